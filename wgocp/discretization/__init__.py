@@ -1,0 +1,1 @@
+"""The UFL forms, and their assembly into a quadratic programme."""

@@ -1,0 +1,27 @@
+"""The errors and the warning of wgocp. Each is raised on every rank of the communicator."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """The problem, a mesh, a file or an option is not valid. The message names the cause."""
+
+
+class InfeasibleError(InputError):
+    """No state satisfies the bounds on the state and on the control together."""
+
+
+class ConvergenceError(RuntimeError):
+    """The solver stopped before the optimality conditions held.
+
+    Attributes:
+        solution: The last iterate as a `Solution`, whose `converged` is false.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """The result may lie far from the exact solution. The message names the place."""

@@ -1,0 +1,1 @@
+"""Problem files, tables, saved results and pictures."""

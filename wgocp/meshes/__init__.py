@@ -1,0 +1,1 @@
+"""Meshes and their tagged parts: building, reading, refining and checking them."""

@@ -1,0 +1,1 @@
+"""What is asked: tracking, bounds, equation and boundary conditions. No matrices."""

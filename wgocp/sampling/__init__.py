@@ -1,0 +1,1 @@
+"""Where points, curves and regions meet the cells, and the values of data there."""

@@ -1,0 +1,1 @@
+"""TAO, multigrid and Schwarz. PETSc objects in, PETSc objects out; no UFL."""
