@@ -9,12 +9,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from wgocp.checks import positive_number
 from wgocp.errors import InputError
 from wgocp.meshes.domain import Domain
 from wgocp.problem.boundary import Clamped, Dirichlet, Neumann, SimplySupported
 from wgocp.problem.equation import ConvectionDiffusion, Equation
 from wgocp.problem.tracking import Tracking
-from wgocp.problem.values import Coefficient, Value, positive_number
+from wgocp.problem.values import Coefficient, Value
 
 
 @dataclass(frozen=True, eq=False)
