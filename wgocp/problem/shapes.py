@@ -1,10 +1,21 @@
-"""The sets on which a state can be tracked. Every rank must describe the same set."""
+"""The sets on which a state can be tracked. Every rank must describe the same set.
+
+Each shape copies its coordinates into a read-only array of floats, and raises `InputError` at once
+for whatever is wrong with it regardless of the mesh.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import numpy.typing as npt
+import shapely
 from dolfinx.mesh import MeshTags
+
+from wgocp.checks import positive_number
+from wgocp.errors import InputError
+from wgocp.problem.coordinates import as_points, as_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,7 +23,15 @@ class Points:
     """Points anywhere in the closed domain, one to a row, with optional labels."""
 
     coordinates: npt.NDArray
-    labels: Sequence[str] | None = None
+    labels: Sequence[str] | None
+
+    def __init__(self, coordinates: npt.ArrayLike, labels: Sequence[str] | None = None) -> None:
+        points = as_points(coordinates, "The points", least=1)
+        if labels is not None:
+            if np.asarray(labels, dtype=object).shape != (len(points),):
+                raise InputError(f"The labels must be a list of {len(points)}, one for each point.")
+            labels = tuple(map(str, labels))
+        _store(self, coordinates=points, labels=labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +40,12 @@ class Polyline:
 
     vertices: npt.NDArray
 
+    def __init__(self, vertices: npt.ArrayLike) -> None:
+        points = as_points(vertices, "The vertices of a polyline", least=2)
+        if (points == points[0]).all():
+            raise InputError("The polyline has zero length: all its vertices are the same.")
+        _store(self, vertices=points)
+
 
 @dataclass(frozen=True, eq=False)
 class Circle:
@@ -28,15 +53,47 @@ class Circle:
 
     center: npt.NDArray
     radius: float
-    normal: npt.NDArray | None = None
+    normal: npt.NDArray | None
+
+    def __init__(
+        self, center: npt.ArrayLike, radius: float, normal: npt.ArrayLike | None = None
+    ) -> None:
+        center = as_vector(center, "The center of a circle", sizes=(2, 3))
+        radius = positive_number(radius, "The radius of a circle")
+        if normal is not None:
+            normal = as_vector(normal, "The normal of a circle", sizes=(3,))
+            if not normal.any():
+                raise InputError("The normal of a circle must not be zero.")
+            if len(center) == 2:
+                raise InputError("A circle with a normal needs a center with 3 coordinates.")
+        _store(self, center=center, radius=radius, normal=normal)
+
+    def position(self, angle: npt.NDArray) -> npt.NDArray:
+        """Return the points at n angles, as an array of shape (2 or 3, n)."""
+        axes = np.eye(len(self.center), 2)
+        if self.normal is not None:
+            axes = np.linalg.svd(self.normal[:, None])[0][:, 1:]
+        return self.center[:, None] + self.radius * axes @ [np.cos(angle), np.sin(angle)]
 
 
 @dataclass(frozen=True, eq=False)
 class ParametricCurve:
-    """The curve `position(t)`, which maps n parameters to coordinates of shape (2 or 3, n)."""
+    """The curve `position(t)`, which maps n parameters to coordinates of shape (2 or 3, n).
+
+    It must be continuous, and may have corners. It is first called when the mesh is known, so that
+    a failure on one rank can be raised on all.
+    """
 
     position: Callable[[npt.NDArray], npt.ArrayLike]
     interval: tuple[float, float] = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if not callable(self.position):
+            raise InputError(f"The position of a curve must be callable, not {self.position!r}.")
+        start, end = as_vector(self.interval, "The interval of a curve", sizes=(2,)).tolist()
+        if start >= end:
+            raise InputError(f"The interval of a curve must rise, unlike ({start}, {end}).")
+        _store(self, interval=(start, end))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +102,17 @@ class Polygon:
 
     vertices: npt.NDArray
 
+    def __init__(self, vertices: npt.ArrayLike) -> None:
+        points = as_points(vertices, "The vertices of a polygon", least=3, sizes=(2,))
+        hull = shapely.multipoints(points).convex_hull
+        if hull.area <= np.finfo(float).eps * np.abs(points).max() * hull.length:
+            raise InputError("The polygon has zero area: its vertices lie on one line.")
+        outline = shapely.Polygon(points)
+        if not outline.is_valid:
+            place = shapely.is_valid_reason(outline).partition("[")[2].rstrip("]")
+            raise InputError(f"The polygon intersects itself at ({place.replace(' ', ', ')}).")
+        _store(self, vertices=points)
+
 
 @dataclass(frozen=True, eq=False)
 class Disc:
@@ -52,6 +120,10 @@ class Disc:
 
     center: npt.NDArray
     radius: float
+
+    def __init__(self, center: npt.ArrayLike, radius: float) -> None:
+        center = as_vector(center, "The center of a disc", sizes=(2,))
+        _store(self, center=center, radius=positive_number(radius, "The radius of a disc"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +140,14 @@ class Tagged:
     tags: MeshTags | None = None
     dim: int | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.key, bool) or not isinstance(self.key, str | int | np.integer):
+            raise InputError(f"A tag is a name or a whole number, not {self.key!r}.")
+        if not isinstance(self.tags, MeshTags | None):
+            raise InputError(f"tags takes DOLFINx MeshTags, not {type(self.tags).__name__}.")
+        if self.dim not in (None, 0, 1, 2, 3):
+            raise InputError(f"The dimension of a group is 0, 1, 2 or 3, not {self.dim!r}.")
+
 
 @dataclass(frozen=True)
 class Everywhere:
@@ -75,3 +155,8 @@ class Everywhere:
 
 
 type Shape = Points | Polyline | Circle | ParametricCurve | Polygon | Disc | Tagged | Everywhere
+
+
+def _store(shape: Shape, **attributes: Any) -> None:
+    """Set the attributes of a frozen shape."""
+    vars(shape).update(attributes)

@@ -1,0 +1,62 @@
+"""Weighted points inside cells, and the quadrature rules that they come from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import basix
+import numpy as np
+import numpy.typing as npt
+
+DEGREE = 6
+"""Polynomials up to this degree are integrated exactly on straight pieces."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """This rank's share of a quadrature rule. Each sample is on one rank only.
+
+    Attributes:
+        cells: The owned cell that holds each sample.
+        reference: The coordinates in the reference cell, of shape (n, tdim).
+        x: The coordinates in the mesh, of shape (n, gdim).
+        weights: The quadrature weights, which are 1 for points and never negative.
+        index: For points that the user listed, the row of each in that list.
+    """
+
+    cells: npt.NDArray[np.int32]
+    reference: npt.NDArray
+    x: npt.NDArray
+    weights: npt.NDArray
+    index: npt.NDArray | None = None
+
+    @classmethod
+    def empty(cls, dim: int) -> Self:
+        """Return no samples, for a mesh of dimension `dim`."""
+        return cls(np.empty(0, np.int32), np.empty((0, dim)), np.empty((0, dim)), np.empty(0))
+
+
+def gauss_rule(count: int) -> tuple[npt.NDArray, npt.NDArray]:
+    """Return the points and weights of the Gauss rule on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+def simplex_rule(corners: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+    """Put a quadrature rule on each of n vertices, segments or triangles.
+
+    Args:
+        corners: Their corners, of shape (1 to 3, gdim, n).
+
+    Returns:
+        Points of shape (gdim, n, q), and weights of shape (n, q).
+    """
+    origin, edges = corners[0], corners[1:] - corners[0]
+    if len(edges) == 0:
+        return origin[:, :, None], np.ones((origin.shape[1], 1))
+    if len(edges) == 1:
+        cell_type, scale = basix.CellType.interval, np.linalg.norm(edges[0], axis=0)
+    else:
+        u, v = np.pad(edges, ((0, 0), (0, 3 - len(origin)), (0, 0)))
+        cell_type, scale = basix.CellType.triangle, np.linalg.norm(np.cross(u, v, axis=0), axis=0)
+    points, weights = basix.make_quadrature(cell_type, DEGREE)
+    return origin[:, :, None] + np.einsum("edn,qe->dnq", edges, points), np.outer(scale, weights)
