@@ -1,8 +1,12 @@
 """Checks on the plain numbers that users give."""
 
 import math
+import reprlib
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
+import numpy.typing as npt
 
 from wgocp.errors import InputError
 
@@ -19,3 +23,19 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def finite_array(value: Any, name: str, shape: tuple[int | None, ...], example: str) -> npt.NDArray:
+    """Return `value` as finite floats of a shape, where `None` is any length, or raise."""
+    try:
+        array = np.asarray(value)
+    except ValueError:  # The rows differ in length.
+        array = np.asarray(None)
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+    )
+    if not fits or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be numbers as in {example}, not {reprlib.repr(value)}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, not {reprlib.repr(value)}.")
+    return array.astype(np.float64)

@@ -1,38 +1,107 @@
 """A mesh together with its named parts."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-import numpy.typing as npt
-from dolfinx.mesh import Mesh
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh, MeshTags
 
+from wgocp.checks import whole_number
 from wgocp.errors import InputError
+from wgocp.meshes.groups import Group, find_group, groups_of_tags
+from wgocp.meshes.validity import check_mesh
 
 
-@dataclass(frozen=True, eq=False)
-class Group:
-    """A physical group: entities of one dimension under a number, and perhaps a name.
+class Domain:
+    """A DOLFINx mesh and its groups, which may overlap. Every rank lists the same groups.
 
     Attributes:
-        entities: Sorted local indices of the group's entities on this rank, ghosts included.
+        mesh: A mesh of straight triangles in the plane, or of tetrahedra.
+        groups: Its tagged parts, of any dimension.
     """
 
-    dim: int
-    number: int
-    name: str | None
-    entities: npt.NDArray[np.int32]
+    def __init__(
+        self,
+        mesh: Mesh,
+        tags: MeshTags | Iterable[MeshTags | None] | None = (),
+        names: Mapping[str, tuple[int, int]] | None = None,
+    ) -> None:
+        """Check a mesh, and make a group of each value in its tags. Collective.
+
+        Args:
+            mesh: A DOLFINx mesh, with or without ghost cells.
+            tags: Any number of mesh tags. It is enough that one rank lists an entity.
+            names: The dimension and number of groups by name, as in `{"seam": (1, 3)}`.
+
+        Raises:
+            InputError: If wgocp cannot solve on the mesh, or the tags or names are not valid.
+        """
+        check_mesh(mesh)
+        listed = tags if isinstance(tags, Iterable) else [tags]
+        groups = [g for one in listed if one is not None for g in groups_of_tags(mesh, one)]
+        self.mesh = mesh
+        self.groups = _named(groups, {} if names is None else names, mesh.topology.dim)
+
+    @classmethod
+    def from_groups(cls, mesh: Mesh, groups: Iterable[Group]) -> Self:
+        """Make a domain of groups that are already complete on every rank. Collective."""
+        domain = cls(mesh)
+        domain.groups = tuple(groups)
+        return domain
+
+    def group(self, key: str | int, dim: int | None = None, tags: MeshTags | None = None) -> Group:
+        """Find a group by name or number. Collective.
+
+        Args:
+            key: Its name or number.
+            dim: The dimension that it must have.
+            tags: Mesh tags to look in, instead of the domain's groups.
+
+        Raises:
+            InputError: If the group is unknown, ambiguous, of another dimension, empty or not part
+                of the mesh.
+        """
+        groups = self.groups if tags is None else groups_of_tags(self.mesh, tags)
+        group = find_group(groups, key, dim)
+        if group.strays:
+            raise InputError(
+                f"The group {group} is not part of the mesh: no cell has {group.strays} of its "
+                "elements on its boundary. In Gmsh, embed it or fragment the geometry with it."
+            )
+        if self.mesh.comm.allreduce(len(group.entities)) == 0:
+            raise InputError(f"The group {group} is empty.")
+        return group
 
 
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """A DOLFINx mesh and its groups, which may overlap. Every rank lists the same groups."""
+def as_domain(mesh: Mesh | Domain | MeshData) -> Domain:
+    """Return a mesh, or what DOLFINx has made of a Gmsh model, as a checked domain. Collective."""
+    if isinstance(mesh, Domain):
+        return mesh
+    if isinstance(mesh, MeshData):
+        tags = (mesh.cell_tags, mesh.facet_tags, mesh.ridge_tags, mesh.peak_tags)
+        names = {name: group for name, group in mesh.physical_groups.items() if name}
+        return Domain(mesh.mesh, tags, names)
+    return Domain(mesh)
 
-    mesh: Mesh
-    groups: tuple[Group, ...] = ()
 
-    def group(self, key: str | int, dim: int | None = None) -> Group:
-        """Find a group by name or number. Collective."""
-        for group in self.groups:
-            if key in (group.name, group.number) and dim in (None, group.dim):
-                return group
-        raise InputError(f"The mesh has no group {key!r}.")
+def _named(groups: list[Group], names: Any, top: int) -> tuple[Group, ...]:
+    """Put the names on the groups. A name for a value that no tag has makes an empty group."""
+    usage = 'names maps each name to a dimension and a number, as in {"seam": (1, 3)}'
+    if not isinstance(names, Mapping):
+        raise InputError(f"{usage}, and cannot be a {type(names).__name__}.")
+    by_key: dict[tuple[int, int], str] = {}
+    for name, pair in names.items():
+        if not (isinstance(name, str) and isinstance(pair, tuple | list) and len(pair) == 2):
+            raise InputError(f"{usage}, not {name!r} to {pair!r}.")
+        dim, number = (whole_number(n, f"Each number for {name!r}", 0) for n in pair)
+        if dim > top:
+            raise InputError(f"{usage}, and {name!r} cannot have dimension {dim} in {top}D.")
+        if by_key.setdefault((dim, number), name) != name:
+            raise InputError(f"{by_key[dim, number]!r} and {name!r} name the same group.")
+    absent = sorted(by_key.keys() - {(group.dim, group.number) for group in groups})
+    empty = [Group(dim, number, None, np.empty(0, np.int32)) for dim, number in absent]
+    return tuple(replace(g, name=by_key.get((g.dim, g.number))) for g in groups + empty)

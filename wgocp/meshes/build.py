@@ -1,0 +1,139 @@
+"""Meshes of simple shapes. Each is collective, and gives the same cells on any number of ranks."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import permutations
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.checks import finite_array, positive_number, whole_number
+from wgocp.errors import InputError
+from wgocp.meshes.distribute import Share, distribute, made_on_root
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.limits import check_refinements, check_size
+from wgocp.meshes.outline import Outline
+from wgocp.meshes.refine import refine
+
+
+def rectangle(
+    corners: npt.ArrayLike,
+    cells: Sequence[int],
+    *,
+    refinements: int = 0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Mesh a rectangle with a grid, each of whose cells is cut by its right diagonal.
+
+    Args:
+        corners: Two opposite corners, as in `[[0, 0], [2, 1]]`.
+        cells: The number of grid cells along x and y.
+        refinements: How often to double `cells`.
+        comm: The ranks that share the mesh.
+    """
+    ends = finite_array(corners, "The rectangle's corners", (2, 2), "[[0, 0], [2, 1]]")
+    return _grid(ends, cells, refinements, comm)
+
+
+def box(
+    corners: npt.ArrayLike,
+    cells: Sequence[int],
+    *,
+    refinements: int = 0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Mesh a box with a grid, each of whose cells is six tetrahedra around its main diagonal.
+
+    Args:
+        corners: Two opposite corners, as in `[[0, 0, 0], [2, 1, 1]]`.
+        cells: The number of grid cells along x, y and z.
+        refinements: How often to double `cells`.
+        comm: The ranks that share the mesh.
+    """
+    ends = finite_array(corners, "The box's corners", (2, 3), "[[0, 0, 0], [2, 1, 1]]")
+    return _grid(ends, cells, refinements, comm)
+
+
+def polygon(
+    vertices: npt.ArrayLike,
+    size: float,
+    *,
+    holes: Iterable[npt.ArrayLike] = (),
+    refinements: int = 0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Mesh a simple polygon with Gmsh. Scaling or moving it scales or moves the same mesh.
+
+    Args:
+        vertices: Its vertices in order, either way round, one to a row.
+        size: The length of the cells' edges before refinement. Cells are smaller at shorter sides.
+        holes: Polygons to cut out. They must touch neither the outline nor each other.
+        refinements: How often to refine the mesh uniformly.
+        comm: The ranks that share the mesh.
+    """
+    if not isinstance(holes, Iterable):
+        raise InputError(f"holes must be a list of polygons, not {holes!r}.")
+    outline, size = Outline(vertices, holes), positive_number(size, "size")
+    check_size(comm, outline.estimate_cells(size), 2, refinements)
+    return refine(distribute(comm, made_on_root(comm, lambda: outline.fill(size))), refinements)
+
+
+def disc(
+    center: npt.ArrayLike,
+    radius: float,
+    size: float,
+    *,
+    refinements: int = 0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Mesh a disc with Gmsh. The boundary vertices lie on the circle, also after refinement.
+
+    Args:
+        center: Its two coordinates.
+        radius: Its radius.
+        size: The length of the cells' edges before refinement.
+        refinements: How often to refine the mesh uniformly.
+        comm: The ranks that share the mesh.
+    """
+    middle = finite_array(center, "The disc's center", (2,), "[0, 0]")
+    radius, size = positive_number(radius, "radius"), positive_number(size, "size")
+    check_size(comm, 7 * (radius / size) * (radius / size), 2, refinements)  # About 2π r² / h².
+    sides = 4 * max(2, math.ceil(math.pi / 2 * radius / size))
+    angles = np.linspace(0, 2 * np.pi, sides, endpoint=False)
+
+    def fill() -> Share:
+        unit = Outline(np.column_stack([np.cos(angles), np.sin(angles)])).fill(size / radius)
+        return Share(middle + radius * unit.points, unit.cells)
+
+    def onto_circle(points: npt.NDArray) -> npt.NDArray:
+        rays = points - middle
+        return middle + radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+    coarse = distribute(comm, made_on_root(comm, fill))
+    return refine(coarse, refinements, onto_boundary=onto_circle)
+
+
+def _grid(corners: npt.NDArray, cells: Sequence[int], refinements: int, comm: MPI.Comm) -> Domain:
+    """Make the mesh of `create_rectangle` or `create_box`, with each rank describing a slab."""
+    dim = corners.shape[1]
+    if (corners[0] == corners[1]).any():
+        raise InputError(f"The corners {corners.tolist()} must differ in every coordinate.")
+    if np.asarray(cells, dtype=object).shape != (dim,):
+        raise InputError(f"cells must be {dim} whole numbers, one for each axis, not {cells!r}.")
+    counts = [whole_number(n, "Each of cells", 1) << check_refinements(refinements) for n in cells]
+    check_size(comm, math.factorial(dim) * math.prod(counts), dim)
+
+    def slab(shape: Sequence[int]) -> tuple[npt.NDArray, ...]:
+        start, stop = (math.prod(shape) * r // comm.size for r in (comm.rank, comm.rank + 1))
+        return np.unravel_index(np.arange(start, stop), shape)
+
+    shape = [n + 1 for n in counts]
+    axes = map(np.linspace, corners.min(axis=0), corners.max(axis=0), shape)
+    points = np.column_stack([axis[i] for axis, i in zip(axes, slab(shape), strict=True)])
+    # Each simplex is a walk across a grid cell, along the axes in some order.
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(dim)]
+    walks = np.cumsum([(0, *steps) for steps in permutations(strides)], axis=1)
+    origins = np.ravel_multi_index(slab(counts), shape)
+    return distribute(comm, Share(points, np.add.outer(origins, walks).reshape(-1, dim + 1)))

@@ -1,0 +1,129 @@
+"""From arrays that are spread over the ranks to a partitioned mesh with ghost cells.
+
+Cells go to the ranks by recursive coordinate bisection. It takes a fraction of the time of a graph
+partitioner, and minds neither separate pieces nor ranks that get no cells.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+from dolfinx import graph, la
+from dolfinx.common import IndexMap
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
+from wgocp.parallel import collective
+
+_SAMPLES_PER_RANK = 4000
+"""The cuts are placed by a sample of the cells, which balances the ranks to a percent or two."""
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """One rank's part of the description of a mesh. It may be empty.
+
+    Attributes:
+        points: Coordinates, one point to a row. Points are numbered through the ranks in turn.
+        cells: The numbers of each cell's vertices, which any rank may hold.
+        groups: The same groups on every rank. Here their `entities` are flat positions in the
+            table with a row for each of these cells and a column for each of its entities.
+    """
+
+    points: npt.NDArray[np.float64]
+    cells: npt.NDArray[np.int64]
+    groups: Sequence[Group] = ()
+
+
+def made_on_root(comm: MPI.Comm, make: Callable[[], Share]) -> Share:
+    """Make a whole mesh on rank 0, and give the others empty shares or its error. Collective."""
+    whole = empty = None
+    with collective(comm):
+        if comm.rank == 0:
+            whole = make()
+            groups = [replace(group, entities=group.entities[:0]) for group in whole.groups]
+            empty = Share(whole.points[:0], whole.cells[:0], groups)
+    empty = comm.bcast(empty, root=0)
+    return whole or empty
+
+
+def distribute(comm: MPI.Comm, share: Share) -> Domain:
+    """Join the shares of all ranks into a balanced domain with ghost cells. Collective."""
+    mesh = ghosted_mesh(comm, share, _bisect(comm, share))
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    origins = mesh.topology.original_cell_index[:owned]
+
+    def arrive(group: Group) -> Group:
+        table = cell_entities(mesh, group.dim)
+        member = np.zeros((len(share.cells), table.shape[1]), dtype=np.int8)
+        member.flat[group.entities] = 1
+        entities = table[_fetch(comm, member, origins) == 1]
+        return replace(group, entities=on_all_ranks(mesh, group.dim, entities))
+
+    return Domain.from_groups(mesh, map(arrive, share.groups))
+
+
+def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) -> Mesh:
+    """Create a mesh whose cells go to `owners`, and to their neighbours' as ghosts. Collective."""
+
+    def destinations(_comm: MPI.Comm, _parts: int, neighbours: Any, _ghosts: bool) -> Any:
+        cells = np.repeat(np.arange(len(owners)), np.diff(neighbours.offsets))
+        ranks = _fetch(comm, owners[:, None], neighbours.array)[:, 0]
+        across = ranks != owners[cells]
+        cells, ranks = np.unique([cells[across], ranks[across]], axis=1)
+        links = np.insert(owners, cells + 1, ranks)  # A cell's owner comes first.
+        counts = 1 + np.bincount(cells, minlength=len(owners))
+        return graph.adjacencylist(links, np.r_[0, counts.cumsum()].astype(np.int32))._cpp_object
+
+    dim = share.points.shape[1]
+    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
+    partitioner = create_cell_partitioner(destinations, GhostMode.shared_facet, 2)
+    return create_mesh(
+        comm, share.cells, element, share.points, partitioner if comm.size > 1 else None
+    )
+
+
+def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
+    """Choose the rank of each cell, by cutting boxes in two across their longest side."""
+    owners = np.zeros(len(share.cells), dtype=np.int32)
+    if comm.size == 1:
+        return owners
+    corners = _fetch(comm, share.points, share.cells.T)
+    midpoints = corners.mean(axis=0)
+    fraction = _SAMPLES_PER_RANK * comm.size / comm.allreduce(len(midpoints))
+    drawn = np.random.default_rng(comm.rank).random(len(midpoints)) < fraction
+
+    def cut(cells: npt.NDArray, sample: npt.NDArray, ranks: range) -> None:
+        if len(ranks) == 1 or len(cells) == 0 or len(sample) == 0:
+            owners[cells] = ranks[0]
+            return
+        half = len(ranks) // 2
+        axis = np.ptp(sample, axis=0).argmax()
+        level = np.quantile(sample[:, axis], half / len(ranks))
+        below, sample_below = midpoints[cells, axis] <= level, sample[:, axis] <= level
+        cut(cells[below], sample[sample_below], ranks[:half])
+        cut(cells[~below], sample[~sample_below], ranks[half:])
+
+    cut(np.arange(len(owners)), np.concatenate(comm.allgather(midpoints[drawn])), range(comm.size))
+    return owners
+
+
+def _fetch(comm: MPI.Comm, rows: npt.NDArray, wanted: npt.NDArray) -> npt.NDArray:
+    """Return `table[wanted]`, for the table that the rows of all ranks make in turn. Collective."""
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    local = wanted - starts[comm.rank]
+    remote = (local < 0) | (local >= len(rows))
+    ghosts, position = np.unique(wanted[remote], return_inverse=True)
+    local[remote] = len(rows) + position
+    holders = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
+    index_map = IndexMap(comm, len(rows), ghosts, holders, tag=1)
+    table = la.vector(index_map, rows.shape[1], dtype=rows.dtype)
+    table.array[: rows.size] = rows.ravel()
+    table.scatter_forward()
+    return np.take(table.array.reshape(-1, rows.shape[1]), local, axis=0)

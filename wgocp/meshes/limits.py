@@ -1,0 +1,69 @@
+"""Limits on the size of a mesh, checked before it is made."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from wgocp.checks import whole_number
+from wgocp.errors import InputError
+
+MAX_CELLS = 1_000_000_000
+"""Beyond this, the unknowns no longer fit the 32-bit indices of a usual PETSc build."""
+
+MAX_REFINEMENTS = 14
+MAX_GROUPS = 10_000
+
+_UNKNOWNS_PER_CELL = {2: 2, 3: 4 / 3}
+_BYTES_PER_UNKNOWN = {2: 1500, 3: 4000}
+"""The least that a solve needs, so that only hopeless sizes are refused."""
+
+
+def check_refinements(refinements: int) -> int:
+    """Return the number of refinements as an int, or raise `InputError` if it is not valid."""
+    count = whole_number(refinements, "refinements", 0)
+    if count > MAX_REFINEMENTS:
+        raise InputError(f"refinements is {count}, and the limit is {MAX_REFINEMENTS}.")
+    return count
+
+
+def check_size(comm: MPI.Comm, cells: float, dim: int, refinements: int = 0) -> None:
+    """Raise `InputError` if a mesh, once refined, is too large to solve on. Collective."""
+    cells *= 2 ** (dim * check_refinements(refinements))
+    advice = "Use a coarser mesh or fewer refinements"
+    if cells > MAX_CELLS:
+        raise InputError(f"The mesh would pass the limit of {MAX_CELLS:,} cells. {advice}.")
+    needed = cells * _UNKNOWNS_PER_CELL[dim] * _BYTES_PER_UNKNOWN[dim]
+    if needed > (memory := _job_memory(comm)):
+        raise InputError(
+            f"A solve on {round(cells):,} cells needs at least {needed / 1e9:,.1f} GB of memory, "
+            f"and this job has {memory / 1e9:,.1f} GB. {advice}, or run on more machines."
+        )
+
+
+def _job_memory(comm: MPI.Comm) -> float:
+    """Return the bytes that all ranks have, if each takes as much as the poorest can."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    share = min([physical, *_cgroup_limits()]) / node.size
+    node.Free()
+    return comm.size * comm.allreduce(share, op=MPI.MIN)
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the memory limits that a container or a batch system puts on this process."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)
+        if controllers not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # Version 1, or 2.
+        folder = Path(group.lstrip("/"))
+        for level in (folder, *folder.parents):
+            with suppress(OSError, ValueError):  # A level without a limit has no file, or "max".
+                yield int((root / "sys/fs/cgroup" / controllers / level / name).read_text())

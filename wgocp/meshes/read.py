@@ -1,0 +1,48 @@
+"""Reading a mesh and its groups from a file."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from wgocp.errors import InputError
+from wgocp.meshes.distribute import Share, distribute, made_on_root
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.elements import cells_and_groups
+from wgocp.meshes.limits import check_refinements
+from wgocp.meshes.msh import read_msh
+from wgocp.meshes.refine import refine
+from wgocp.meshes.xdmf import read_xdmf
+
+_READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh}
+_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, refinements: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
+    """Read a mesh of triangles or tetrahedra, with its groups. Collective; rank 0 opens the file.
+
+    Args:
+        path: A Gmsh file (`.msh`, version 2.2 or 4.1, text or binary) or an XDMF file.
+        refinements: How often to refine the mesh uniformly.
+        comm: The ranks that share the mesh.
+
+    Raises:
+        InputError: If the file is missing or damaged, or wgocp cannot solve on its mesh.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A mesh file is given by its path, not by {path!r}.")
+    check_refinements(refinements)
+    return refine(distribute(comm, made_on_root(comm, lambda: _read(Path(path)))), refinements)
+
+
+def _read(path: Path) -> Share:
+    try:
+        if not path.is_file():
+            raise InputError("It is not a file." if path.exists() else "It does not exist.")
+        if path.suffix.lower() not in _READERS:
+            raise InputError("wgocp reads Gmsh meshes (.msh) and XDMF files (.xdmf).")
+        return cells_and_groups(_READERS[path.suffix.lower()](path))
+    except (InputError, OSError) as error:
+        raise InputError(f"Cannot use the mesh file {path}. {error}") from None

@@ -1,0 +1,140 @@
+"""Uniform refinement that keeps groups of every dimension.
+
+The nodes of a cell are its vertices and then the midpoints of its edges, in the order of Basix. A
+triangle splits in one way. A tetrahedron loses its four corners, and the octahedron that remains
+splits around one of three diagonals. DOLFINx picks that by vertex numbers, which change with the
+number of ranks. Here it is the shortest, which also keeps the cells from getting ever flatter.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+from mpi4py import MPI  # noqa: F401
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import la
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from wgocp.meshes.distribute import Share, distribute
+from wgocp.meshes.domain import Domain, as_domain
+from wgocp.meshes.groups import Group, cell_entities
+from wgocp.meshes.limits import check_size
+
+type Projection = Callable[[npt.NDArray], npt.NDArray]
+
+_CORNERS = [[0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3]]
+_DIAGONALS = {(4, 9): (5, 6, 8, 7), (5, 8): (4, 6, 9, 7), (6, 7): (4, 5, 9, 8)}
+"""Each diagonal of the octahedron, and the ring of nodes around it."""
+
+_SPLITS = {
+    2: np.array([[[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]]),
+    3: np.array(
+        [
+            _CORNERS + [[*diagonal, ring[i - 1], ring[i]] for i in range(4)]
+            for diagonal, ring in _DIAGONALS.items()
+        ]
+    ),
+}
+"""The nodes of the children, by dimension, way of splitting and child."""
+
+_TIE_BREAKER = 0.01 * np.array([1, np.sqrt(2), np.pi])
+"""Of equally long diagonals, the one most nearly normal to this skew direction is taken."""
+
+
+def refine(
+    domain: Mesh | Domain, refinements: int = 1, *, onto_boundary: Projection | None = None
+) -> Domain:
+    """Halve every edge, `refinements` times. Collective.
+
+    Args:
+        domain: The coarse mesh and its groups.
+        refinements: How often to refine.
+        onto_boundary: In 2D, maps the midpoints of boundary edges, one to a row, to their places on
+            a curved boundary.
+
+    Returns:
+        The fine mesh with ghost cells, and its groups. The cells are the same on any rank count.
+    """
+    domain = as_domain(domain)
+    comm, topology = domain.mesh.comm, domain.mesh.topology
+    check_size(comm, topology.index_map(topology.dim).size_global, topology.dim, refinements)
+    for _ in range(refinements):
+        domain = distribute(comm, _children(domain, onto_boundary))
+    return domain
+
+
+def _children(domain: Domain, onto_boundary: Projection | None) -> Share:
+    """Describe the children of the cells that this rank owns."""
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    vertices, edges = cell_entities(mesh, 0), cell_entities(mesh, 1)
+    x = _vertex_coordinates(mesh)
+    mesh.topology.create_connectivity(1, 0)
+    ends = mesh.topology.connectivity(1, 0).array
+    midpoints = (x[ends[::2]] + x[ends[1::2]]) / 2
+    if onto_boundary is not None:
+        mesh.topology.create_connectivity(1, 2)
+        boundary = exterior_facet_indices(mesh.topology)
+        midpoints[boundary] = onto_boundary(midpoints[boundary])
+
+    owned_vertices, owned_edges = (mesh.topology.index_map(d).size_local for d in (0, 1))
+    points = np.vstack([x[:owned_vertices], midpoints[:owned_edges]])
+    first = mesh.comm.scan(len(points)) - len(points)
+    nodes = np.hstack(
+        [_numbers(mesh, 0, first)[vertices], _numbers(mesh, 1, first + owned_vertices)[edges]]
+    )
+    ways = _shortest_diagonals(midpoints, edges) if dim == 3 else np.zeros(len(nodes), dtype=int)
+    cells = np.take_along_axis(nodes, _SPLITS[dim].reshape(-1, 2**dim * (dim + 1))[ways], axis=1)
+
+    def inherit(group: Group) -> Group:
+        parents, entities = np.nonzero(np.isin(cell_entities(mesh, group.dim), group.entities))
+        lies_in = _parent_entities(dim, group.dim)
+        rows, columns = np.nonzero(lies_in[ways[parents]] == entities[:, None])
+        return replace(group, entities=parents[rows] * lies_in.shape[1] + columns)
+
+    return Share(points, cells.reshape(-1, dim + 1), [inherit(group) for group in domain.groups])
+
+
+def _vertex_coordinates(mesh: Mesh) -> npt.NDArray[np.float64]:
+    """Return the coordinates in the order of the topology, which the geometry need not share."""
+    dim, geometry = mesh.topology.dim, mesh.geometry
+    nodes = np.zeros(len(geometry.x), dtype=np.int32)
+    nodes[mesh.topology.connectivity(dim, 0).array] = geometry.dofmaps[0].ravel()
+    return geometry.x[nodes, :dim]
+
+
+def _numbers(mesh: Mesh, dim: int, first: int) -> npt.NDArray[np.int64]:
+    """Number the owned entities from `first`, and learn the numbers of the ghosts."""
+    index_map = mesh.topology.index_map(dim)
+    numbers = la.vector(index_map, dtype=np.int64)
+    numbers.array[: index_map.size_local] = first + np.arange(index_map.size_local)
+    numbers.scatter_forward()
+    return numbers.array
+
+
+def _shortest_diagonals(midpoints: npt.NDArray, edges: npt.NDArray) -> npt.NDArray:
+    diagonals = [midpoints[edges[:, a - 4]] - midpoints[edges[:, b - 4]] for a, b in _DIAGONALS]
+    return np.argmin([(d**2).sum(axis=1) + (d @ _TIE_BREAKER) ** 2 for d in diagonals], axis=0)
+
+
+@cache
+def _parent_entities(top: int, dim: int) -> npt.NDArray[np.int8]:
+    """Tabulate in which of the parent's entities of dimension `dim` those of its children lie.
+
+    Returns:
+        A row for each way of splitting, through the entities of each child in turn. It has -1 for
+        those that lie in none.
+    """
+    reference = basix.topology(basix.CellType.triangle if top == 2 else basix.CellType.tetrahedron)
+    between = reference[0] + reference[1]  # The parent's vertices that each node lies between.
+
+    def parent(nodes: npt.NDArray) -> int:
+        span = sorted({vertex for node in nodes for vertex in between[node]})
+        return reference[dim].index(span) if span in reference[dim] else -1
+
+    return np.array(
+        [[parent(child[e]) for child in way for e in reference[dim]] for way in _SPLITS[top]],
+        dtype=np.int8,
+    )
