@@ -13,9 +13,10 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import numpy.typing as npt
-from dolfinx import graph, la
+import ufl
+from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
@@ -84,9 +85,16 @@ def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) ->
     dim = share.points.shape[1]
     element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
     partitioner = create_cell_partitioner(destinations, GhostMode.shared_facet, 2)
-    return create_mesh(
-        comm, share.cells, element, share.points, partitioner if comm.size > 1 else None
+    # `dolfinx.mesh.create_mesh` spends most of its time trying the cells as a list of arrays.
+    mesh = cpp.mesh.create_mesh(
+        comm,
+        [share.cells.ravel()],
+        [fem.coordinate_element(element.basix_element)._cpp_object],
+        np.ascontiguousarray(share.points),
+        partitioner if comm.size > 1 else None,
+        2,
     )
+    return Mesh(mesh, ufl.Mesh(element))
 
 
 def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from wgocp.errors import InputError
 from wgocp.meshes.distribute import Share
 from wgocp.meshes.groups import Group
-from wgocp.meshes.validity import is_flat, orientations, place
+from wgocp.meshes.validity import check_finite, is_flat, orientations, place
 
 _SIMPLICES = ("point", "line", "triangle", "tetrahedron")
 _SAVE_ALL = "Gmsh saves only the physical groups if there are any: put the {} in one too."
@@ -59,10 +59,10 @@ def cells_and_groups(elements: Elements) -> Share:
     cells = np.vstack([_vertices(block) for block in blocks if block.dim == dim])
     cells = cells[np.unique(_labels(cells), return_index=True)[1]]
     used, renumbered = np.unique(cells, return_inverse=True)
-    points = elements.points[used]
-    _check_cells(elements.points, used, cells)
+    points, renumbered = elements.points[used], renumbered.reshape(cells.shape)
+    _check_cells(points, renumbered)
     groups = [g for d in range(dim + 1) for g in _groups(d, cells, blocks, elements.names)]
-    return Share(points[:, :dim], renumbered.reshape(cells.shape), groups)
+    return Share(points[:, :dim], renumbered, groups)
 
 
 def _check_block(block: Block, points: npt.NDArray) -> None:
@@ -81,7 +81,8 @@ def _check_block(block: Block, points: npt.NDArray) -> None:
 def _check_straight(nodes: npt.NDArray, dim: int) -> None:
     """Check that the nodes of higher-order simplices lie on the even lattice of their vertices."""
     order = next(p for p in range(2, nodes.shape[1]) if math.comb(p + dim, p) >= nodes.shape[1])
-    offsets = np.nan_to_num(nodes[:, 1:] - nodes[:, :1])
+    check_finite(nodes)
+    offsets = nodes[:, 1:] - nodes[:, :1]
     edges, others = offsets[:, :dim], offsets[:, dim:]
     lattice = np.round(order * others @ np.linalg.pinv(edges)) / order @ edges
     curved = np.abs(others - lattice).max(axis=(1, 2)) > 1e-6 * np.abs(edges).max(axis=(1, 2))
@@ -92,10 +93,11 @@ def _check_straight(nodes: npt.NDArray, dim: int) -> None:
         )
 
 
-def _check_cells(points: npt.NDArray, used: npt.NDArray, cells: npt.NDArray) -> None:
+def _check_cells(points: npt.NDArray, cells: npt.NDArray) -> None:
     """Check that the cells fill a domain, with at most one on each side of every facet."""
     dim = cells.shape[1] - 1
-    if dim == 2 and np.isfinite(points[used]).all() and not is_flat(points[used]):
+    check_finite(points)
+    if dim == 2 and not is_flat(points):
         raise InputError(
             "It has no tetrahedra, and its triangles do not lie in the xy plane. "
             + _SAVE_ALL.format("volume")

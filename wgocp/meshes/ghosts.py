@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
@@ -137,14 +138,23 @@ class GhostedDomain:
         return self._spaces[key]
 
     def _transfer(self, source: fem.Function, target: fem.Function) -> None:
-        cells = (self._cells[function.function_space.mesh] for function in (source, target))
-        target.interpolate(source, *cells)
+        here, there = (self._cells[function.function_space.mesh] for function in (source, target))
+        if source.function_space.element.needs_dof_transformations:  # Edges may have turned round.
+            target.interpolate(source, here, there)
+        else:
+            target.x.array[_entries(target, there)] = source.x.array[_entries(source, here)]
         target.x.scatter_forward()
 
 
 def with_ghosts(domain: Domain) -> GhostedDomain:
     """Pair a domain with a twin that has a layer of ghost cells across facets. Collective."""
     return GhostedDomain(domain)
+
+
+def _entries(function: fem.Function, cells: npt.NDArray) -> npt.NDArray:
+    """Return where a function's array holds its values on some cells."""
+    dofmap = function.function_space.dofmap
+    return np.add.outer(dofmap.bs * dofmap.list[cells], np.arange(dofmap.bs)).ravel()
 
 
 def _has_ghosts(mesh: Mesh) -> bool:

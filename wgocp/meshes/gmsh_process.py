@@ -32,6 +32,11 @@ def run_gmsh(
     Raises:
         InputError: If Gmsh is not installed, fails, crashes or runs out of time.
     """
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
     with tempfile.TemporaryDirectory(prefix="wgocp-") as name:
         folder = Path(name)
         for file, content in {"task": pickle.dumps((task, arguments)), **(files or {})}.items():
@@ -40,7 +45,7 @@ def run_gmsh(
             subprocess.run(
                 [sys.executable, "-P", _WORKER],
                 cwd=folder,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=seconds,

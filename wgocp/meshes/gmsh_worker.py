@@ -5,6 +5,8 @@ result, or the exception that the task raised.
 """
 
 import pickle
+import resource
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,9 @@ def read(gmsh: Any, file: str, version: float) -> tuple:
     A block is the name and dimension of a type of element, the node tags of its elements, and the
     numbers of the groups that they are all in.
     """
+    with suppress(ValueError, OSError):  # Gmsh allocates whatever count a damaged file states.
+        most = 2**30 + 100 * Path(file).stat().st_size
+        resource.setrlimit(resource.RLIMIT_DATA, (most, most))
     # Version 2 gives each element its own group, but Gmsh would pool the groups of a geometric
     # entity. With the two tags switched, the entities are the groups themselves.
     switched = version < 3
@@ -93,7 +98,7 @@ def _perform(task: str, arguments: tuple) -> Any:
     try:
         return globals()[task](gmsh, *arguments)
     except Exception as error:  # Gmsh raises nothing more specific.
-        return RuntimeError(str(error))
+        return RuntimeError(str(error) or "The input is damaged")
 
 
 if __name__ == "__main__":

@@ -1,21 +1,26 @@
 """Reading a mesh and its groups from a file."""
 
 import os
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
 
-from wgocp.errors import InputError
+import numpy as np
+from scipy.spatial import KDTree
+
+from wgocp.errors import AccuracyWarning, InputError
 from wgocp.meshes.distribute import Share, distribute, made_on_root
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.elements import cells_and_groups
 from wgocp.meshes.limits import check_refinements
 from wgocp.meshes.msh import read_msh
 from wgocp.meshes.refine import refine
+from wgocp.meshes.validity import place
 from wgocp.meshes.xdmf import read_xdmf
+from wgocp.parallel import on_root
 
-_READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh}
-_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+_READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
 
 
 def read_mesh(
@@ -34,7 +39,16 @@ def read_mesh(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A mesh file is given by its path, not by {path!r}.")
     check_refinements(refinements)
-    return refine(distribute(comm, made_on_root(comm, lambda: _read(Path(path)))), refinements)
+    share = made_on_root(comm, lambda: _read(Path(path)))
+    if crack := on_root(comm, lambda: _find_crack(share)):
+        warnings.warn(
+            f"The mesh in {path} has separate nodes at {crack}, so the cells there are not joined "
+            "and their sides are boundary. Unless that is a slit, merge the nodes (in Gmsh, "
+            "fragment the geometry or use Coherence).",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return refine(distribute(comm, share), refinements)
 
 
 def _read(path: Path) -> Share:
@@ -46,3 +60,10 @@ def _read(path: Path) -> Share:
         return cells_and_groups(_READERS[path.suffix.lower()](path))
     except (InputError, OSError) as error:
         raise InputError(f"Cannot use the mesh file {path}. {error}") from None
+
+
+def _find_crack(whole: Share) -> str | None:
+    """Name a place where two vertices coincide, if there is one."""
+    extent = np.ptp(whole.points, axis=0).max()
+    pairs = KDTree(whole.points).query_pairs(1e-11 * extent, output_type="ndarray")
+    return place(whole.points[pairs[0]]) if len(pairs) else None

@@ -33,13 +33,18 @@ def check_mesh(mesh: Mesh) -> None:
         raise InputError("The mesh has no cells.")
     check_size(mesh.comm, cells, dim)
     with collective(mesh.comm):
+        check_finite(mesh.geometry.x)
         orientations(mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0])
+
+
+def check_finite(points: npt.NDArray) -> None:
+    """Raise `InputError` if a coordinate is NaN or infinite."""
+    if not np.isfinite(points).all():
+        raise InputError("The mesh has coordinates that are NaN or infinite.")
 
 
 def orientations(points: npt.NDArray, cells: npt.NDArray) -> npt.NDArray:
     """Return the sign of each simplex's volume, or raise `InputError` if one has none."""
-    if not np.isfinite(points).all():
-        raise InputError("The mesh has coordinates that are NaN or infinite.")
     corners = np.take(points.T, cells.T, axis=1)  # Axis, corner, cell.
     edges = corners[:, 1:] - corners[:, :1]
     length = np.abs(edges).max(axis=(0, 1))
