@@ -11,8 +11,8 @@ from wgocp.errors import InputError
 from wgocp.problem.coordinates import as_reals, spell
 from wgocp.sampling.cells import ROUNDING, OwnedCells
 
-MAX_ARCS = 1_000_000
-"""A circle takes about 2,000 arcs, so this allows for some hundreds of turns."""
+MAX_ARCS = 500_000
+"""A circle takes about 2,000 arcs, so this allows for some two hundred turns."""
 
 _ACCURACY = 1e-13  # The distance of an arc from the curve, relative to the size of the curve.
 _JUMP = 1e-6  # The same, where the parameter has run out of digits, beyond which it is a jump.

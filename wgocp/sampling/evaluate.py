@@ -25,7 +25,7 @@ from wgocp.sampling.locate import locate_points
 from wgocp.sampling.pointwise import Pointwise
 from wgocp.sampling.samples import Samples
 
-_CHUNK = 2**15  # Points at a time, so that intermediate arrays stay small.
+_CHUNK = 2**13  # Points at a time, so that intermediate arrays stay small.
 
 
 def evaluate(
@@ -50,7 +50,7 @@ def evaluate(
     listed = mesh.comm.allreduce(len(values))
     if isinstance(value, Expr):
         _check_expression(value, mesh, name)
-        with _blame(name):
+        with collective(mesh.comm), _blame(name):  # Only rank 0 learns why compiling failed.
             pointwise = Pointwise(value, mesh)
     with collective(mesh.comm), _blame(name):
         if isinstance(value, Expr):
@@ -100,7 +100,7 @@ def evaluate_in_cells(
         value = value.evaluate(None, None, (), None)
     if isinstance(value, Expr):
         _check_expression(value, mesh, name)
-        with _blame(name):
+        with collective(mesh.comm), _blame(name):  # Only rank 0 learns why compiling failed.
             compiled = compile_expression(value, reference_points, mesh.comm)
     with collective(mesh.comm), _blame(name):
         if not callable(value):

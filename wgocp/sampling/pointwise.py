@@ -21,7 +21,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal
 
 from wgocp.jit import compile_expression
 from wgocp.sampling.samples import Samples
@@ -79,7 +79,7 @@ class Pointwise:
         self._expression = apply_derivatives(apply_algebra_lowering(expression))
         self._polynomials = {
             node: self._compile(node)
-            for node in unique_pre_traversal(self._expression)
+            for node in unique_post_traversal(self._expression)
             if isinstance(node, classes.Grad | classes.GeometricQuantity)
             and not isinstance(node, classes.SpatialCoordinate)
         }
@@ -107,8 +107,8 @@ class Pointwise:
                 case classes.ComponentTensor(), (scalar, which):
                     bound = {i.count(): k for i, k in zip(which, component, strict=True)}
                     return value(scalar, (), indices | bound)
-                case classes.IndexSum(), (term, (i,)):
-                    choices = (indices | {i.count(): k} for k in range(node.dimension()))
+                case classes.IndexSum(), (term, which):
+                    choices = (indices | {which[0].count(): k} for k in range(node.dimension()))
                     return sum(value(term, component, choice) for choice in choices)
                 case classes.ListTensor(), rows:
                     return value(rows[component[0]], component[1:], indices)

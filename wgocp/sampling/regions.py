@@ -17,7 +17,7 @@ _SECTORS = 32  # No arc is longer than this part of the circle, so a short Gauss
 
 
 def cut_polygon(owned: OwnedCells, polygon: Polygon) -> tuple[npt.NDArray, Samples]:
-    """Intersect the cells near the outline with the polygon, and split the parts into triangles."""
+    """Tile the polygon with triangles, and clip these to the cells near its outline."""
     region, triangles = shapely.Polygon(polygon.vertices), owned[:]
     shapely.prepare(region)
     whole = shapely.contains_xy(region, *triangles.corners.mean(axis=0))
@@ -25,18 +25,53 @@ def cut_polygon(owned: OwnedCells, polygon: Polygon) -> tuple[npt.NDArray, Sampl
     starts, ends = polygon.vertices.T, np.roll(polygon.vertices, -1, axis=0).T
     reach = ROUNDING * np.maximum(abs(starts), abs(ends)).max(axis=0)
     near = np.unique(BoxTree(triangles).near_segments(starts, ends, reach)[1])
-    outlines = shapely.polygons(triangles.corners[:, :, near].transpose(2, 0, 1))
-    overlaps = shapely.intersection(outlines, region)
-    left_over = shapely.area(outlines) - shapely.area(overlaps)
-    whole[near] = left_over <= triangles.tolerance[near] * shapely.length(outlines)
+    near_cells = owned[near]
 
-    parts, sources = shapely.get_parts(overlaps[~whole[near]], return_index=True)
-    cells = near[~whole[near]][sources]
-    thick = shapely.area(parts) > triangles.tolerance[cells] * shapely.length(parts)
-    pieces = shapely.constrained_delaunay_triangles(parts[thick])
-    pieces, sources = shapely.get_parts(pieces, return_index=True)
-    corners = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3].transpose(1, 2, 0)
-    return np.flatnonzero(whole), owned.samples(cells[thick][sources], *simplex_rule(corners))
+    # Shapely's own intersection can lose a whole cell that has an edge almost on the outline.
+    tiles = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
+    outlines = shapely.polygons(near_cells.corners.transpose(2, 0, 1))
+    which, sources = shapely.STRtree(outlines).query(tiles, predicate="intersects")
+    pieces = shapely.get_coordinates(tiles).reshape(-1, 4, 2)[which, :3].transpose(1, 2, 0)
+    for facet in range(3):
+        normals, bases = near_cells.normals[facet], near_cells.corners[facet - 1]
+        depths = ((pieces - bases[:, sources]) * normals[:, sources]).sum(axis=1)
+        pieces, parents = _clip(pieces, depths)
+        sources = sources[parents]
+
+    areas, widths = np.bincount(sources, _area(pieces), len(near)), np.zeros(len(near))
+    np.maximum.at(widths, sources, np.ptp(pieces, axis=0).max(axis=0))
+    left_over = _area(near_cells.corners) - areas
+    whole[near] = left_over <= near_cells.tolerance * shapely.length(outlines)
+    kept = (~whole[near] & (areas > near_cells.tolerance * widths))[sources]
+    samples = owned.samples(near[sources[kept]], *simplex_rule(pieces[:, :, kept]))
+    return np.flatnonzero(whole), samples
+
+
+def _clip(corners: npt.NDArray, depths: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+    """Cut triangles down to where a linear depth, given at their corners, is positive.
+
+    Returns:
+        What is left, as up to two triangles for each, and the triangle that each came from.
+    """
+    points = np.concatenate([corners, depths[:, None]], axis=1)
+    a, b, c = np.take_along_axis(points, (-depths).argsort(axis=0)[:, None], axis=0)
+
+    def toward(start: npt.NDArray, end: npt.NDArray) -> npt.NDArray:
+        """Go along an edge until it ends or the depth is zero."""
+        crosses = (start[2] > 0) & (end[2] < 0)
+        fraction = np.divide(start[2], start[2] - end[2], out=np.ones(len(crosses)), where=crosses)
+        return (start + fraction * (end - start))[:2]
+
+    first = np.flatnonzero(a[2] > 0)
+    second = np.flatnonzero((b[2] > 0) & (c[2] < 0))
+    tips = np.array([a[:2], toward(a, b), toward(a, c)])[:, :, first]
+    rests = np.array([b[:2], toward(b, c), toward(a, c)])[:, :, second]
+    return np.concatenate([tips, rests], axis=2), np.append(first, second)
+
+
+def _area(corners: npt.NDArray) -> npt.NDArray:
+    u, v = corners[1:] - corners[0]
+    return abs(u[0] * v[1] - u[1] * v[0]) / 2
 
 
 def cut_disc(owned: OwnedCells, disc: Disc) -> tuple[npt.NDArray, Samples]:
