@@ -1,3 +1,26 @@
 """State-constrained optimal control in FEniCSx, by the C0 weak Galerkin method."""
 
+from importlib.util import find_spec
+
+if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
+    raise ImportError(
+        "wgocp needs DOLFINx 0.11 with PETSc. On Linux x86_64, install wgocp with its 'binary' "
+        "extra in a virtual environment: pip install '.[binary]' in a clone. Elsewhere, use "
+        "conda-forge's fenics-dolfinx or the Docker image dolfinx/dolfinx:v0.11.0."
+    )
+
 from mpi4py import MPI  # noqa: F401
+
+from wgocp.discretization.forms import InteriorPenalty, WeakGalerkin
+from wgocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
+from wgocp.meshes.build import box, disc, polygon, rectangle
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.read import read_mesh
+from wgocp.problem.boundary import Clamped, Dirichlet, Neumann, SimplySupported
+from wgocp.problem.equation import ConvectionDiffusion, Equation
+from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem
+from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
+from wgocp.problem.tracking import Tracking
+from wgocp.solution import Solution
+from wgocp.solver import Solver, solve
+from wgocp.solvers.options import Schwarz

@@ -1,21 +1,15 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy.typing as npt
 from dolfinx import fem
 
 from wgocp.problem.problems import Problem
-
-
-class Step(NamedTuple):
-    """One outer iteration on the finest level."""
-
-    cost: float
-    residual: float
-    active: int
-    linear_iterations: int
+from wgocp.sampling.evaluate import evaluate_at_points
+from wgocp.solvers.program import Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +67,4 @@ class Solution:
 
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
         """Return the state at points, one to a row. Collective, with the same points everywhere."""
-        from wgocp.sampling.evaluate import evaluate_at_points
-
         return evaluate_at_points(self.state, points)

@@ -1,0 +1,88 @@
+"""Bounds on the state at the vertices, and on the control in the cells. All are collective."""
+
+from mpi4py import MPI  # noqa: F401
+
+import basix
+import numpy as np
+
+from wgocp.discretization.boundary import Boundary
+from wgocp.discretization.data import sample
+from wgocp.discretization.spaces import Spaces
+from wgocp.errors import InputError
+from wgocp.parallel import collective
+from wgocp.problem.coordinates import spell
+from wgocp.problem.problems import Bounds
+from wgocp.solvers.linalg import Array, Mask, largest
+
+_ROUNDING = 1e-12  # Bounds may cross by this fraction of their size, as sin(π) and 0 do.
+_SIDES = (("lower", -1), ("upper", 1))
+
+
+def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Array, Array]:
+    """Return the bounds of each owned unknown, which are equal where its value is prescribed.
+
+    Where a bound jumps between cells, the tightest value holds.
+    """
+    vertices = spaces.V.dofmap.list[:, : spaces.dim + 1]
+    reference = basix.geometry(spaces.mesh.basix_cell())
+    limits = []
+    for side, sign in _SIDES:
+        tightness = np.full(len(boundary.fixed), -np.inf)
+        if (value := getattr(bounds, side)) is not None:
+            values = sample(spaces, value, reference, f"The {side} bound", allow_infinite=True)
+            np.maximum.at(tightness, vertices.ravel(), -sign * values.ravel())
+            tightness = spaces.combine(spaces.V.dofmap.index_map, tightness, greatest=True)
+        limits.append(-sign * tightness[: spaces.owned])
+    x, fixed, given = (a[: spaces.owned] for a in (spaces.nodes.x, boundary.fixed, boundary.values))
+    lower, upper, slack = _ordered(spaces, limits, x, "state")
+    excluded = fixed & ((given < lower - slack) | (given > upper + slack))
+    _refuse(spaces, excluded, x, "The bounds on the state exclude the boundary value")
+    return np.where(fixed, given, lower), np.where(fixed, given, upper)
+
+
+def control_bounds(spaces: Spaces, bounds: Bounds) -> tuple[Array, Array] | None:
+    """Return the bounds at the midpoint of each owned cell, unless none of them is finite."""
+    cells = spaces.cells[: spaces.owned_cells]
+    midpoint = np.full((1, spaces.dim), 1 / (spaces.dim + 1))
+    limits = []
+    for side, sign in _SIDES:
+        value, name = getattr(bounds, side), f"The {side} bound on the control"
+        value = sign * np.inf if value is None else value
+        limits.append(sample(spaces, value, midpoint, name, cells, allow_infinite=True)[:, 0])
+    lower, upper, _ = _ordered(spaces, limits, spaces.midpoints, "control")
+    return (lower, upper) if largest(spaces.comm, np.isfinite([lower, upper])) else None
+
+
+def overshoot(spaces: Spaces, bounds: Bounds, state: Array) -> float:
+    """Return how far a state, given with its ghosts, passes a bound on a lattice in each cell."""
+    cell_type = spaces.mesh.basix_cell()
+    lattice = basix.create_lattice(cell_type, 4, basix.LatticeType.equispaced, exterior=True)
+    basis = spaces.V.element.basix_element.tabulate(0, lattice)[0, :, :, 0].T
+    chunks = int(largest(spaces.comm, np.array(spaces.owned_cells))) // 2**16 + 1
+    worst = 0.0
+    for side, sign in _SIDES:
+        if (value := getattr(bounds, side)) is None:
+            continue
+        for cells in np.array_split(spaces.cells[: spaces.owned_cells], chunks):
+            limit = sample(spaces, value, lattice, f"The {side} bound", cells, allow_infinite=True)
+            excess = sign * (state[spaces.V.dofmap.list[cells]] @ basis - limit)
+            worst = max(worst, largest(spaces.comm, excess))
+    return worst
+
+
+def _ordered(
+    spaces: Spaces, limits: list[Array], x: Array, what: str
+) -> tuple[Array, Array, float]:
+    """Refuse bounds that leave no room, and return them with the rounding that is allowed."""
+    lower, upper = limits
+    sizes = abs(np.concatenate(limits))
+    slack = _ROUNDING * largest(spaces.comm, sizes[sizes < 1e19])  # Beyond lies a stand-in for ∞.
+    crossed = (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf)
+    _refuse(spaces, crossed, x, f"The bounds on the {what} cross: the lower lies above the upper")
+    return np.minimum(lower, upper), upper, slack
+
+
+def _refuse(spaces: Spaces, faulty: Mask, x: Array, message: str) -> None:
+    with collective(spaces.comm):
+        if faulty.any():
+            raise InputError(f"{message} at {spell(x[faulty.argmax()])}.")

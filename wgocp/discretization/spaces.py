@@ -1,0 +1,131 @@
+"""The spaces P2 and DG0 on a mesh with ghost cells, and assembly on them."""
+
+from functools import cached_property
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+from dolfinx.common import IndexMap
+from petsc4py import PETSc
+
+from wgocp.jit import compile_form
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.ghosts import with_ghosts
+from wgocp.sampling.samples import Samples
+from wgocp.solvers.linalg import Array, from_rows, lasting_comm
+
+
+class Spaces:
+    """The spaces of the state and of the control. Methods that assemble are collective.
+
+    Arrays over cells or nodes cover the ghosts too, unless they are called owned.
+
+    Attributes:
+        ghosted: Moves data between the user's mesh and `mesh`.
+        comm: The communicator of all PETSc objects.
+        V: Continuous P2.
+        Q: DG0, numbered as the cells are.
+        owned: The number of this rank's unknowns in V.
+        owned_cells: The number of this rank's cells.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.ghosted = with_ghosts(domain)
+        self.domain = self.ghosted.domain
+        self.mesh = self.domain.mesh
+        self.dim = self.mesh.topology.dim
+        self.comm = lasting_comm(self.mesh.comm)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 2))
+        self.Q = fem.functionspace(self.mesh, ("DG", 0))
+        self.owned = self.V.dofmap.index_map.size_local
+        self.owned_cells = self.mesh.topology.index_map(self.dim).size_local
+        self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+
+    def corners(self, cells: npt.NDArray | slice = slice(None)) -> Array:
+        """Return the vertices of cells, with shape (cells, dim + 1, dim)."""
+        return self.mesh.geometry.x[:, : self.dim][self.mesh.geometry.dofmaps[0][cells]]
+
+    @cached_property
+    def midpoints(self) -> Array:
+        """The midpoint of each cell."""
+        return np.einsum("cvd->cd", self.corners()) / (self.dim + 1)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The measure of each owned cell."""
+        return self.assemble_vector(compile_form(ufl.TestFunction(self.Q) * ufl.dx, self.comm))
+
+    @cached_property
+    def nodes(self) -> Samples:
+        """Each P2 node, as a point of one of its cells. The coordinates of vertices are exact."""
+        dofs, reference = self.V.dofmap.list, self.V.element.interpolation_points
+        places = np.zeros(dofs.max(initial=-1) + 1, np.int64)
+        places[dofs.ravel()] = np.arange(dofs.size)
+        cells, local = np.divmod(places, dofs.shape[1])
+        barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
+        x = np.einsum("nv,nvd->nd", barycentric[local], self.corners(cells))
+        return Samples(cells.astype(np.int32), reference[local], x, np.ones(len(x)))
+
+    def by_cell(self, values: npt.NDArray) -> fem.Function:
+        """Return the DG0 function that has the given values on the owned cells. Collective."""
+        return assign(fem.Function(self.Q), values[: self.owned_cells])
+
+    def assemble_scalar(self, form: fem.Form) -> float:
+        """Assemble a functional over all ranks."""
+        return self.comm.allreduce(float(fem.assemble_scalar(form)))
+
+    def assemble_vector(self, form: fem.Form) -> Array:
+        """Assemble a linear form, and return the owned entries."""
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: vector.index_map.size_local]
+
+    def assemble_matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """Compile a bilinear form, and assemble it into a distributed matrix."""
+        matrix = fem.assemble_matrix(compile_form(form, self.comm))
+        matrix.scatter_reverse()
+        starts = matrix.indptr[: matrix.index_map(0).size_local + 1]
+        entries = slice(starts[-1])
+        return self.matrix(
+            matrix.data[entries], matrix.indices[entries], starts, matrix.index_map(1)
+        )
+
+    def matrix(
+        self, values: Array, columns: npt.NDArray, starts: npt.NDArray, numbering: IndexMap
+    ) -> PETSc.Mat:
+        """Make a distributed matrix of rows whose columns are local to a numbering. Collective."""
+        local = np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32)
+        columns = numbering.local_to_global(local).astype(PETSc.IntType)[columns]
+        shape = (len(starts) - 1, numbering.size_global)
+        rows = scipy.sparse.csr_array((values, columns, starts.astype(PETSc.IntType)), shape)
+        return from_rows(self.comm, rows, numbering.size_local)
+
+    def cell_rows(self, cells: npt.NDArray, values: Array) -> PETSc.Mat:
+        """Make a matrix with a row for each given cell, of one value for each of its unknowns."""
+        dofs = self.V.dofmap.list[cells]
+        starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+        return self.matrix(values.ravel(), dofs.ravel(), starts, self.V.dofmap.index_map)
+
+    def combine(self, numbering: IndexMap, values: npt.NDArray, greatest: bool = False) -> Array:
+        """Return the sum, or the greatest, of what the ranks hold for each entry. Collective."""
+        combined = values.astype(float)
+        ghosts = numbering.ghosts.astype(PETSc.IntType)
+        size = (numbering.size_local, numbering.size_global)
+        vec = PETSc.Vec().createGhostWithArray(ghosts, combined, size, comm=self.comm)
+        mode = PETSc.InsertMode.MAX if greatest else PETSc.InsertMode.ADD
+        vec.ghostUpdate(mode, PETSc.ScatterMode.REVERSE)
+        vec.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        vec.destroy()
+        return combined
+
+
+def assign(function: fem.Function, owned: npt.NDArray) -> fem.Function:
+    """Give a function its owned values, update its ghosts, and return it. Collective."""
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()
+    return function

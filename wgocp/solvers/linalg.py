@@ -1,0 +1,131 @@
+"""PETSc matrices acting on NumPy arrays, each of which holds a rank's own part of a vector.
+
+All PETSc objects live on a `lasting_comm`. Under MPI, petsc4py does not free an object when its
+last reference goes, but at the next `collect_garbage`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+from petsc4py import PETSc
+
+type Array = npt.NDArray[np.float64]
+type Mask = npt.NDArray[np.bool_]
+
+_LASTING: dict[tuple[int, ...], MPI.Comm] = {}
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+    """Return a communicator of the same ranks that is made once and never freed. Collective.
+
+    Each mesh has a communicator of its own. PETSc objects that awaited collection there when the
+    mesh went would never be freed, and would keep a duplicate of it for ever.
+    """
+    ranks = tuple(comm.allgather(MPI.COMM_WORLD.rank))
+    if ranks not in _LASTING:
+        _LASTING[ranks] = comm.Dup()
+    return _LASTING[ranks]
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that no rank refers to any more. Collective."""
+    for _ in range(2):  # The first round releases what Python contexts held.
+        PETSc.garbage_cleanup(comm)
+
+
+@contextmanager
+def as_vec(array: Array, comm: MPI.Comm | PETSc.Comm) -> Iterator[PETSc.Vec]:
+    """View an array as a PETSc vector. Collective."""
+    vec = PETSc.Vec().createWithArray(array, size=(len(array), None), comm=comm)
+    try:
+        yield vec
+    finally:
+        vec.destroy()
+
+
+def multiply(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
+    """Return the product of a matrix, or of its transpose, with a vector. Collective."""
+    y = np.empty(matrix.getLocalSize()[transposed])
+    with as_vec(np.asarray(x, float), matrix.comm) as source, as_vec(y, matrix.comm) as target:
+        (matrix.multTranspose if transposed else matrix.mult)(source, target)
+    return y
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Array:
+    """Return the diagonal of a square matrix. Collective."""
+    diagonal = np.empty(matrix.getLocalSize()[0])
+    with as_vec(diagonal, matrix.comm) as vec:
+        matrix.getDiagonal(vec)
+    return diagonal
+
+
+def set_diagonal(matrix: PETSc.Mat, diagonal: Array) -> None:
+    """Overwrite the diagonal of a square matrix. Collective."""
+    with as_vec(diagonal, matrix.comm) as vec:
+        matrix.setDiagonal(vec)
+
+
+def scale_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:
+    """Scale the rows of a matrix in place, and return it. Collective."""
+    with as_vec(factors, matrix.comm) as vec:
+        matrix.diagonalScale(vec)
+    return matrix
+
+
+def add(
+    matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1.0, within_pattern: bool = True
+) -> None:
+    """Add a multiple of another matrix in place. By default it has no new entries. Collective."""
+    structure = PETSc.Mat.Structure
+    matrix.axpy(factor, other, structure.SUBSET if within_pattern else structure.DIFFERENT)
+
+
+def submatrix(matrix: PETSc.Mat, rows: Mask, columns: Mask | None = None) -> PETSc.Mat:
+    """Copy some rows, and some or all columns. Each stays on its rank. Collective."""
+
+    def index_set(mask: Mask, first: int) -> PETSc.IS:
+        indices = (first + np.flatnonzero(mask)).astype(PETSc.IntType)
+        return PETSc.IS().createGeneral(indices, comm=matrix.comm)
+
+    kept = None if columns is None else index_set(columns, matrix.getOwnershipRangeColumn()[0])
+    return matrix.createSubMatrix(index_set(rows, matrix.getOwnershipRange()[0]), kept)
+
+
+def gram(matrix: PETSc.Mat, weights: Array) -> PETSc.Mat:
+    """Return Bᵀ diag(weights) B for a matrix B and weights that are not negative. Collective."""
+    used = weights > 0
+    rows = scale_rows(submatrix(matrix, used), np.sqrt(weights[used]))
+    return rows.transposeMatMult(rows)
+
+
+def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:
+    """Make a matrix of each rank's rows, which have global column indices. Collective."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
+
+
+def own_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """Copy this rank's rows of a matrix, with global column indices."""
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+
+
+def total(comm: MPI.Comm, values: npt.NDArray) -> float:
+    """Sum an array over all ranks. Collective."""
+    return comm.allreduce(float(values.sum()))
+
+
+def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
+    """Return the inner product of two vectors. Collective."""
+    return comm.allreduce(float(a @ b))
+
+
+def largest(comm: MPI.Comm, values: npt.NDArray) -> float:
+    """Return the greatest entry on any rank, or zero if none is above it. Collective."""
+    return comm.allreduce(float(values.max(initial=0)), op=MPI.MAX)

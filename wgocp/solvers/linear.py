@@ -1,0 +1,152 @@
+"""The inner linear systems: preconditioned conjugate gradients with some unknowns held."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.errors import InputError
+from wgocp.solvers.direct import direct
+from wgocp.solvers.level import Level
+from wgocp.solvers.linalg import Array, as_vec, collect_garbage, dot, total
+
+type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
+"""Configures a PC, which has its matrix, for a level and the penalty on its diagonal."""
+
+RIGID = 1e25
+"""A penalty of this many times the diagonal holds an unknown to the last digit."""
+
+_PATIENCE = 150  # Iterations after which a preconditioner that has a reserve is given up.
+_MOST_ITERATIONS = 20_000
+
+
+class LinearSolveError(RuntimeError):
+    """The Krylov method or its preconditioner broke down, or ran out of iterations."""
+
+
+class Correction(NamedTuple):
+    """The outcome of a linear solve, with an estimate of its error in the energy norm."""
+
+    step: Array
+    iterations: int
+    error: float
+
+
+class LinearSystem:
+    """Solves with a level's matrix plus a diagonal penalty. All methods are collective."""
+
+    def __init__(
+        self, ksp: PETSc.KSP, preconditioner: Preconditioner, direct_in_reserve: bool = False
+    ) -> None:
+        """Take over a Krylov solver that has its options prefix.
+
+        Args:
+            ksp: The solver.
+            preconditioner: What to make of its PC, unless PETSc options name a `pc_type`.
+            direct_in_reserve: Whether to change to a factorisation if that proves too weak.
+        """
+        self.ksp = ksp
+        options = PETSc.Options(ksp.prefix)
+        self._preconditioner = None if options.hasName("pc_type") else preconditioner
+        self._reserve = direct_in_reserve and self._preconditioner is not None
+        self._rtol = options.getReal("ksp_rtol", 0.0)
+        self._smallest: float | None = None  # The least eigenvalue of BA that has been seen.
+        self._level: Level | None = None
+        self._penalty = np.empty(0)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setComputeSingularValues(True)
+        ksp.setTolerances(max_it=_PATIENCE if self._reserve else _MOST_ITERATIONS)
+        if options.getString("ksp_type", "cg") != "cg":
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+
+    def hold(self, level: Level, penalty: Array) -> None:
+        """Set the matrix and the penalty, and bring the preconditioner up to date with them."""
+        if level is self._level and not total(level.comm, penalty != self._penalty):
+            return
+        self._level, self._penalty = level, penalty
+        self._set_up(level)
+
+    def solve(self, rhs: Array, rtol: float, atol: float = 0.0) -> Correction:
+        """Reduce the error by the factor `rtol`, or to `atol` in the energy norm.
+
+        Raises:
+            LinearSolveError: If neither is reached.
+        """
+        level = self._penalised()
+        rigid = self._penalty >= RIGID * level.diagonal
+        step, rhs = np.zeros_like(rhs), np.where(rigid, 0.0, rhs)
+        natural = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+        atol = atol * np.sqrt(self._smallest or 1) if natural else 0.0
+        self.ksp.setTolerances(rtol=self._rtol or rtol, atol=atol, divtol=1e30)
+        with as_vec(rhs, level.comm) as b, as_vec(step, level.comm) as x:
+            self.ksp.solve(b, x)
+        iterations = self.ksp.getIterationNumber()
+        if self.ksp.getConvergedReason() < 0:
+            if not self._reserve:
+                names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+                raise LinearSolveError(f"the linear solver stopped with {names[self.ksp.reason]}")
+            self._preconditioner, self._reserve, self._smallest = direct, False, None
+            self._set_up(level)
+            again = self.solve(rhs, rtol, atol)
+            return again._replace(iterations=iterations + again.iterations)
+        if iterations and (smallest := self.ksp.computeExtremeSingularValues()[1]) > 0:
+            self._smallest = min(smallest, self._smallest or smallest)
+        step[rigid] = 0
+        error = self.ksp.getResidualNorm() / np.sqrt(self._smallest or 1) if natural else 0.0
+        return Correction(step, iterations, error)
+
+    def precondition(self, residual: Array) -> Array:
+        """Apply the preconditioner."""
+        comm, result = self._penalised().comm, np.empty_like(residual)
+        with as_vec(residual, comm) as b, as_vec(result, comm) as x:
+            self.ksp.pc.apply(b, x)
+        return result
+
+    def error(self, residual: Array) -> float:
+        """Estimate the energy norm of the error that leaves a residual r.
+
+        The estimate is √(rᵀBr/λ), for the preconditioner B and the least Ritz value λ of BA. So a
+        weak preconditioner cannot make an iterate look better than it is.
+        """
+        if self._smallest is None:
+            self.solve(residual, rtol=1e-3)
+        comm = self._penalised().comm
+        return np.sqrt(
+            abs(dot(comm, residual, self.precondition(residual))) / (self._smallest or 1)
+        )
+
+    def require_definite(self, suspect: bool = False) -> None:
+        """Raise `InputError` if a factorisation shows the matrix to be indefinite.
+
+        Conjugate gradients notice that unless the preconditioner is exact. So a factorisation is
+        made for the purpose only if they broke down, which makes the matrix `suspect`.
+        """
+        if suspect and self._level is not None:
+            self._preconditioner = direct
+            self._set_up(self._level)
+        if self.ksp.pc.getType() == "cholesky" and self.ksp.pc.getFactorMatrix().getInertia()[0]:
+            raise InputError(
+                "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
+                "rho, or make the extra cost convex."
+            )
+
+    def _penalised(self) -> Level:
+        assert self._level is not None, "hold() comes first"
+        self._level.penalised(self._penalty)
+        return self._level
+
+    def _set_up(self, level: Level) -> None:
+        pc = self.ksp.pc
+        pc.setReusePreconditioner(False)
+        self.ksp.setOperators(level.penalised(self._penalty))
+        if self._preconditioner is not None:
+            self._preconditioner(pc, level, self._penalty)
+        self.ksp.setFromOptions()
+        self.ksp.setUp()
+        pc.setUpOnBlocks()
+        pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
+        collect_garbage(level.comm)
