@@ -53,7 +53,7 @@ def _correct(tao: PETSc.TAO, point: Iterate, system: LinearSystem, size: float) 
     """Let TAO find a correction of about the given energy norm, in variables free of units."""
     program, level = point.program, point.program.level
     root = np.sqrt(level.diagonal)
-    unit, slope = size / root, point.gradient / (size * root)
+    unit, slope = size / root, point.gradient / (size * root) * ~program.fixed
     everything = _Reduced(point, system, np.ones(len(root), bool))
     lower, upper = (program.lower - point.x) / unit, (program.upper - point.x) / unit
     steps: list[Step] = []
@@ -112,6 +112,7 @@ class _Reduced:
         self._point, self._system, self._free = point, system, free
         self._level = point.program.level
         self._root = np.sqrt(self._level.diagonal[free])
+        self._fixed = point.program.fixed[free]  # TAO counts these as free, so they are cut off.
         self._count = [0] if count is None else count  # Shared with all submatrices.
         self._shift = 0.0
 
@@ -120,7 +121,8 @@ class _Reduced:
         return PETSc.Mat().createPython((size, size), self, self._level.comm).setUp()
 
     def multiply(self, v: Array) -> Array:
-        return self._level.multiply(self._extend(v / self._root))[self._free] / self._root
+        product = self._level.multiply(self._extend(v / self._root))[self._free] / self._root
+        return np.where(self._fixed, v, product)
 
     def hold(self) -> None:
         held = ~self._free | self._point.program.fixed
@@ -128,7 +130,8 @@ class _Reduced:
 
     def precondition(self, v: Array) -> Array:
         self._count[0] += 1
-        return self._system.precondition(self._extend(v * self._root))[self._free] * self._root
+        result = self._system.precondition(self._extend(v * self._root))[self._free] * self._root
+        return np.where(self._fixed, v, result)
 
     def take_count(self) -> int:
         """Return how often the preconditioner was applied since the last call."""
@@ -150,7 +153,7 @@ class _Reduced:
 
     def _extend(self, v: Array) -> Array:
         extended = np.zeros(len(self._free))
-        extended[self._free] = v
+        extended[self._free] = v * ~self._fixed
         return extended
 
 
