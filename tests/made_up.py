@@ -5,7 +5,8 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from dolfinx import fem
 
-from wgocp.solution import Solution, Step
+from wgocp.solution import Solution
+from wgocp.solvers.program import Step
 
 
 def quadratic(x):

@@ -4,6 +4,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
+from dolfinx.mesh import locate_entities, meshtags
 from made_up import made_up, quadratic
 from matplotlib.image import imread
 
@@ -85,3 +86,20 @@ def test_a_state_that_is_not_a_number_on_more_ranks_than_cells(folder):
     assert (folder / "a.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(InputError, match="format"):
         plot(solution, folder / "a.doc")
+
+
+def test_groups_of_every_dimension_in_a_solid(comm):
+    domain = build.box([[0, 0, 0], [1, 1, 1]], [2, 2, 2])
+    canvas = Canvas.through(domain.mesh, np.full(3, 0.3))
+
+    def traced(dim, marker):
+        entities = locate_entities(domain.mesh, dim, marker)
+        tags = meshtags(domain.mesh, dim, entities, 1)
+        kind, lines = comm.bcast(trace(Tagged(1, tags), domain, canvas))
+        return kind, round(length(lines), 9) or len(lines)
+
+    assert traced(3, lambda x: x[0] < 0.6) == ("region", 3)
+    assert traced(2, lambda x: x[2] == 1) == ("surface", 4)
+    assert traced(2, lambda x: x[0] == 0.5) == ("surface", 1 + 2)
+    assert traced(1, lambda x: (x[0] == 0) & (x[2] == 0)) == ("curve", 1)
+    assert traced(0, lambda x: x[2] == 0) == ("points", 9)
