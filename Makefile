@@ -1,0 +1,58 @@
+# Every target sets up the environment that it needs: see scripts/with-env and docs/install.md.
+
+TESTS ?=
+RANKS ?= 1 2 3
+MPIRUN ?= mpirun
+
+RUN := bash scripts/with-env
+
+# The ranks fill the cores already.
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+
+# Unless told, Open MPI refuses to run as root, and to start more ranks than there are cores.
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+
+# MPICH's waiting ranks spin, and starve the working one when cores are short. These three make
+# them sleep, but only together. The benchmarks run with MPICH as it comes.
+SLEEP_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
+	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=128
+
+.PHONY: help demo test lint check-wheel benchmark
+.NOTPARALLEL:
+
+help:
+	@echo "make demo         solve the plate example on two ranks, into output/"
+	@echo "make test         run the tests on 1, 2 and 3 ranks (or: TESTS=tests/FILE RANKS=2)"
+	@echo "make lint         run ruff and mypy"
+	@echo "make check-wheel  build the wheel, and solve the sample with it in a new environment"
+	@echo "make benchmark    run the benchmarks"
+
+demo:
+	@$(SLEEP_WHEN_IDLE) $(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
+
+test: $(RANKS:%=test-on-%)
+
+test-on-1:
+	@echo "Testing on one rank"
+	@$(SLEEP_WHEN_IDLE) $(RUN) test pytest $(TESTS)
+
+# Pytest limits each test (see pyproject.toml). This limit ends a hang outside the tests.
+test-on-%: export MPIEXEC_TIMEOUT ?= 1800
+test-on-%:
+	@echo "Testing on $* ranks"
+	@$(SLEEP_WHEN_IDLE) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py $(TESTS)
+
+lint:
+	$(RUN) lint ruff check
+	$(RUN) lint ruff format --check
+	$(RUN) lint mypy
+
+check-wheel:
+	@$(RUN) lint bash scripts/check-wheel
+
+benchmark:
+	@$(RUN) bench python benchmarks/run.py
