@@ -3,19 +3,20 @@
 from collections.abc import Sequence
 from numbers import Real
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices, meshtags
-from ufl.core.expr import Expr
+from ufl.classes import Expr, ScalarValue, Zero
 
-from wgocp.discretization.data import constant
+from wgocp.discretization.data import constant, refuse
 from wgocp.discretization.forms import Wall
 from wgocp.discretization.spaces import Spaces
 from wgocp.errors import InputError
+from wgocp.jit import compile_form
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.boundary import Clamped, Condition, Dirichlet, Neumann, Part
 from wgocp.problem.shapes import Tagged
@@ -23,6 +24,8 @@ from wgocp.problem.values import Value
 from wgocp.sampling.evaluate import call, evaluate
 from wgocp.sampling.samples import Samples
 from wgocp.solvers.linalg import Array, largest, total
+
+_NEUMANN = "The Neumann value"
 
 
 class Boundary:
@@ -36,6 +39,8 @@ class Boundary:
         values: That value, or zero.
         walls: The parts with a prescribed flux.
         ds_open: The measure of all the rest.
+        inflow: The integral of the prescribed flux around each owned cell.
+        has_data: For each condition, whether it has a flux that is not zero or a value that varies.
     """
 
     def __init__(self, spaces: Spaces, conditions: Sequence[Condition]) -> None:
@@ -49,19 +54,23 @@ class Boundary:
 
         self.fixed = np.zeros(len(spaces.nodes.x), bool)
         self.values = np.zeros(len(spaces.nodes.x))
-        parts, given = np.zeros_like(self.ruling), []
-        for number, condition in enumerate(self.conditions):
-            facets = self.facets[self.ruling == number]
-            if not isinstance(condition, Neumann):
-                nodes, values = self._at_nodes(facets, _value(condition), "The Dirichlet value")
-                self.fixed[nodes], self.values[nodes] = True, values
-            if isinstance(condition, Neumann | Clamped):
-                given.append(self._flux(facets, _value(condition)))
-                parts[self.ruling == number] = len(given)
+        self.inflow = np.zeros(spaces.owned_cells)
+        self.has_data = np.zeros(len(self.conditions), bool)
+        self.walls: list[Wall] = []
+        is_wall = np.array([isinstance(c, Neumann | Clamped) for c in self.conditions])
+        parts = (is_wall.cumsum() * is_wall)[self.ruling].astype(np.int32)
         tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts)
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_open = ds(0)
-        self.walls = [Wall(ds(number), flux) for number, flux in enumerate(given, start=1)]
+        for number, condition in enumerate(self.conditions):
+            facets = self.facets[self.ruling == number]
+            value = condition.value if isinstance(condition, Dirichlet | Neumann) else 0.0
+            if is_wall[number]:
+                self.walls.append(Wall(ds(len(self.walls) + 1), self._flux(facets, value)))
+            if isinstance(condition, Neumann):
+                self.has_data[number] = self._admit(self.walls[-1])
+            else:
+                self.has_data[number] = self._fix(facets, value)
 
     def measure(self) -> float:
         """Return the length of the boundary, or its area in 3D. Collective."""
@@ -71,22 +80,27 @@ class Boundary:
         measures = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (spaces.dim - 1)
         return total(spaces.comm, measures)
 
-    def has_data(self) -> npt.NDArray:
-        """Tell for each condition whether its value is anything but the number zero."""
-        values = map(_value, self.conditions)
-        return np.array([not (isinstance(value, Real) and value == 0) for value in values])
+    def jumps(self) -> tuple[Array, Array]:
+        """Find this rank's boundary edges on which the Dirichlet value jumps. Collective.
 
-    def jumps(self) -> Array:
-        """Return the midpoints of this rank's boundary edges on which the Dirichlet value jumps."""
-        spaces, given = self._spaces, self.values[self.fixed]
-        spread = largest(spaces.comm, given) + largest(spaces.comm, -given)
+        A smooth value strays from the chord of an edge like the square of its length, and a jump
+        by half its height.
+
+        Returns:
+            Their midpoints, and the heights as fractions of the range of all Dirichlet values.
+        """
+        spaces, x = self._spaces, self._spaces.nodes.x
+        spread = _spread(spaces.comm, self.values[self.fixed])
         if spread == 0:
-            return np.empty((0, spaces.dim))
+            return np.empty((0, spaces.dim)), np.empty(0)
         ends = np.array(spaces.V.element.basix_element.entity_closure_dofs[1])
         edges = spaces.V.dofmap.list[: spaces.owned_cells, ends].reshape(-1, 3)
-        edges = edges[self.fixed[edges].all(axis=1)]
-        bend = abs(self.values[edges] @ [0.5, 0.5, -1.0])
-        return spaces.nodes.x[edges[bend > 0.1 * spread, 2]]
+        edges = edges[self.fixed[edges[:, 2]]]
+        extent = max(_spread(spaces.comm, column) for column in x.T)
+        lengths = np.linalg.norm(x[edges[:, 0]] - x[edges[:, 1]], axis=1) / extent
+        heights = abs(self.values[edges] @ [1.0, 1.0, -2.0]) / spread
+        found = heights > np.minimum(0.3, 40 * lengths**2)
+        return x[edges[found, 2]], heights[found]
 
     def _selects(self, part: Part) -> npt.NDArray:
         spaces = self._spaces
@@ -109,28 +123,67 @@ class Boundary:
             raise InputError(f"{name} selects no facet: all of a facet's vertices must meet it.")
         return selected
 
-    def _at_nodes(self, facets: npt.NDArray, value: Value, name: str) -> tuple[npt.NDArray, Array]:
-        """Return the nodes on some facets, be these on another rank, and a value there."""
+    def _fix(self, facets: npt.NDArray, value: Value) -> bool:
+        """Prescribe the nodes on any rank's given facets. Tell if the value varies."""
         spaces, every = self._spaces, self._spaces.nodes
         nodes = fem.locate_dofs_topological(spaces.V, spaces.dim - 1, facets)
         samples = Samples(every.cells[nodes], every.reference[nodes], every.x[nodes], nodes * 0.0)
-        return nodes, evaluate(spaces.ghosted.adopt(value), spaces.mesh, samples, name)
+        values = evaluate(spaces.ghosted.adopt(value), spaces.mesh, samples, "The Dirichlet value")
+        self.fixed[nodes], self.values[nodes] = True, values
+        return _spread(spaces.comm, values) > 0
+
+    def _admit(self, wall: Wall) -> bool:
+        """Add a wall's flux to the inflow. Tell if there is any."""
+        spaces = self._spaces
+        form = compile_form(wall.flux * ufl.TestFunction(spaces.Q) * wall.ds, spaces.comm)
+        inflow = spaces.assemble_vector(form)
+        refuse(spaces, spaces.cells, ~np.isfinite(inflow), f"{_NEUMANN} is NaN or infinite")
+        self.inflow += inflow
+        return total(spaces.comm, inflow != 0) > 0
 
     def _flux(self, facets: npt.NDArray, value: Value) -> Expr:
-        spaces, name = self._spaces, "The Neumann value"
-        if isinstance(value, Real):
-            return constant(spaces, value, name)
+        spaces = self._spaces
+        if isinstance(value, Real | ScalarValue | Zero):
+            return constant(spaces, float(value), _NEUMANN)
         if isinstance(value, Expr) and value.ufl_shape == ():  # It may use the facet normal.
             return spaces.ghosted.adopt(value)
-        function = fem.Function(spaces.V)
-        nodes, values = self._at_nodes(facets, value, name)
-        function.x.array[nodes] = values
-        return function
+        return _on_facets(spaces, facets, value)
+
+
+def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value) -> Expr:
+    """Interpolate a value on each of some boundary facets alone, so that it may jump between them.
+
+    It is held as the normal component of a vector in DG2. At a node, the ray from the vertex
+    opposite one facet runs along all other facets there, and so leaves their values alone.
+    """
+    dim, element = spaces.dim, spaces.V.element.basix_element
+    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, dim - 1), facets))
+    nodes = np.array(element.entity_closure_dofs[dim - 1])[opposite]
+    exact = element.points[nodes]
+    inside = exact + 1e-6 * (exact.mean(axis=1, keepdims=True) - exact)
+    corners = spaces.corners(cells)
+    edges = corners[:, 1:] - corners[:, :1]
+    x, each = corners[:, :1] + inside @ edges, cells.repeat(nodes.shape[1]).astype(np.int32)
+    samples = Samples(each, inside.reshape(-1, dim), x.reshape(-1, dim), each * 0.0)
+    values = evaluate(value, spaces.mesh, samples, _NEUMANN).reshape(nodes.shape)
+
+    rays = (exact - element.points[opposite, None]) @ edges
+    steepness = np.linalg.norm(slopes(corners)[np.arange(len(cells)), opposite], axis=1)
+    space = fem.functionspace(spaces.mesh, ("DG", 2, (dim,)))
+    vector, dofs = fem.Function(space), space.dofmap.list[cells[:, None], nodes]
+    np.add.at(vector.x.array.reshape(-1, dim), dofs, rays * (values.T * steepness).T[..., None])
+    return ufl.dot(vector, ufl.FacetNormal(spaces.mesh))
+
+
+def slopes(corners: Array) -> Array:
+    """Return the gradients of the cells' barycentric coordinates, each normal to a facet."""
+    gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+
+
+def _spread(comm: MPI.Comm, values: Array) -> float:
+    return largest(comm, values - comm.allreduce(values.min(initial=np.inf), op=MPI.MIN))
 
 
 def _is_all(part: Part) -> bool:
     return isinstance(part, str) and part == "all"
-
-
-def _value(condition: Condition) -> Value:
-    return condition.value if isinstance(condition, Dirichlet | Neumann) else 0.0

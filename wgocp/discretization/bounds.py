@@ -35,6 +35,7 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
         limits.append(-sign * tightness[: spaces.owned])
     x, fixed, given = (a[: spaces.owned] for a in (spaces.nodes.x, boundary.fixed, boundary.values))
     lower, upper, slack = _ordered(spaces, limits, x, "state")
+    slack += _rounding(spaces, given)
     excluded = fixed & ((given < lower - slack) | (given > upper + slack))
     _refuse(spaces, excluded, x, "The bounds on the state exclude the boundary value")
     return np.where(fixed, given, lower), np.where(fixed, given, upper)
@@ -57,6 +58,7 @@ def overshoot(spaces: Spaces, bounds: Bounds, state: Array) -> float:
     """Return how far a state, given with its ghosts, passes a bound on a lattice in each cell."""
     cell_type = spaces.mesh.basix_cell()
     lattice = basix.create_lattice(cell_type, 4, basix.LatticeType.equispaced, exterior=True)
+    lattice += 1e-10 * (lattice.mean(axis=0) - lattice)  # Rounding must not leave the domain.
     basis = spaces.V.element.basix_element.tabulate(0, lattice)[0, :, :, 0].T
     chunks = int(largest(spaces.comm, np.array(spaces.owned_cells))) // 2**16 + 1
     worst = 0.0
@@ -72,14 +74,20 @@ def overshoot(spaces: Spaces, bounds: Bounds, state: Array) -> float:
 
 def _ordered(
     spaces: Spaces, limits: list[Array], x: Array, what: str
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, Array, Array]:
     """Refuse bounds that leave no room, and return them with the rounding that is allowed."""
     lower, upper = limits
-    sizes = abs(np.concatenate(limits))
-    slack = _ROUNDING * largest(spaces.comm, sizes[sizes < 1e19])  # Beyond lies a stand-in for ∞.
+    slack = _rounding(spaces, lower) + _rounding(spaces, upper)
     crossed = (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf)
     _refuse(spaces, crossed, x, f"The bounds on the {what} cross: the lower lies above the upper")
     return np.minimum(lower, upper), upper, slack
+
+
+def _rounding(spaces: Spaces, values: Array) -> Array:
+    """Return the rounding error in each value. The largest of them may only stand in for ∞."""
+    sizes = np.where(np.isfinite(values), abs(values), 0)
+    typical = largest(spaces.comm, sizes[sizes < largest(spaces.comm, sizes)])
+    return _ROUNDING * np.maximum(sizes, typical)
 
 
 def _refuse(spaces: Spaces, faulty: Mask, x: Array, message: str) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -21,10 +21,10 @@ from wgocp.errors import InputError
 from wgocp.meshes.validity import place
 from wgocp.parallel import collective
 from wgocp.sampling.evaluate import evaluate_in_cells
-from wgocp.solvers.linalg import Array, total
+from wgocp.solvers.linalg import Array, largest
 
 QUADRATURE_DEGREE = 5
-_JUMP = 0.1  # The misfit of a linear function, relative to the values, that shows a jump in a cell.
+_ROUNDING = 1e-14
 
 
 def sample(
@@ -85,30 +85,53 @@ def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
     return fem.Constant(spaces.mesh, float(value))
 
 
-def field(spaces: Spaces, value: Any, name: str) -> tuple[Expr, str | None]:
-    """Return a value as a constant, or as a piecewise constant or quadratic function.
+def means(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
+    """Return the mean of a value over each owned cell."""
+    cells = spaces.cells[: spaces.owned_cells]
+    degree = 0 if isinstance(value, Real) else QUADRATURE_DEGREE
+    points, weights = basix.make_quadrature(spaces.mesh.basix_cell(), degree)
+    values = sample(spaces, value, points, name, cells)
+    if not signed:
+        refuse(spaces, cells, values < 0, f"{name} is negative")
+    return values @ (weights / weights.sum())
 
-    A cell that a jump of the value runs through gets the mean: a quadratic would overshoot.
 
-    Returns:
-        The coefficient, and the place of such a cell if there is one.
+def quadratics(spaces: Spaces, shape: tuple[int, ...] = ()) -> Any:
+    """Return the discontinuous quadratic element whose nodes lie inside the cell."""
+    cell, variant = spaces.mesh.basix_cell(), basix.LagrangeVariant.gl_centroid
+    return basix.ufl.element("DG", cell, 2, lagrange_variant=variant, shape=shape or None)
+
+
+def tabulate(spaces: Spaces, value: Any, name: str) -> Array:
+    """Return a value by cell and point: at the nodes of `quadratics`, and last at the midpoint.
+
+    If it is the same everywhere, the shape is (1, 1).
     """
     if isinstance(value, Real):
-        return constant(spaces, value, name), None
-    variant = basix.LagrangeVariant.gl_centroid  # Its nodes lie inside the cell.
-    element = basix.ufl.element("DG", spaces.mesh.basix_cell(), 2, lagrange_variant=variant)
-    points = element.basix_element.points
+        return np.full((1, 1), constant(spaces, value, name).value)
+    midpoint = np.full(spaces.dim, 1 / (spaces.dim + 1))
+    points = np.vstack([quadratics(spaces).basix_element.points, midpoint])
     values = sample(spaces, value, points, name)
+    least = spaces.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    varies = largest(spaces.comm, values - least) > _ROUNDING * abs(least)
+    return values if varies else np.full((1, 1), least)
 
-    linear = np.column_stack([np.ones(len(points)), points])
-    misfit = abs(values - values @ (linear @ np.linalg.pinv(linear))).max(axis=1)
-    cut = misfit > _JUMP * abs(values).max(axis=1)
-    values[cut] = values[cut].mean(axis=1, keepdims=True)
-    places = spaces.comm.allgather(place(spaces.corners(cut.argmax())) if cut.any() else None)
-    where = next(filter(None, places), None)
 
-    if not total(spaces.comm, np.ptp(values, axis=1) > 1e-14 * abs(values[:, 0])):
-        return spaces.by_cell(values[:, 0]), where
+def coefficient(spaces: Spaces, values: Array) -> Expr:
+    """Return tabulated values, of any shape, as a constant or a function in DG0 or DG2."""
+    if values.shape[1] == 1:
+        return fem.Constant(spaces.mesh, values[0, 0])
+    shape, middle = values.shape[2:], values[:, -1:]
+    if largest(spaces.comm, abs(values - middle) > _ROUNDING * abs(middle)):
+        element, values = quadratics(spaces, shape), values[:, :-1]
+    else:
+        element, values = ("DG", 0, shape or None), middle
     function = fem.Function(fem.functionspace(spaces.mesh, element))
-    function.x.array[function.function_space.dofmap.list] = values
-    return function, where
+    function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
+    return function
+
+
+def locate(spaces: Spaces, points: Array) -> str | None:
+    """Name one of the points of all ranks, if there is any: the same on any number of them."""
+    firsts = spaces.comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
+    return place(np.array([min(firsts)])) if firsts else None

@@ -1,13 +1,45 @@
 """The cases in which a method is known to fall short, which users are warned of."""
 
+import math
+
+from mpi4py import MPI
+
 import numpy as np
 
 from wgocp.discretization import forms
 from wgocp.discretization.corners import Corners
+from wgocp.discretization.data import locate
+from wgocp.discretization.equation import Operator
 from wgocp.discretization.ridges import STRAIGHT
+from wgocp.discretization.spaces import Spaces
+
+_NOTABLE_JUMP = 0.3
+_NOTABLE_BEND = 0.02
 
 
-def doubts(corners: Corners, method: forms.Method, is_control: bool) -> list[str]:
+def about_coefficients(spaces: Spaces, operator: Operator) -> list[str]:
+    """Return a warning for each coefficient that the mesh does not resolve. Collective."""
+    materials, owned, found = operator.materials, slice(spaces.owned_cells), []
+    if where := locate(spaces, spaces.midpoints[materials.flattened > _NOTABLE_JUMP]):
+        found.append(
+            f"The diffusion jumps inside cells, as at {where}. Such cells get its value at their "
+            "midpoint, and the error falls only like the mesh size. Let the mesh follow the jump."
+        )
+    speed = sum(np.linalg.norm(v[owned, -1], axis=1) for v in (operator.convection, operator.drift))
+    decay = abs(operator.reaction[owned, -1])
+    if spaces.comm.allreduce(np.any(speed) or np.any(decay), op=MPI.LOR):
+        sizes = (math.factorial(spaces.dim) * spaces.volumes) ** (1 / spaces.dim)
+        diffusion = np.linalg.eigvalsh(materials.diffusion[owned])[:, 0]
+        for name, rival in [("convection", speed * sizes), ("reaction", decay * sizes**2)]:
+            if where := locate(spaces, spaces.midpoints[owned][rival > diffusion]):
+                found.append(
+                    f"The {name} outweighs the diffusion across a cell, as at {where}. Layers of "
+                    "the state may be thinner than the cells. Refine the mesh."
+                )
+    return found
+
+
+def about_corners(corners: Corners, method: forms.Method, is_control: bool) -> list[str]:
     """Return a warning for each kind of corner at which the method is known to fall short."""
     ridges, found = corners.ridges, []
     weighted = isinstance(method, forms.WeakGalerkin) and method.weight_corners
@@ -26,6 +58,13 @@ def doubts(corners: Corners, method: forms.Method, is_control: bool) -> list[str
         found.append(
             f"The plate is simply supported at a re-entrant corner, {where}, so the error falls "
             "very slowly. Grade the mesh toward it."
+        )
+    obtuse = (corners.bends > _NOTABLE_BEND) & (is_control | (ridges.walls == 0))
+    if where := corners.name_one(obtuse):
+        remedy = "use WeakGalerkin(weight_obtuse=True)" if is_control else "grade the mesh there"
+        found.append(
+            f"The corner at {where} is very obtuse, so the error nearly stalls under refinement. "
+            f"If the boundary stands for a curve, put all its vertices on that. Or else {remedy}."
         )
     rounded = ridges.curved & (ridges.supports > 0) & (abs(ridges.opening - np.pi) > STRAIGHT)
     if isinstance(method, forms.InteriorPenalty) and (where := corners.name_one(rounded)):

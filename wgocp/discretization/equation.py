@@ -1,7 +1,14 @@
-"""Bringing a state equation onto the mesh, as UFL that is safe to evaluate on facets."""
+"""Bringing a state equation onto the mesh, as UFL that is safe to evaluate on facets.
+
+Every linear equation of second order is −div(K∇y + wy) + b·∇y + cy = u + f. A user's own flux and
+lower-order terms are probed for K, w, b and c, which then get the same checks and the same care at
+jumps as those of `ConvectionDiffusion`.
+"""
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from numbers import Real
+from operator import getitem
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -9,126 +16,173 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import has_type
-from ufl.core.expr import Expr
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.classes import Expr, ScalarValue, Zero
+from ufl.corealg.traversal import unique_pre_traversal
 
-from wgocp.discretization.data import field
+from wgocp.discretization.data import coefficient, tabulate
+from wgocp.discretization.materials import Materials
 from wgocp.discretization.spaces import Spaces
 from wgocp.errors import InputError
 from wgocp.parallel import collective
 from wgocp.problem.equation import ConvectionDiffusion, Equation
+from wgocp.solvers.linalg import Array, largest
+
+_PROBES = 7  # The number of points at which a callable shows its shape. No tensor is that long.
 
 
-def on_mesh(spaces: Spaces, given: Equation | ConvectionDiffusion, notes: list[str]) -> Equation:
-    """Return the equation with its coefficients on `spaces.mesh`. Collective.
+class Operator:
+    """The left side of a state equation, on the mesh. Making one is collective.
 
-    Warnings are appended to `notes`.
+    The coefficients are arrays as `tabulate` returns them.
+
+    Attributes:
+        materials: The diffusion K, and where it jumps.
+        drift: The vector w.
+        convection: The vector b.
+        reaction: The scalar c.
+        equation: The equation, in terms of these.
     """
-    if isinstance(given, ConvectionDiffusion):
-        return _convection_diffusion(spaces, given, notes)
-    flux = _adopt(spaces, given.flux, "flux", (spaces.dim,))
-    if given.lower_order is None:
-        return Equation(flux, None, given.source)
-    return Equation(flux, _adopt(spaces, given.lower_order, "lower_order", ()), given.source)
+
+    def __init__(self, spaces: Spaces, given: Equation | ConvectionDiffusion) -> None:
+        vector, matrix = (spaces.dim,), (spaces.dim, spaces.dim)
+        drift = nothing = [0.0] * spaces.dim
+        if isinstance(given, Equation):
+            given, drift = _probe(spaces, given)
+        convection = nothing if given.convection is None else given.convection
+        self.materials = Materials(
+            spaces, _tensor(spaces, given.diffusion, "diffusion", (), matrix)
+        )
+        self.drift = _tensor(spaces, drift, "factor of y in the flux", vector)
+        self.convection = _tensor(spaces, convection, "convection", vector)
+        self.reaction = _tensor(spaces, given.reaction, "reaction", ())
+
+        K, w, b, c = (
+            coefficient(spaces, values) if largest(spaces.comm, abs(values)) else None
+            for values in (self.materials.values, self.drift, self.convection, self.reaction)
+        )
+
+        def flux(y: Expr) -> Expr:
+            return K * ufl.grad(y) if w is None else K * ufl.grad(y) + w * y
+
+        def lower_order(y: Expr) -> Expr:
+            return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
+
+        self.equation = Equation(flux, None if b is None and c is None else lower_order)
+
+    @property
+    def is_laplace(self) -> bool:
+        """Whether the operator is −Δ."""
+        diffusion = self.materials.values
+        return self.equation.lower_order is None and all(
+            values.shape[1] == 1 and np.array_equal(values[0, 0], laplace)
+            for values, laplace in [(diffusion, 1), (self.drift, np.zeros(self.drift.shape[2]))]
+        )
 
 
-def is_laplace(equation: Equation | ConvectionDiffusion) -> bool:
-    """Tell whether an equation is plainly −Δy = u."""
-    default = type(equation)()
-    return all(
-        value is vars(default)[name] or (isinstance(value, Real) and value == vars(default)[name])
-        for name, value in vars(equation).items()
-    )
+def _tensor(spaces: Spaces, value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
+    """Tabulate a coefficient that has one of the given shapes, or a table of such."""
+    table = value if isinstance(value, Mapping) else {None: value}
+    parts = {key: _components(spaces, entry) for key, entry in table.items()}
+    found = {entry.shape for entry in parts.values()} or {shapes[0]}
+    if not found <= set(shapes):
+        dim = spaces.dim
+        kinds = ["a single value", f"a vector of {dim} values", f"a {dim} × {dim} matrix"]
+        raise InputError(f"The {name} must be {' or '.join(kinds[len(s)] for s in shapes)}.")
+    shape, columns = max(found), []
+    for index in np.ndindex(shape):
+        entries = {key: _component(entry, index) for key, entry in parts.items()}
+        columns.append(tabulate(spaces, entries.get(None, entries), f"The {name}"))
+    values = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    return values.reshape(*values.shape[:2], *shape)
 
 
-def _convection_diffusion(spaces: Spaces, given: ConvectionDiffusion, notes: list[str]) -> Equation:
-    def coefficient(name: str, *shapes: tuple[int, ...]) -> Expr:
-        value = getattr(given, name)
-        entries = value.values() if isinstance(value, Mapping) else [value]
-        found = {_components(entry).shape for entry in entries} or {shapes[0]}
-        if not found <= set(shapes):
-            kinds = ["a single value", f"a vector of {dim} values", f"a {dim} × {dim} matrix"]
-            raise InputError(f"The {name} must be {' or '.join(kinds[len(s)] for s in shapes)}.")
-        tensor = np.empty(max(found), object)
-        for index in np.ndindex(tensor.shape):
-            tensor[index], jump = field(spaces, _component(value, index), f"The {name}")
-            if jump and name == "diffusion" and len(set(index)) <= 1 and not notes:
-                notes.append(
-                    f"The diffusion jumps inside cells, as at {jump}. Such cells get its mean, and "
-                    "the error falls only like the mesh size. Let the mesh follow the jump."
-                )
-        return ufl.as_tensor(tensor.tolist()) if tensor.shape else tensor.item()
-
-    dim = spaces.dim
-    diffusion, reaction = coefficient("diffusion", (), (dim, dim)), coefficient("reaction", ())
-    convection = None if given.convection is None else coefficient("convection", (dim,))
-
-    def lower_order(y: Expr) -> Expr:
-        return reaction * y + (0 if convection is None else ufl.dot(convection, ufl.grad(y)))
-
-    return Equation(lambda y: diffusion * ufl.grad(y), lower_order, given.source)
-
-
-def _components(value: Any) -> np.ndarray:
-    """Return a value, vector or matrix as an array of scalar values."""
-    if isinstance(value, Expr):
-        parts = np.empty(value.ufl_shape, object)
-        for index in np.ndindex(parts.shape):
-            parts[index] = value[index] if index else value
+def _components(spaces: Spaces, value: Any) -> np.ndarray:
+    """Return a value, vector or matrix as an array of scalar values. Collective."""
+    if callable(value):
+        is_ufl = isinstance(value, Expr)
+        parts = np.empty(value.ufl_shape if is_ufl else _returned_shape(spaces, value), object)
+        for i in np.ndindex(parts.shape):
+            if not i or is_ufl:
+                parts[i] = value[i] if i else value
+            else:
+                parts[i] = lambda x, i=i: reduce(getitem, i, value(x))
         return parts
     if isinstance(value, list | tuple) or np.ndim(value):
-        rows = [_components(row) for row in value]
-        if len({row.shape for row in rows}) == 1:
-            return np.stack(rows)
-        return np.empty(0)
+        rows = [_components(spaces, row) for row in value]
+        return np.stack(rows) if len({row.shape for row in rows}) == 1 else np.empty(0)
     return np.array(value, object)
 
 
-def _component(value: Any, index: tuple[int, ...]) -> Any:
+def _returned_shape(spaces: Spaces, function: Callable) -> tuple[int, ...]:
+    """Return the shape of what a callable of coordinates gives for each point. Collective."""
+    shape = []
+    try:
+        x = np.zeros((3, _PROBES))
+        x[: spaces.dim] = spaces.midpoints[0][:, None]
+        with np.errstate(all="ignore"):
+            part = function(x)
+        while (isinstance(part, list | tuple) or np.ndim(part)) and len(part) not in (1, _PROBES):
+            shape.append(len(part))
+            part = part[0]
+    except Exception:  # This rank has no cells, or else sampling will report the fault.
+        shape = []
+    return max(spaces.comm.allgather(tuple(shape)))
+
+
+def _component(parts: np.ndarray, index: tuple[int, ...]) -> Any:
     """Return one entry. Among matrices, a single value stands for that multiple of the identity."""
-    if isinstance(value, Mapping):
-        return {key: _component(entry, index) for key, entry in value.items()}
-    parts = _components(value)
     if parts.shape:
         return parts[index]
     return parts.item() if len(set(index)) <= 1 else 0.0
 
 
-def _adopt(
-    spaces: Spaces, operator: Callable[[Expr], Expr], name: str, shape: tuple[int, ...]
-) -> Callable[[Expr], Expr]:
-    """Check a user's linear operator, and return it as one on `spaces.mesh`."""
+def _probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
+    """Return the coefficients of a user's equation: K, b and c, and then w."""
+    dim = spaces.dim
+    if given.flux is ufl.grad and given.lower_order is None:
+        return ConvectionDiffusion(), [0.0] * dim
     y = spaces.ghosted.hand_back(fem.Function(spaces.V))
     with collective(spaces.comm):
-        try:
-            expression = expand_derivatives(ufl.as_ufl(operator(y)))
-        except Exception as error:
-            raise InputError(f"The equation's {name} raised {error!r}.") from error
+        rows = _factors(given.flux, y, "flux", (dim,))
+        (lower,) = _factors(given.lower_order or (lambda y: 0), y, "lower_order", ())
+    matrix = [row[:dim] for row in rows]
+    isotropic = all(
+        matrix[i][j] == (matrix[0][0] if i == j else 0) for i, j in np.ndindex(dim, dim)
+    )
+    diffusion = matrix[0][0] if isotropic else matrix
+    return ConvectionDiffusion(diffusion, lower[:dim], lower[dim]), [row[dim] for row in rows]
+
+
+def _factors(
+    operator: Callable[[Expr], Expr], y: fem.Function, name: str, shape: tuple[int, ...]
+) -> list[list[Real | Expr]]:
+    """Return for each component of a linear operator its factors of ∇y, and then that of y."""
+    try:
+        expression = expand_derivatives(ufl.as_ufl(operator(y)))
+    except Exception as error:
+        raise InputError(f"The equation's {name} raised {error!r}.") from error
     if expression.ufl_shape != shape:
         raise InputError(f"The equation's {name} has shape {expression.ufl_shape}, not {shape}.")
-    expression, y = spaces.ghosted.adopt(expression), spaces.ghosted.adopt(y)
-    _require_linear(expression, y, name)
-
-    if has_type(expression, ufl.SpatialCoordinate):
-        # On a facet, x alone cannot tell the two sides apart: draw it a little into the cell.
-        x = ufl.SpatialCoordinate(spaces.mesh)
-        midpoint = ufl.as_vector([spaces.by_cell(column) for column in spaces.midpoints.T])
-        expression = ufl.replace(expression, {x: x + 1e-7 * (midpoint - x)})
-    return lambda argument: ufl.replace(expression, {y: argument})
-
-
-def _require_linear(expression: Expr, y: fem.Function, name: str) -> None:
-    trial = ufl.TrialFunction(y.function_space)
-    linear = y in extract_coefficients(expression) or isinstance(expression, ufl.classes.Zero)
-    try:
-        ufl.algorithms.check_arities.check_integrand_arity(
-            ufl.algorithms.apply_algebra_lowering.apply_algebra_lowering(
-                ufl.replace(expression, {y: trial})
-            ),
-            () if isinstance(expression, ufl.classes.Zero) else (trial,),
-        )
-    except ufl.algorithms.check_arities.ArityMismatch:
-        linear = False
-    if not linear:
+    if ufl.grad(ufl.grad(y)) in set(unique_pre_traversal(expression)):
+        raise InputError(f"The equation's {name} may hold first derivatives of y at most.")
+    if not isinstance(expression, Zero) and not _is_linear(expression, y):
         raise InputError(f"The equation's {name} must be linear in y. Put the rest in the source.")
+
+    def factor(component: Expr, unit: list[float]) -> Any:
+        sloped = ufl.replace(expand_indices(component), {ufl.grad(y): ufl.as_vector(unit[:-1])})
+        result = expand_indices(ufl.replace(sloped, {y: unit[-1]}))
+        return float(result) if isinstance(result, ScalarValue | Zero) else result
+
+    units = np.eye(len(ufl.grad(y)) + 1).tolist()
+    return [[factor(part, u) for u in units] for part in (expression if shape else [expression])]
+
+
+def _is_linear(expression: Expr, y: fem.Function) -> bool:
+    trial = ufl.TrialFunction(y.function_space)
+    try:
+        check_integrand_arity(ufl.replace(expression, {y: trial}), (trial,))
+    except ArityMismatch:
+        return False
+    return y in extract_coefficients(expression)

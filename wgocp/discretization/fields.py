@@ -19,9 +19,10 @@ class Fields:
         self._linear = fem.functionspace(spaces.mesh, ("Lagrange", 1))
         self._y = fem.Function(spaces.V)
         q = ufl.TestFunction(spaces.Q)
-        strong = -ufl.div(effort.equation.flux(self._y))
-        if effort.equation.lower_order is not None:
-            strong += effort.equation.lower_order(self._y)
+        equation = effort.operator.equation
+        strong = -ufl.div(equation.flux(self._y))
+        if equation.lower_order is not None:
+            strong += equation.lower_order(self._y)
         self._strong = compile_form(strong * q * ufl.dx, spaces.comm)
 
     def state(self, x: Array) -> fem.Function:

@@ -24,10 +24,13 @@ class WeakGalerkin:
         sigma: The factor σ of the stabiliser. Any positive value is stable.
         weight_corners: Whether to weaken the stabiliser near corners where the state is not in H².
             Without that, the method converges to a wrong state on such domains.
+        weight_obtuse: Whether to do so at very obtuse corners even for −Δ on a convex domain, where
+            the form is otherwise exactly the published one. The error stalls without it.
     """
 
     sigma: float = 0.25
     weight_corners: bool = True
+    weight_obtuse: bool = False
 
     def __post_init__(self) -> None:
         positive_number(self.sigma, "sigma")

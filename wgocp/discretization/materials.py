@@ -5,24 +5,29 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
-import ufl
-from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from wgocp.discretization.data import refuse
+from wgocp.discretization.data import quadratics, refuse
 from wgocp.discretization.spaces import Spaces
-from wgocp.jit import compile_expression
-from wgocp.problem.equation import Equation
 from wgocp.solvers.linalg import Array
 
-_JUMP = 0.1  # Smaller relative jumps, as of a smooth diffusion held in DG0, part no materials.
+_SLIGHT = 0.005  # Relative changes of the diffusion below this do no harm, wherever they are.
+_CLEAR = 0.1  # A smooth diffusion that is held in DG0 jumps by less, but at nearly every facet.
+_FEW = 20
+_SUDDEN = 10  # A jump changes the diffusion this many times as much as it changes next door.
+_STEEP = 0.6
 
 
 class Materials:
     """The diffusion in each cell, and where it jumps. Making one is collective.
 
+    A cell that a jump runs through gets the value at its midpoint, which moves the jump onto
+    facets. Left inside, it would ask for a kink where the state cannot have one, and the stabiliser
+    would lock the flux there at zero.
+
     Attributes:
-        diffusion: The symmetric matrix K in flux = K∇y, for each cell.
+        values: The diffusion, scalar or matrix, as `tabulate` returns it.
+        flattened: For each cell, the relative change that was taken out of it.
+        diffusion: The symmetric part of the matrix K at the midpoint of each cell.
         interfaces: The facets across which it jumps, of those that touch an owned cell.
         labels: The number of each cell's material.
         count: The number of materials.
@@ -31,34 +36,55 @@ class Materials:
         InputError: If K is not positive definite, so that the equation is not elliptic.
     """
 
-    def __init__(self, spaces: Spaces, equation: Equation) -> None:
-        dim, tensor = spaces.dim, _diffusion(spaces, equation)
-        cells = spaces.cells if extract_coefficients(tensor) else spaces.cells[:1]
-        vertices = np.eye(dim + 1)[:, 1:]
-        near_facets = (1 - 1e-6) * (1 - vertices) / dim + 1e-6 / (dim + 1)
-        values = compile_expression(tensor, near_facets, spaces.comm).eval(spaces.mesh, cells)
-        values = (values + values.swapaxes(2, 3)) / 2
-        refuse(spaces, cells, ~np.isfinite(values), "The diffusion is not finite")
-        mean = values.mean(axis=1)
-        minors = np.array([np.linalg.det(mean[:, :k, :k]) for k in range(1, dim + 1)]).T
-        refuse(spaces, cells, ~(minors > 0), "The diffusion is not positive")
+    def __init__(self, spaces: Spaces, values: Array) -> None:
+        dim, cells = spaces.dim, spaces.cells
+        matrices = values[..., None, None] if values.ndim == 2 else values
+        matrices = (matrices + matrices.swapaxes(2, 3)) / 2
+        indefinite = np.linalg.eigvalsh(matrices)[..., 0] <= 0
+        refuse(spaces, cells, indefinite[: len(cells)], "The diffusion is not positive")
+        middle = matrices[:, -1] * (np.eye(dim) if values.ndim == 2 else 1)
 
-        self.diffusion = np.broadcast_to(mean, (len(spaces.cells), dim, dim))
+        self.values = values
+        self.flattened = np.zeros(len(cells))
+        self.diffusion = np.broadcast_to(middle, (len(cells), dim, dim))
         self.interfaces = np.empty(0, np.int32)
-        self.labels, self.count = np.zeros(len(spaces.cells), np.int64), 1
-        if extract_coefficients(tensor):
-            self._find_interfaces(spaces, values.reshape(-1, dim * dim))
+        self.labels, self.count = np.zeros(len(cells), np.int64), 1
+        if values.shape[1] > 1:
+            self._flatten(spaces)
+            self._find_interfaces(spaces)
 
-    def _find_interfaces(self, spaces: Spaces, values: Array) -> None:
-        """Compare the two sides of each facet, given the diffusion by cell and local facet."""
-        facets = spaces.mesh.topology.connectivity(spaces.dim, spaces.dim - 1).array
-        order = np.argsort(facets, kind="stable")
-        paired = np.flatnonzero(np.diff(facets[order]) == 0)
-        sides = np.array([order[paired], order[paired + 1]])
-        here, there = values[sides]
-        jumps = abs(here - there).max(axis=1) > _JUMP * abs(here + there).max(axis=1) / 2
-        self.interfaces = facets[sides[0, jumps]]
-        self.labels, self.count = pieces(spaces, sides[:, ~jumps] // (spaces.dim + 1))
+    def _flatten(self, spaces: Spaces) -> None:
+        change, vertices = _change(self.values), spaces.V.dofmap.list[:, : spaces.dim + 1]
+        calm = np.full(len(spaces.nodes.x), -np.inf)
+        np.maximum.at(calm, vertices, -change[:, None])
+        calm = -spaces.combine(spaces.V.dofmap.index_map, calm, greatest=True)
+        sudden = change > np.maximum(_SLIGHT, _SUDDEN * calm[vertices].min(axis=1))
+        cut = sudden | (change > _STEEP)
+        self.values[cut] = self.values[cut, -1:]
+        self.flattened = change * cut
+
+    def _find_interfaces(self, spaces: Spaces) -> None:
+        """Compare the two sides of each facet at its midpoint."""
+        dim = spaces.dim
+        midpoints = (1 - np.eye(dim + 1)[:, 1:]) / dim
+        basis = quadratics(spaces).basix_element.tabulate(0, midpoints)[0, :, :, 0]
+        on_facets = np.einsum("fn,cn...->cf...", basis, self.values[:, :-1])
+        facets, cells, local = interior_facets(spaces)
+        jumps = _change(on_facets[cells.T, local.T])
+        for least in (_SLIGHT, _CLEAR):
+            self.interfaces = facets[jumps > least]
+            self.labels, self.count = pieces(spaces, cells[:, jumps <= least])
+            if self.count <= _FEW:
+                break
+
+
+def interior_facets(spaces: Spaces) -> tuple[npt.NDArray, npt.NDArray, npt.NDArray]:
+    """Return the facets that have two cells here, these cells, and their numbers in those."""
+    facets = spaces.mesh.topology.connectivity(spaces.dim, spaces.dim - 1).array
+    order = np.argsort(facets, kind="stable")
+    paired = np.flatnonzero(np.diff(facets[order]) == 0)
+    cells, local = np.divmod([order[paired], order[paired + 1]], spaces.dim + 1)
+    return facets[order[paired]], cells, local
 
 
 def pieces(spaces: Spaces, links: npt.NDArray) -> tuple[npt.NDArray, int]:
@@ -83,10 +109,9 @@ def _components(count: int, links: npt.NDArray) -> tuple[int, npt.NDArray]:
     return number, labels.astype(np.int64)
 
 
-def _diffusion(spaces: Spaces, equation: Equation) -> ufl.core.expr.Expr:
-    """Return the transpose of the matrix that multiplies ∇y in the flux."""
-    y = fem.Function(spaces.V)
-    flux = expand_derivatives(equation.flux(y))
-    one = fem.Constant(spaces.mesh, 1.0)  # Ties the expression to the mesh.
-    rows = [ufl.replace(flux, {ufl.grad(y): one * unit}) for unit in ufl.unit_vectors(spaces.dim)]
-    return ufl.replace(ufl.as_tensor(rows), {y: 0})
+def _change(values: Array) -> Array:
+    """Return by what fraction the diffusion changes along each row of values or matrices."""
+    if values.ndim == 2:
+        return np.ptp(values, axis=1) / abs(values).max(axis=1)
+    sizes = np.sqrt(abs(np.einsum("cpii->cpi", values)).max(axis=1))
+    return (np.ptp(values, axis=1) / (sizes[:, :, None] * sizes[:, None])).max(axis=(1, 2))

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
-from wgocp.discretization.boundary import Boundary
+from wgocp.discretization.boundary import Boundary, slopes
 from wgocp.discretization.materials import Materials
 from wgocp.discretization.spaces import Spaces
 from wgocp.meshes.groups import cell_entities
@@ -35,7 +35,7 @@ class Ridges:
         supports: The number of boundary facets there whose flux is free.
         walls: The number of those whose flux is given.
         interfaces: The number of interface facets.
-        data_meet: Whether two conditions meet there, of which one has a value that is not zero.
+        data_meet: Whether two conditions meet there, of which one has data.
         curved: Whether it is one of a run of gentle bends, which stand for a smooth curve.
         points: Its ends and its midpoint, of shape (ridges, 3, dim).
         owned: Whether this rank owns it.
@@ -62,7 +62,7 @@ class Ridges:
         self.supports = self._count(boundary.facets, ~is_wall[boundary.ruling])
         self.interfaces = self._count(materials.interfaces, 0.5)  # Each is seen from two cells.
         numbers, squares = (self._count(boundary.facets, boundary.ruling**k) for k in (1, 2))
-        with_data = self._count(boundary.facets, boundary.has_data()[boundary.ruling])
+        with_data = self._count(boundary.facets, boundary.has_data[boundary.ruling])
         self.data_meet = (2 * squares != numbers**2) & (with_data > 0)
 
         relevant = self.walls + self.supports + self.interfaces > 0
@@ -76,9 +76,7 @@ class Ridges:
 
     def _measure(self, cells: npt.NDArray, materials: Materials) -> None:
         spaces, diffusion = self._spaces, materials.diffusion[cells]
-        corners = spaces.corners(cells)
-        normals = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-        normals = np.concatenate([-normals.sum(axis=1, keepdims=True), normals], axis=1)
+        normals = slopes(spaces.corners(cells))
         products = normals @ diffusion @ normals.swapaxes(1, 2)
         i, j = self._between.T
         cosines = -products[:, i, j] / np.sqrt(products[:, i, i] * products[:, j, j])

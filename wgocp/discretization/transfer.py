@@ -19,6 +19,8 @@ def interpolate_state(spaces: Spaces, state: fem.Function) -> Array:
         raise InputError(
             f"The start is a function in {source.mesh.geometry.dim}D, not {spaces.dim}D."
         )
+    if source.mesh.comm.size != spaces.comm.size:
+        raise InputError("The start must be shared among the same ranks as the problem's mesh.")
     copy = fem.Function(spaces.V)
     if source.mesh is spaces.mesh:
         copy.interpolate(state)
