@@ -13,6 +13,10 @@ from mpi4py import MPI  # noqa: F401
 
 from wgocp.discretization.forms import InteriorPenalty, WeakGalerkin
 from wgocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
+from wgocp.io.picture import plot
+from wgocp.io.problem_file import read_problem
+from wgocp.io.results import save
+from wgocp.io.state import load_state
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.read import read_mesh
@@ -24,3 +28,43 @@ from wgocp.problem.tracking import Tracking
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
 from wgocp.solvers.options import Schwarz
+
+__all__ = [
+    "AccuracyWarning",
+    "BiharmonicProblem",
+    "Bounds",
+    "Circle",
+    "Clamped",
+    "ControlProblem",
+    "ConvectionDiffusion",
+    "ConvergenceError",
+    "Dirichlet",
+    "Disc",
+    "Domain",
+    "Equation",
+    "InfeasibleError",
+    "InputError",
+    "InteriorPenalty",
+    "Neumann",
+    "ParametricCurve",
+    "Points",
+    "Polygon",
+    "Polyline",
+    "Schwarz",
+    "SimplySupported",
+    "Solution",
+    "Solver",
+    "Tagged",
+    "Tracking",
+    "WeakGalerkin",
+    "box",
+    "disc",
+    "load_state",
+    "plot",
+    "polygon",
+    "read_mesh",
+    "read_problem",
+    "rectangle",
+    "save",
+    "solve",
+]

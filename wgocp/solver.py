@@ -19,12 +19,13 @@ from wgocp.discretization.discrete import DiscreteProblem
 from wgocp.discretization.fields import Fields
 from wgocp.discretization.forms import InteriorPenalty, Method, WeakGalerkin
 from wgocp.discretization.spaces import assign
+from wgocp.discretization.steering import check_steering
 from wgocp.discretization.transfer import interpolate_state
 from wgocp.errors import AccuracyWarning, ConvergenceError, InputError
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
 from wgocp.solution import Solution
 from wgocp.solvers.direct import direct
-from wgocp.solvers.linalg import collect_garbage, total
+from wgocp.solvers.linalg import collect_garbage, largest, total
 from wgocp.solvers.linear import Preconditioner
 from wgocp.solvers.minimise import Outcome, Settings, minimise
 from wgocp.solvers.multigrid import multigrid
@@ -139,6 +140,8 @@ class Solver:
         if failure is not None:
             message = f"No convergence after {len(history)} iterations: {failure}."
             raise ConvergenceError(message, solution)
+        for note in solution.warnings[len(discrete.effort.notes) :]:
+            warnings.warn(note, AccuracyWarning, stacklevel=2)
         return solution
 
     def _preconditioner(self, choice: str | Schwarz) -> Preconditioner:
@@ -159,7 +162,14 @@ class Solver:
         contact = program.sides(program.values(x))[program.unknowns] * inside
         contact = np.where(program.fixed & (multiplier > 0), -1, contact)
         costs = discrete.costs(x, beta)
-        with_ghosts = assign(fem.Function(spaces.V), x).x.array
+        excess = overshoot(spaces, problem.bounds, assign(fem.Function(spaces.V), x).x.array)
+        notes = []
+        if discrete.bounds_control and costs.get("stabilizer", np.inf) > 0.01 * costs["control"]:
+            notes += check_steering(discrete, x, -multiplier)
+        if outcome.failure is None and excess > 0.1 * largest(spaces.comm, abs(x)):
+            notes.append(
+                f"The state passes a bound by {excess:.3g} between vertices. Refine the mesh."
+            )
         return Solution(
             problem=problem,
             state=fields.state(x),
@@ -171,13 +181,13 @@ class Solver:
             costs=costs,
             converged=outcome.failure is None,
             kkt_residual=float(outcome.residual),
-            overshoot=overshoot(spaces, problem.bounds, with_ghosts),
+            overshoot=excess,
             unknowns=spaces.V.dofmap.index_map.size_global,
             active=int(total(spaces.comm, contact != 0)),
             active_controls=int(total(spaces.comm, point.sides[program.unknowns.stop :] != 0)),
             history=tuple(history),
             seconds=spaces.comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
-            warnings=tuple(discrete.effort.notes),
+            warnings=(*discrete.effort.notes, *notes),
         )
 
     def _say(self, line: str) -> None:

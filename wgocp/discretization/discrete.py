@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from wgocp.discretization.boundary import Boundary
 from wgocp.discretization.bounds import control_bounds, state_bounds
 from wgocp.discretization.data import QUADRATURE_DEGREE, integrand
-from wgocp.discretization.effort import Effort
+from wgocp.discretization.effort import Effort, require_unique
 from wgocp.discretization.forms import Method
 from wgocp.discretization.layout import Layout
 from wgocp.discretization.spaces import Spaces
@@ -68,6 +68,9 @@ class DiscreteProblem:
             self.upper = np.concatenate([self.upper, limits[1] + offsets])
 
         self._assemble()
+        require_unique(
+            spaces, self.boundary, self.effort, self._other_hessians, self.lower, self.upper
+        )
         self._last: tuple[Array, list[tuple[float, Array]]] | None = None
 
     @property

@@ -59,7 +59,7 @@ def active_set_steps(
         if changes and settle is not None:
             _settle_patch(point, program.level.around(changed), settle)
         watchdog.see(point.sides, changes)
-    yield from lagrangian_steps(point, system, tolerance, cautious=True)
+    yield from lagrangian_steps(point, system, tolerance, try_full_steps=False)
 
 
 def check(point: Iterate, system: LinearSystem) -> float:

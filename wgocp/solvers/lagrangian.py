@@ -2,8 +2,7 @@
 
 For given multipliers μ, the objective plus ½ γ Σ w dist(z + μ/(γw), bounds)² of the constrained
 values z is convex and piecewise quadratic. Newton steps minimise it, and then μ is updated. The
-bounds are met in the limit for any γ > 0, which sets only the speed. Steps are full while they
-make progress. After that they follow an exact line search, with which the method always converges.
+bounds are met in the limit for any γ > 0, which sets only the speed.
 """
 
 from collections.abc import Iterator
@@ -14,128 +13,100 @@ import numpy as np
 import scipy.optimize
 
 from wgocp.errors import InfeasibleError
-from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, add, dot, gram, largest, total
-from wgocp.solvers.linear import RIGID, LinearSystem
-from wgocp.solvers.program import Iterate, Program, Step
-from wgocp.solvers.watchdog import Watchdog
+from wgocp.solvers.interior_point import interior_point_steps
+from wgocp.solvers.linalg import Array, dot, largest, total
+from wgocp.solvers.linear import LinearSystem
+from wgocp.solvers.newton import NewtonSystem, hardest_penalty
+from wgocp.solvers.program import Iterate, Step
 
-_BOLD, _CAUTIOUS, _HARDEST = 1e4, 1.0, 1e10  # Values of γ.
-_OUT_OF_REACH = 1e3
+_GAP = 1e-8
 
 
 def lagrangian_steps(
-    point: Iterate, system: LinearSystem, tolerance: float, cautious: bool = False
+    point: Iterate, system: LinearSystem, tolerance: float, try_full_steps: bool = True
 ) -> Iterator[Step]:
     """Move `point` toward the solution for as long as steps are drawn. Collective.
+
+    From a good guess, full Newton steps finish in a few. If they make no headway, interior point
+    steps bring the iterate close, and Newton steps with an exact line search, which always
+    converge, finish.
 
     Args:
         point: The iterate.
         system: The solver for the steps.
         tolerance: A step reports a residual within this only after it has been confirmed.
-        cautious: Whether to search along every step from the start.
+        try_full_steps: Whether the guess of the active set may be good.
 
     Raises:
         InfeasibleError: If the bounds cannot all hold.
     """
-    program, comm = point.program, point.program.level.comm
-    newton, watchdog, progress = _Newton(program, system), Watchdog(comm), _Progress(point)
-    gamma = _CAUTIOUS if cautious else _BOLD
+    program = point.program
+    newton = NewtonSystem(program, system)
     point.move_to(np.where(program.fixed, program.upper[program.unknowns], point.x))
     point.multipliers = np.zeros(len(point.sides))
+    if try_full_steps:
+        guess, changes = point.x, [np.inf, np.inf]
+        for step in _newton_steps(point, newton, tolerance, line_search=False):
+            yield step
+            changes += [step.changes] if step.changes else []
+            if changes[-1] > changes[-3:][0] / 2 and (changes[-1] > 20 or len(changes) > 12):
+                break
+        point.move_to(guess if point.scale and total(program.level.comm, guess != 0) else point.x)
+        point.refresh()
+    yield from interior_point_steps(point, newton, _GAP)
+    yield from _newton_steps(point, newton, tolerance, line_search=True)
+
+
+def _newton_steps(
+    point: Iterate, newton: NewtonSystem, tolerance: float, line_search: bool
+) -> Iterator[Step]:
+    program, comm = point.program, point.program.level.comm
+    penalty, is_first, signs = hardest_penalty(point) * program.weights, True, 0
     while True:
-        penalty, values = gamma * program.weights, program.values(point.x)
-        shifted = values + point.multipliers / penalty
-        if cautious:
+        shifted = program.values(point.x) + point.multipliers / penalty
+        if line_search and not is_first:
             point.sides = program.sides(shifted)
         # Forces come from distances to the bounds, whose digits adding a step to x would lose.
         room = (program.lower - shifted, program.upper - shifted)
-        forces = -penalty * np.where(point.sides > 0, room[1], np.where(point.sides, room[0], 0.0))
-        newton.hold(penalty * (point.sides != 0))
-        step, iterations, error = system.solve(-point.gradient - program.forces(forces), 1e-4)
+        holding = penalty * (point.sides != 0)
+        forces = -holding * np.where(point.sides > 0, room[1], np.where(point.sides, room[0], 0.0))
+        step, iterations, error = newton.solve(holding, -point.gradient - program.forces(forces))
         change = program.values(step)
-        length = _line_search(point, step, change, room, penalty) if cautious else 1.0
+        length = _search(point, step, change, room, penalty) if line_search and not is_first else 1
         point.move(length * step)
 
         updated = penalty * _excess(length * change, room)
         sides = np.where(program.lower == program.upper, 1, np.sign(updated)).astype(np.int8)
-        changes = int(total(comm, sides != point.sides))
-        unbalanced = updated - (forces + penalty * change * (point.sides != 0))
+        changes, point.sides, is_first = int(total(comm, sides != point.sides)), sides, False
+        unbalanced, update = updated - forces - holding * change, updated - point.multipliers
         error += np.sqrt(dot(comm, unbalanced, unbalanced / penalty))
-        violation = (updated - point.multipliers) / penalty
-        distance = np.sqrt(dot(comm, program.weights, violation**2))
-        point.sides = sides
-        residual = point.relative(error + distance)
-
-        if error <= max(0.1 * np.sqrt(gamma) * distance, tolerance * point.scale):
-            point.multipliers, watchdog = updated, Watchdog(comm)
+        residual = point.relative(
+            error + np.sqrt(dot(comm, program.weights, (update / penalty) ** 2))
+        )
+        pressure = dot(comm, update, update / penalty)
+        if error <= max(0.1 * np.sqrt(pressure), tolerance * point.scale):
+            point.multipliers = updated
             point.refresh()
-            if progress.is_slow(distance, gamma, tolerance):
-                gamma = min(10 * gamma, _HARDEST)
+            unmet = residual > 100 * tolerance and _is_out_of_reach(point, step, pressure)
+            if (signs := signs + 1 if unmet else 0) == 3:
+                raise InfeasibleError(
+                    "The problem is infeasible: no state meets the boundary conditions and the "
+                    "bounds on the state and on the control together."
+                )
         if residual <= tolerance:
-            residual = _check(point, system)
+            residual = _check(point, newton.system)
         yield Step(point.cost, residual, changes, iterations)
 
-        watchdog.see(sides, changes)
-        if watchdog.stalled and not cautious:
-            cautious, gamma = True, _CAUTIOUS
-            point.multipliers = np.zeros(len(sides))
 
+def _is_out_of_reach(point: Iterate, step: Array, pressure: float) -> bool:
+    """Tell whether multipliers that grow while the iterate stays put show the bounds to conflict.
 
-class _Newton:
-    """Keeps a linear system at the Hessian plus the penalty on the active constraints."""
-
-    def __init__(self, program: Program, system: LinearSystem) -> None:
-        self._program, self._system, self._level = program, system, program.level
-        self._on_rows: Array | None = None
-        if program.rows is not None and program.row_weights is not None:
-            # One matrix with room for every row, so that a factorisation keeps its symbolic part.
-            self._matrix = gram(program.rows, program.row_weights)
-            add(self._matrix, program.level.plain(), within_pattern=False)
-
-    def hold(self, penalty: Array) -> None:
-        program, base = self._program, self._program.level
-        on_unknowns, on_rows = np.split(penalty, [program.unknowns.stop])
-        if program.rows is not None and (
-            self._on_rows is None or total(base.comm, on_rows != self._on_rows)
-        ):
-            self._matrix.zeroEntries()
-            add(self._matrix, base.plain())
-            add(self._matrix, gram(program.rows, on_rows))
-            self._level = Level(base.comm, self._matrix, base.prolongations, base.stiffness)
-            self._level.stiffness = base.stiffness + (self._level.diagonal / base.diagonal - 1)
-            self._on_rows = on_rows
-        rigid = RIGID * self._level.diagonal
-        self._system.hold(self._level, np.where(program.fixed, rigid, on_unknowns))
-
-
-class _Progress:
-    """Follows the violation of the bounds from one update of the multipliers to the next."""
-
-    def __init__(self, point: Iterate) -> None:
-        self._point, self._x = point, point.x
-        self._distance, self._signs = np.inf, 0
-
-    def is_slow(self, distance: float, gamma: float, tolerance: float) -> bool:
-        """Tell whether the violation fell less than tenfold, and raise if it never will.
-
-        The change in the multipliers is a Farkas certificate in the limit: by Cauchy–Schwarz, every
-        feasible point is at least γ distance² / |change in x| away, in the energy norm.
-        """
-        point, level = self._point, self._point.program.level
-        step = point.x - self._x
-        moved = np.sqrt(abs(dot(level.comm, step, level.multiply(step))))
-        open_ = point.relative(distance) > 100 * tolerance and distance > 0.9 * self._distance
-        certified = gamma * distance**2 > _OUT_OF_REACH * point.scale * moved
-        self._signs = self._signs + 1 if open_ and certified else 0
-        if self._signs == 3:
-            raise InfeasibleError(
-                "The problem is infeasible: no state meets the bounds on the state, the bounds on "
-                "the control and the boundary conditions together."
-            )
-        slow = distance > 0.1 * self._distance and point.relative(distance) > tolerance
-        self._x, self._distance = point.x, distance
-        return slow
+    Their update δ is a Farkas certificate in the limit. By Cauchy–Schwarz, every feasible point is
+    at least pressure / |step| away in the energy norm, where pressure = Σ δ²/(γw).
+    """
+    level = point.program.level
+    moved = np.sqrt(abs(dot(level.comm, step, level.multiply(step))))
+    return pressure > 1e3 * point.scale * moved
 
 
 def _excess(change: Array, room: tuple[Array, Array]) -> Array:
@@ -143,7 +114,7 @@ def _excess(change: Array, room: tuple[Array, Array]) -> Array:
     return change - np.clip(change, *room)
 
 
-def _line_search(
+def _search(
     point: Iterate, step: Array, change: Array, room: tuple[Array, Array], penalty: Array
 ) -> float:
     """Return the fraction of a step that minimises the augmented Lagrangian."""
