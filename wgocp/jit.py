@@ -1,4 +1,4 @@
-"""Compiling forms and expressions through a cache that interrupts and other jobs cannot spoil.
+"""Compiling forms, expressions and C through a cache that interrupts and other jobs cannot spoil.
 
 FFCx marks a compilation in progress by a `.c` file, on which other processes wait until they time
 out. If the compiling process was killed, they do so for ever after. Here a lock, which the
@@ -6,8 +6,13 @@ operating system frees when its holder dies, guards a cache of our own. Whoever 
 any unfinished `.c` file is a leftover.
 """
 
+import ctypes
 import fcntl
+import hashlib
 import os
+import shlex
+import subprocess
+import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,7 +26,10 @@ import ufl
 from dolfinx import fem
 
 from wgocp.errors import InputError
-from wgocp.parallel import on_root
+from wgocp.parallel import collective, on_root
+
+_FLAGS = ["-O3", "-g0", "-fno-math-errno"]
+_LIBRARIES: dict[tuple[Path, int], ctypes.CDLL] = {}
 
 
 def compile_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
@@ -36,6 +44,25 @@ def compile_expression(
     """Compile an expression for evaluation at reference points. Collective."""
     with locked_cache(comm) as cache:
         return fem.Expression(expression, points, comm=comm, jit_options=_options(cache))
+
+
+def compile_library(source: Path, definitions: dict[str, str], comm: MPI.Comm) -> ctypes.CDLL:
+    """Compile a C file with some macros defined, and load it. Collective."""
+    key = (source, comm.py2f())
+    if key not in _LIBRARIES:
+        compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+        macros = [f"-D{name}={value}" for name, value in definitions.items()]
+        command = [*compiler, *_FLAGS, "-fopenmp-simd", "-shared", "-fPIC", *macros]
+        digest = hashlib.sha256(source.read_bytes() + repr(command).encode()).hexdigest()
+        with locked_cache(comm) as cache:
+            library = cache / f"{source.stem}_{digest[:32]}.so"
+            with collective(comm):
+                if not library.exists():  # Nodes may each have a cache of their own.
+                    with tempfile.TemporaryDirectory(dir=cache) as folder:
+                        subprocess.run([*command, source, "-o", f"{folder}/new.so"], check=True)
+                        os.replace(f"{folder}/new.so", library)
+                _LIBRARIES[key] = ctypes.CDLL(library)
+    return _LIBRARIES[key]
 
 
 @contextmanager
@@ -71,4 +98,4 @@ def _cache_folder() -> Path:
 
 
 def _options(cache: Path) -> dict[str, Any]:
-    return {"cache_dir": cache, "cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
+    return {"cache_dir": cache, "cffi_extra_compile_args": _FLAGS}

@@ -132,9 +132,9 @@ class DiscreteProblem:
 
     def _assemble(self) -> None:
         """Assemble the effort's Hessian, whose pattern holds all others, and keep those apart."""
-        self._hessian, *more = (m for term in self.effort.terms.values() for m in term.hessians())
-        while more:
-            add(self._hessian, more.pop())
+        (self._hessian,) = self.effort.terms["control"].hessians()
+        if isinstance(stabilizer := self.effort.terms.get("stabilizer"), Functional):
+            stabilizer.add_hessian(self._hessian)
         collect_garbage(self.spaces.comm)
         self._hessian_beta: float | None = None
         self._least_beta = np.inf

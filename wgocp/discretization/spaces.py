@@ -4,6 +4,7 @@ from functools import cached_property
 
 from mpi4py import MPI  # noqa: F401
 
+import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
@@ -95,12 +96,18 @@ class Spaces:
             matrix.data[entries], matrix.indices[entries], starts, matrix.index_map(1)
         )
 
+    def add_matrix(self, matrix: PETSc.Mat, form: ufl.Form) -> None:
+        """Assemble a bilinear form on V straight into a matrix that has room for it."""
+        numbering = PETSc.LGMap().create(_global_indices(self.V.dofmap.index_map), comm=self.comm)
+        matrix.setLGMap(numbering, numbering)
+        dolfinx.fem.petsc.assemble_matrix(matrix, compile_form(form, self.comm))
+        matrix.assemble()
+
     def matrix(
         self, values: Array, columns: npt.NDArray, starts: npt.NDArray, numbering: IndexMap
     ) -> PETSc.Mat:
         """Make a distributed matrix of rows whose columns are local to a numbering. Collective."""
-        local = np.arange(numbering.size_local + numbering.num_ghosts, dtype=np.int32)
-        columns = numbering.local_to_global(local).astype(PETSc.IntType)[columns]
+        columns = _global_indices(numbering)[columns]
         shape = (len(starts) - 1, numbering.size_global)
         rows = scipy.sparse.csr_array((values, columns, starts.astype(PETSc.IntType)), shape)
         return from_rows(self.comm, rows, numbering.size_local)
@@ -122,6 +129,12 @@ class Spaces:
         vec.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         vec.destroy()
         return combined
+
+
+def _global_indices(numbering: IndexMap) -> npt.NDArray:
+    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts]).astype(
+        PETSc.IntType
+    )
 
 
 def assign(function: fem.Function, owned: npt.NDArray) -> fem.Function:

@@ -86,6 +86,11 @@ class Functional:
             gradient += part if rule is None else multiply(rule.rows, part, transposed=True)
         return self._spaces.assemble_scalar(self._value), gradient
 
+    def add_hessian(self, matrix: PETSc.Mat) -> None:
+        """Add the Hessian of a functional of y alone to a matrix that has room for it."""
+        ((y, _),), (slope,) = self._variables, self._slopes
+        self._spaces.add_matrix(matrix, _derivative(slope, y))
+
     def hessians(self) -> list[PETSc.Mat]:
         """Assemble the second derivative by each pair of variables, in terms of x."""
         matrices = []

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from wgocp.solvers.linalg import Array, Mask, diagonal_of, multiply, set_diagonal, submatrix
+from wgocp.solvers.symmetric import SymmetricMatrix
 
 _PATCH_LEVELS = 2  # A patch is a thin band, so that its third level is small enough to factor.
 
@@ -53,16 +54,21 @@ class Level:
             self._penalty = penalty
         return self._matrix
 
+    @cached_property
+    def symmetric(self) -> SymmetricMatrix:
+        """A copy of the matrix for fast products and sweeps. Collective."""
+        return SymmetricMatrix(self.comm, self._matrix, self.diagonal)
+
     def multiply(self, x: Array) -> Array:
         """Return the product of the plain matrix with a vector. Collective."""
-        return multiply(self.plain(), x)
+        return self.symmetric.multiply(self.diagonal, x)
 
     @cached_property
     def coarser(self) -> "Level":
         """The Galerkin projection onto the next coarse space. Collective."""
         prolongation, *others = self.prolongations
         stiffness = coarse_stiffness(prolongation, self.stiffness)
-        return Level(self.comm, self.plain().ptap(prolongation), others, stiffness)
+        return Level(self.comm, self.symmetric.galerkin(prolongation), others, stiffness)
 
     def around(self, marked: Mask) -> Mask:
         """Return the unknowns within reach of the marked ones on the patch levels. Collective."""

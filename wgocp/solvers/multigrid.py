@@ -17,12 +17,17 @@ def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
         return
     stiffness = level.stiffness
     smoothers = galerkin_levels(pc, level, penalty)
-    for smoother, prolongation in zip(smoothers, level.prolongations, strict=True):
+    matrices = [smoother.getOperators()[0] for smoother in smoothers]
+    fast = level.symmetric.as_petsc(level.diagonal + penalty)
+    pc.setOperators(fast, fast)
+    smoothers[0].setOperators(fast, fast)
+    for smoother, matrix, prolongation in zip(
+        smoothers, matrices, level.prolongations, strict=True
+    ):
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
         smoother.pc.setType("sor")
         if total(level.comm, stiffness > 1):
-            matrix = smoother.getOperators()[0]
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(_StiffSmoother(matrix, stiffness > 1, smoother.prefix))
         stiffness = coarse_stiffness(prolongation, stiffness)
