@@ -128,7 +128,7 @@ class LinearSystem:
         if suspect and self._level is not None:
             self._preconditioner = direct
             self._set_up(self._level)
-        if self.ksp.pc.getType() == "cholesky" and self.ksp.pc.getFactorMatrix().getInertia()[0]:
+        if self.ksp.pc.getType() == "cholesky" and self.ksp.pc.getFactorMatrix().getMumpsInfog(12):
             raise InputError(
                 "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
                 "rho, or make the extra cost convex."
