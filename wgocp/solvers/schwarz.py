@@ -5,18 +5,21 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
+from wgocp.solvers.direct import make_definite, use_cholesky
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, total
-from wgocp.solvers.multigrid import galerkin_levels
+from wgocp.solvers.linalg import Array, scale_rows, total
 from wgocp.solvers.options import Schwarz
 from wgocp.solvers.splines import Nodes, spline_prolongations
 from wgocp.solvers.subdomains import Cells, subdomain_unknowns
+
+_LARGE = 100_000  # Matrix entries from which MUMPS is worth its overhead on a subdomain.
 
 
 class AdditiveSchwarz:
     """The sum of exact solves on the subdomains, and on a coarse space if there are two levels.
 
-    The coarse space is the quadratic splines on a grid half as wide as a subdomain.
+    The coarse space is the quadratic splines on a grid half as wide as a subdomain. They need no
+    coarser mesh, and they are cut off at whichever unknowns are held.
 
     Attributes:
         subdomains: The unknowns of each of this rank's subdomains.
@@ -24,21 +27,16 @@ class AdditiveSchwarz:
 
     def __init__(self, choice: Schwarz, cells: Cells, nodes: Nodes) -> None:
         self.subdomains = subdomain_unknowns(cells, choice)
-        self._prolongations = []
+        self._splines: list[PETSc.Mat] = []  # Stays empty if no unknown is free.
         if choice.two_level:
             width = (total(cells.comm, cells.volumes) / choice.subdomains) ** (1 / nodes.x.shape[1])
-            self._prolongations = spline_prolongations(nodes, width / 2, most=1, fewest=0)
+            self._splines = spline_prolongations(nodes, width / 2, most=1, fewest=0)
 
     def __call__(self, pc: PETSc.PC, level: Level, penalty: Array) -> None:
         """Make `pc` this preconditioner. Collective."""
-        if self._prolongations:
-            two_levels = Level(level.comm, level.plain(), self._prolongations, level.stiffness)
-            (smoother,) = galerkin_levels(pc, two_levels, penalty)
-            two_levels.plain()
-            level.penalised(penalty)
-            pc.setMGType(PETSc.PC.MGType.ADDITIVE)
-            smoother.setType("preonly")
-            pc = smoother.pc
+        for splines in self._splines:
+            freedom = level.diagonal / (level.diagonal + penalty)
+            pc = _beside_coarse_solve(pc, scale_rows(splines.copy(), freedom))
         if pc.getType() != "asm":
             self._use_subdomains(pc)
 
@@ -53,6 +51,29 @@ class AdditiveSchwarz:
         pc.setFromOptions()
         pc.setUp()
         for solver in pc.getASMSubKSP():
-            solver.pc.setType("cholesky")
-            solver.pc.setFactorOrdering("nd")
+            if solver.getOperators()[1].getInfo()["nz_used"] >= _LARGE:
+                use_cholesky(solver.pc)
+            else:
+                solver.pc.setType("cholesky")
+                solver.pc.setFactorOrdering("nd")
+                solver.pc.setFactorPivot(zeropivot=0)  # The default of 2e-14 is not free of units.
             solver.setFromOptions()
+
+
+def _beside_coarse_solve(pc: PETSc.PC, prolongation: PETSc.Mat) -> PETSc.PC:
+    """Make `pc` the sum of a Galerkin coarse solve and of another PC, which is returned."""
+    matrix = pc.getOperators()[1]
+    coarse_matrix = matrix.ptap(prolongation)
+    make_definite(coarse_matrix)
+
+    pc.setType("none")  # Drops the levels of the last active set.
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGType(PETSc.PC.MGType.ADDITIVE)
+    pc.setMGInterpolation(1, prolongation)
+    coarse, fine = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
+    coarse.setOperators(coarse_matrix)
+    use_cholesky(coarse.pc)
+    fine.setOperators(matrix)
+    fine.setType("preonly")
+    return fine.pc

@@ -66,7 +66,8 @@ def _bisect(comm: MPI.Comm, points: Array, count: int) -> npt.NDArray:
     """
     dim = points.shape[1]
     shifted = points - np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
-    grid = np.rint(shifted * ((2**_BITS - 1) / (largest(comm, shifted) or 1))).astype(np.int64)
+    scale = 2**_BITS - np.sqrt(2)  # Irrational, so that no regular mesh has a tie in the rounding.
+    grid = np.rint(shifted * (scale / (largest(comm, shifted) or 1))).astype(np.int64)
     parts = np.zeros(len(points), np.int64)
     pieces = np.zeros(count, np.int64)
     pieces[0] = count
