@@ -1,0 +1,90 @@
+"""The distance of a state from a known one, in the five norms of the paper."""
+
+import math
+
+from mpi4py import MPI  # noqa: F401
+
+import ufl
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+from wgocp.discretization.forms import WeakGalerkin, stabilizer, weak_operator
+from wgocp.discretization.spaces import Spaces
+from wgocp.errors import InputError
+from wgocp.jit import compile_form
+from wgocp.meshes.domain import as_domain
+from wgocp.problem.equation import Equation
+from wgocp.problem.values import Value
+from wgocp.sampling.evaluate import evaluate_in_cells
+from wgocp.solution import Solution
+from wgocp.solvers.linalg import largest, total
+
+_FINE_DEGREE = 4  # Its interpolation error is two orders below that of P2, in every norm.
+
+
+def errors(
+    solution: Solution | fem.Function,
+    exact: Value,
+    *,
+    interpolant: bool = False,
+    relative: bool = False,
+) -> dict[str, float]:
+    """Return the norms of the difference between a state and the exact one. Collective.
+
+    The norms are the same whatever the problem and the method:
+
+    - "max": the largest value at a node.
+    - "L2" and "H1": the usual ones, where the second includes the first.
+    - "w": the root of ‖Δ_w v‖² + ¼ Σ h⁻¹ ‖[∇v·n]‖², summed over the interior facets.
+    - "h": the root of ‖D²v‖² + Σ h⁻¹ ‖[∇v·n]‖², with the Hessian taken cell by cell.
+
+    Args:
+        solution: A solution, or its state.
+        exact: The exact state, which must be continuous. Its interpolant in P4 stands in for it.
+        interpolant: Whether to compare with its interpolant in P2 instead.
+        relative: Whether to divide each error by the same norm of what it is compared with. Where
+            that is zero, the result is NaN.
+
+    Raises:
+        InputError: If `solution` or `exact` is not valid.
+    """
+    state = solution.state if isinstance(solution, Solution) else solution
+    if not isinstance(state, fem.Function):
+        raise InputError(f"Expected a Solution or a fem.Function, not {type(solution).__name__}.")
+    spaces = Spaces(as_domain(state.function_space.mesh))
+    space = spaces.V if interpolant else fem.functionspace(spaces.mesh, ("Lagrange", _FINE_DEGREE))
+    reference = _interpolate(spaces, space, exact, "The exact state")
+    difference = _interpolate(spaces, space, state, "The state")
+    difference.x.array[:] -= reference.x.array
+    norms = _norms(spaces, difference)
+    if not relative:
+        return norms
+    sizes = _norms(spaces, reference)
+    return {name: norm / (sizes[name] or math.nan) for name, norm in norms.items()}
+
+
+def _interpolate(spaces: Spaces, space: fem.FunctionSpace, value: Value, name: str) -> fem.Function:
+    function, points = fem.Function(space), space.element.interpolation_points
+    value = spaces.ghosted.adopt(value)
+    values = evaluate_in_cells(value, spaces.mesh, spaces.cells, points, name)
+    function.x.array[space.dofmap.list] = values
+    function.x.scatter_forward()
+    return function
+
+
+def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
+    def integral(form: ufl.Form) -> float:
+        return abs(spaces.assemble_scalar(compile_form(form, spaces.comm)))
+
+    weak = weak_operator(Equation(), v, ufl.TestFunction(spaces.Q), ufl.ds)
+    moments = spaces.assemble_vector(compile_form(weak, spaces.comm))
+    kinks = 2 * integral(stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0), walls=()))
+    mass, hessian = integral(v**2 * dx), grad(grad(v))
+    squares = {
+        "L2": mass,
+        "H1": mass + integral(inner(grad(v), grad(v)) * dx),
+        "w": total(spaces.comm, moments**2 / spaces.volumes) + WeakGalerkin().sigma * kinks,
+        "h": integral(inner(hessian, hessian) * dx) + kinks,
+    }
+    roots = {name: math.sqrt(square) for name, square in squares.items()}
+    return {"max": largest(spaces.comm, abs(v.x.array))} | roots
