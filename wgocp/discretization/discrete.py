@@ -82,7 +82,7 @@ class DiscreteProblem:
     @cached_property
     def layout(self) -> Layout:
         """The geometry that the preconditioners build on."""
-        return Layout(self.spaces, self.effort, self.boundary.fixed[: self.spaces.owned])
+        return Layout(self.spaces, self.effort, self.boundary.fixed)
 
     def program(self, beta: float) -> Program:
         """Return the programme for a price β. It shares its Hessian with earlier ones."""
@@ -93,7 +93,8 @@ class DiscreteProblem:
             add(self._hessian, matrix, change, within_pattern="extra" not in dict(self._others))
         self._hessian_beta, self._least_beta = beta, min(beta, self._least_beta)
         stiffness = self.layout.stiffness + self._sampled_diagonal / beta
-        level = Level(self.spaces.comm, self._hessian, self.layout.prolongations, stiffness)
+        spaces = (self.layout.prolongations, stiffness, self.layout.hats)
+        level = Level(self.spaces.comm, self._hessian, *spaces)
         if total(level.comm, ~np.isfinite(level.diagonal)):
             raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
 

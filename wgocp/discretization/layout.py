@@ -6,6 +6,7 @@ from functools import cached_property
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+from petsc4py import PETSc
 
 from wgocp.discretization.effort import Effort
 from wgocp.discretization.spaces import Spaces
@@ -25,6 +26,7 @@ class Layout:
     Attributes:
         nodes: The owned unknowns.
         prolongations: From the multigrid levels.
+        hats: The P1 function of each free vertex, in the column of its unknown.
         stiffness: Large at the unknowns that a point smoother cannot relax: where the stabiliser is
             weak, along interfaces, and in the few cells that are far smaller than the rest.
     """
@@ -37,9 +39,13 @@ class Layout:
         )
         few = materials.count <= _MOST_MATERIALS
         x = spaces.nodes.x[: spaces.owned]
-        self.nodes = Nodes(spaces.comm, x, sizes[cells], materials.labels[cells] * few, fixed)
+        self.nodes = Nodes(
+            spaces.comm, x, sizes[cells], materials.labels[cells] * few, fixed[: spaces.owned]
+        )
         spacing = finest_spacing(self.nodes)
         self.prolongations = spline_prolongations(self.nodes, spacing)
+
+        self.hats = _hats(spaces, fixed)
 
         stiff = (effort.weakening < _WEAK) | (sizes[: spaces.owned_cells] < spacing / 4)
         if materials.count > 1 and few:
@@ -56,3 +62,14 @@ class Layout:
         owned = spaces.cells[: spaces.owned_cells]
         incidence = spaces.cell_rows(owned, np.ones(spaces.V.dofmap.list[owned].shape))
         return Cells(spaces.comm, spaces.midpoints[owned], spaces.volumes, incidence)
+
+
+def _hats(spaces: Spaces, fixed: Mask) -> PETSc.Mat:
+    """Give each node half of the value at either end of its edge. A vertex is its own two ends."""
+    dofs, edges = spaces.V.dofmap.list, spaces.V.element.basix_element.entity_closure_dofs[1]
+    ends = np.repeat(np.arange(len(fixed), dtype=np.int32)[:, None], 2, axis=1)
+    for *pair, midpoint in edges:
+        ends[dofs[:, midpoint]] = dofs[:, pair]
+    ends = ends[: spaces.owned].ravel()
+    starts = 2 * np.arange(spaces.owned + 1)
+    return spaces.matrix(~fixed[ends] / 2, ends, starts, spaces.V.dofmap.index_map)

@@ -16,7 +16,8 @@ from wgocp.solvers.program import Iterate, Sides, Step
 from wgocp.solvers.subproblems import patch_problem
 from wgocp.solvers.watchdog import Watchdog
 
-_ROUGH = 0.2  # The reduction of the error in a step, while the active set changes.
+_FIRST = 0.03
+_ROUGH = 0.1  # The reduction of the error in a step, while the active set changes.
 _LARGEST_PATCH = 0.3  # As a fraction of the unknowns.
 
 
@@ -38,11 +39,10 @@ def active_set_steps(
         settle: Solves a small programme roughly, in place. Without it there are no patches.
     """
     program, comm = point.program, point.program.level.comm
-    watchdog, changes = Watchdog(comm), 1
+    watchdog, rtol = Watchdog(comm), _FIRST
     while not watchdog.gave_up:
         point.move_to(program.bounds_at(point.sides, point.x))
         _hold(point, system)
-        rtol = 1e-10 if changes == 0 else 1e-4 if watchdog.stalled else _ROUGH
         step, iterations, error = system.solve(-point.gradient, rtol, tolerance * point.scale / 2)
         point.move(step)
 
@@ -59,6 +59,7 @@ def active_set_steps(
         if changes and settle is not None:
             _settle_patch(point, program.level.around(changed), settle)
         watchdog.see(point.sides, changes)
+        rtol = 1e-10 if changes == 0 else 1e-4 if watchdog.stalled else _ROUGH
     yield from lagrangian_steps(point, system, tolerance, try_full_steps=False)
 
 

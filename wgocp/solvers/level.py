@@ -5,6 +5,7 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from wgocp.solvers.linalg import Array, Mask, diagonal_of, multiply, set_diagonal, submatrix
@@ -23,6 +24,7 @@ class Level:
         prolongations: From each level to the one above it, finest first.
         stiffness: At each unknown, the ratio of terms that a point smoother cannot relax, such as
             a heavily weighted point, to the rest of the diagonal.
+        hats: On a mesh, the P1 function of each vertex, in the column of its unknown.
         diagonal: That of the plain matrix.
     """
 
@@ -32,10 +34,12 @@ class Level:
         matrix: PETSc.Mat,
         prolongations: Sequence[PETSc.Mat],
         stiffness: Array,
+        hats: PETSc.Mat | None = None,
     ) -> None:
         self.comm = comm
         self.prolongations = prolongations
         self.stiffness = stiffness
+        self.hats = hats
         self.diagonal = diagonal_of(matrix)
         self._matrix = matrix
         self._penalty: Array | None = None
@@ -59,6 +63,12 @@ class Level:
         """A copy of the matrix for fast products and sweeps. Collective."""
         return SymmetricMatrix(self.comm, self._matrix, self.diagonal)
 
+    @cached_property
+    def hat_energies(self) -> Array:
+        """The energy of each of the `hats`, which is infinite where there is none. Collective."""
+        energies = self.symmetric.energies(self.hats)
+        return np.where(energies > 0, energies, np.inf)
+
     def multiply(self, x: Array) -> Array:
         """Return the product of the plain matrix with a vector. Collective."""
         return self.symmetric.multiply(self.diagonal, x)
@@ -71,13 +81,11 @@ class Level:
         return Level(self.comm, self.symmetric.galerkin(prolongation), others, stiffness)
 
     def around(self, marked: Mask) -> Mask:
-        """Return the unknowns within reach of the marked ones on the patch levels. Collective."""
-        spread = marked.astype(float)
-        for prolongation in self.prolongations[:_PATCH_LEVELS]:
-            spread = multiply(prolongation, spread, transposed=True)
-        for prolongation in reversed(self.prolongations[:_PATCH_LEVELS]):
-            spread = multiply(prolongation, spread)
-        return spread > 0
+        """Return the unknowns that share a spline with a marked one. Collective."""
+        if not self.prolongations:
+            return np.ones_like(marked)
+        splines = self.prolongations[0]
+        return multiply(splines, multiply(splines, marked.astype(float), transposed=True)) > 0
 
     def restricted(self, patch: Mask) -> "Level":
         """Return the level that has only the unknowns of a patch. Collective."""

@@ -56,6 +56,14 @@ def multiply(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
     return y
 
 
+def apply(pc: PETSc.PC, b: Array) -> Array:
+    """Return what a preconditioner makes of a vector. Collective."""
+    x = np.empty_like(b)
+    with as_vec(b, pc.comm) as source, as_vec(x, pc.comm) as target:
+        pc.apply(source, target)
+    return x
+
+
 def diagonal_of(matrix: PETSc.Mat) -> Array:
     """Return the diagonal of a square matrix. Collective."""
     diagonal = np.empty(matrix.getLocalSize()[0])

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from wgocp.errors import InputError
 from wgocp.solvers.direct import direct
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, as_vec, collect_garbage, dot, total
+from wgocp.solvers.linalg import Array, apply, as_vec, collect_garbage, dot, total
 
 type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
 """Configures a PC, which has its matrix, for a level and the penalty on its diagonal."""
@@ -101,10 +101,8 @@ class LinearSystem:
 
     def precondition(self, residual: Array) -> Array:
         """Apply the preconditioner."""
-        comm, result = self._penalised().comm, np.empty_like(residual)
-        with as_vec(residual, comm) as b, as_vec(result, comm) as x:
-            self.ksp.pc.apply(b, x)
-        return result
+        self._penalised()
+        return apply(self.ksp.pc, residual)
 
     def error(self, residual: Array) -> float:
         """Estimate the energy norm of the error that leaves a residual r.

@@ -1,4 +1,8 @@
-"""Galerkin multigrid through PCMG, for a matrix some of whose unknowns are held by a penalty."""
+"""Galerkin multigrid, for a matrix some of whose unknowns are held by a penalty.
+
+The finest level does nearly all the work, and is written out here. The spline levels below it are
+a PCMG V-cycle. Every level has one symmetric Gauss–Seidel sweep before and one after.
+"""
 
 from mpi4py import MPI  # noqa: F401
 
@@ -7,65 +11,105 @@ from petsc4py import PETSc
 
 from wgocp.solvers.direct import direct, make_definite, use_cholesky
 from wgocp.solvers.level import Level, coarse_stiffness
-from wgocp.solvers.linalg import Array, Mask, add, as_vec, gram, scale_rows, submatrix, total
+from wgocp.solvers.linalg import Array, Mask, add, apply, gram, multiply, submatrix, total
 
 
 def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
-    """Make `pc` a V-cycle with one symmetric Gauss–Seidel sweep before and after. Collective."""
-    if not level.prolongations:
+    """Make `pc` a V-cycle. Collective."""
+    if level.prolongations:
+        pc.setType("python")
+        pc.setPythonContext(Multigrid(level, penalty, pc.getOptionsPrefix() or ""))
+        operator = level.symmetric.as_petsc(level.diagonal + penalty)
+        pc.setOperators(operator, operator)
+    else:
         direct(pc, level, penalty)
-        return
-    stiffness = level.stiffness
-    smoothers = galerkin_levels(pc, level, penalty)
-    matrices = [smoother.getOperators()[0] for smoother in smoothers]
-    fast = level.symmetric.as_petsc(level.diagonal + penalty)
-    pc.setOperators(fast, fast)
-    smoothers[0].setOperators(fast, fast)
-    for smoother, matrix, prolongation in zip(
-        smoothers, matrices, level.prolongations, strict=True
-    ):
-        smoother.setType("richardson")
-        smoother.setTolerances(max_it=1)
-        smoother.pc.setType("sor")
-        if total(level.comm, stiffness > 1):
-            smoother.pc.setType("python")
-            smoother.pc.setPythonContext(_StiffSmoother(matrix, stiffness > 1, smoother.prefix))
-        stiffness = coarse_stiffness(prolongation, stiffness)
 
 
-def galerkin_levels(pc: PETSc.PC, level: Level, penalty: Array) -> list[PETSc.KSP]:
-    """Give PCMG its operators and its coarsest solver, and return its smoothers, finest first.
+class Multigrid:
+    """The V-cycle, as a Python PC.
 
     Coarse functions are cut off at the held unknowns. The energy of that cut is replaced by twice
     the diagonal there, so that the costly first Galerkin product serves for every active set.
+
+    A zigzag of the vertex values has no weak Laplacian, so that Gauss–Seidel barely reduces it, and
+    it is too rough for the splines. A Jacobi step in the hat functions removes it.
     """
-    cut = penalty / (penalty + 2 * level.diagonal)
-    first, *others = level.prolongations
-    matrices = [level.coarser.plain().copy()]
-    add(matrices[0], gram(first, 2 * level.diagonal * cut))
-    for prolongation in others:
-        matrices.append(matrices[-1].ptap(prolongation))
-    make_definite(matrices[-1])
-    prolongations = [scale_rows(first.copy(), 1 - cut), *others]
 
-    pc.setType("none")  # Drops the levels of the last active set.
+    def __init__(self, level: Level, penalty: Array, prefix: str) -> None:
+        self._level, self._diagonal = level, level.diagonal + penalty
+        self._sweeps = PETSc.Options(prefix or None).getInt("mg_levels_ksp_max_it", 1)
+        self._freedom = 2 * level.diagonal / (2 * level.diagonal + penalty)
+        self._hat_energies = None if level.hats is None else level.hat_energies + penalty
+        self._stiff = _StiffBlock.of(level.penalised(penalty), level.stiffness, prefix)
+        matrix = level.coarser.plain().copy()
+        add(matrix, gram(level.prolongations[0], penalty * self._freedom))
+        self._below = _spline_cycle(level.coarser, matrix, prefix)
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Run one cycle from zero."""
+        matrix, diagonal, b = self._level.symmetric, self._diagonal, rhs.array_r
+        x, residual = matrix.sweep_from_zero(diagonal, b)
+        for _count in range(1, self._sweeps):
+            matrix.sweep(diagonal, b, x)
+            residual = b - matrix.multiply(diagonal, x)
+        if self._stiff:
+            residual -= self._stiff.product(self._stiff.relax(b, x))
+        x += self._freedom * self._coarse_correction(self._freedom * residual)
+        if self._stiff:
+            self._stiff.relax(b, x)
+        for _count in range(self._sweeps):
+            matrix.sweep(diagonal, b, x)
+        result.array[:] = x
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the cycle."""
+        viewer.printfASCII("  Gauss-Seidel and hat functions on the mesh, above these levels:\n")
+        self._below.view(viewer)
+
+    def _coarse_correction(self, residual: Array) -> Array:
+        splines, hats = self._level.prolongations[0], self._level.hats
+        change = multiply(splines, apply(self._below, multiply(splines, residual, transposed=True)))
+        if hats is not None and self._hat_energies is not None:
+            change += multiply(hats, multiply(hats, residual, transposed=True) / self._hat_energies)
+        return change
+
+
+def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Return PCMG for a matrix on a level, with Galerkin operators below it."""
+    pc = PETSc.PC().create(level.comm)
+    pc.setOptionsPrefix(prefix or None)
+    pc.setOperators(matrix)
     pc.setType("mg")
-    pc.setMGLevels(len(matrices) + 1)
-    solvers = [pc.getMGSmoother(number) for number in range(len(matrices), -1, -1)]
-    for solver, matrix in zip(solvers, [level.penalised(penalty), *matrices], strict=True):
-        solver.setOperators(matrix)
-    for number, prolongation in enumerate(reversed(prolongations), start=1):
+    pc.setMGLevels(len(level.prolongations) + 1)
+    stiffness = level.stiffness
+    for depth, prolongation in enumerate(level.prolongations):
+        number = len(level.prolongations) - depth
         pc.setMGInterpolation(number, prolongation)
-    use_cholesky(solvers[-1].pc)
-    return solvers[:-1]
+        smoother = pc.getMGSmoother(number)
+        smoother.setOperators(matrix)
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        if stiff := _StiffBlock.of(matrix, stiffness, smoother.prefix):
+            smoother.pc.setType("python")
+            smoother.pc.setPythonContext(stiff)
+        else:
+            smoother.pc.setType("sor")
+        matrix, stiffness = matrix.ptap(prolongation), coarse_stiffness(prolongation, stiffness)
+    make_definite(matrix)
+    coarsest = pc.getMGCoarseSolve()
+    coarsest.setOperators(matrix)
+    coarsest.setType("preonly")
+    use_cholesky(coarsest.pc)
+    pc.setFromOptions()
+    pc.setUp()
+    return pc
 
 
-class _StiffSmoother:
-    """Gauss–Seidel between two exact solves for the stiff unknowns, as a Python PC."""
+class _StiffBlock:
+    """An exact solve for the unknowns that Gauss–Seidel cannot relax."""
 
     def __init__(self, matrix: PETSc.Mat, stiff: Mask, prefix: str) -> None:
-        self._stiff = stiff
-        self._rows = submatrix(matrix, stiff)
+        self._stiff, self._rows = stiff, submatrix(matrix, stiff)
         block = submatrix(matrix, stiff, stiff)
         make_definite(block)
         self._pc = PETSc.PC().create(matrix.comm)
@@ -73,18 +117,29 @@ class _StiffSmoother:
         self._pc.setOperators(block)
         use_cholesky(self._pc)
         self._pc.setFromOptions()
-        self._product, self._change = block.createVecs()
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, stiffness: Array, prefix: str) -> "_StiffBlock | None":
+        """Return the block of a matrix, unless it has no stiff unknowns."""
+        stiff = stiffness > 1
+        return cls(matrix, stiff, prefix) if total(matrix.comm.tompi4py(), stiff) else None
+
+    def relax(self, b: Array, x: Array) -> Array:
+        """Solve for the stiff unknowns of x in place, and return their change."""
+        change = apply(self._pc, b[self._stiff] - multiply(self._rows, x))
+        x[self._stiff] += change
+        return change
+
+    def product(self, change: Array) -> Array:
+        """Return the matrix times a change in the stiff unknowns."""
+        return multiply(self._rows, change, transposed=True)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Smooth from zero, symmetrically."""
-        x.zeroEntries()
-        self._solve_stiff(b, x)
+        """As a Python PC, do a Gauss–Seidel sweep between two such solves."""
+        values = np.zeros(len(self._stiff))
+        self.relax(b.array_r, values)
+        x.array[:] = values
         pc.getOperators()[1].SOR(b, x, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP)
-        self._solve_stiff(b, x)
-
-    def _solve_stiff(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._rows.mult(x, self._product)
-        residual = np.asarray(b.array_r[self._stiff] - self._product.array_r)
-        with as_vec(residual, b.comm) as vec:
-            self._pc.apply(vec, self._change)
-        x.array[self._stiff] += self._change.array_r
+        values = x.array_r.copy()
+        self.relax(b.array_r, values)
+        x.array[:] = values

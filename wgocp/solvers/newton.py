@@ -32,7 +32,9 @@ class NewtonSystem:
             self._matrix.zeroEntries()
             add(self._matrix, base.plain())
             add(self._matrix, gram(program.rows, on_rows))
-            self._level = Level(base.comm, self._matrix, base.prolongations, base.stiffness)
+            self._level = Level(
+                base.comm, self._matrix, base.prolongations, base.stiffness, base.hats
+            )
             self._level.stiffness = base.stiffness + (self._level.diagonal / base.diagonal - 1)
             self._on_rows = on_rows
         rigid = RIGID * self._level.diagonal

@@ -53,22 +53,34 @@ void add_product(Index n, const Index *starts, const Index *columns, const doubl
   }
 }
 
-/* Relax Ax = b forward and then backward. On return, b has the lower triangle's part taken off. */
+/* Relax Ax = b forward and then backward. This overwrites b. */
 void sweep(Index n, const Index *starts, const Index *columns, const double *values,
-           const double *diagonal, double *restrict b, double *restrict x, double omega,
-           int from_zero) {
+           const double *diagonal, double *restrict b, double *restrict x) {
   for (Index i = 0; i < n; i++) {
-    if (from_zero) {
-      x[i] = b[i] * (omega / diagonal[i]);
-    } else {
-      ROW_TIMES(x);
-      x[i] = (1 - omega) * x[i] + (b[i] - sum) * (omega / diagonal[i]);
-    }
-    double minus = -x[i];
+    ROW_TIMES(x);
+    double minus = (sum - b[i]) * (1 / diagonal[i]);
+    x[i] = -minus;
     ADD_COLUMN(b, minus);
   }
   for (Index i = n - 1; i >= 0; i--) {
     ROW_TIMES(x);
-    x[i] = (1 - omega) * x[i] + (b[i] - sum) * (omega / diagonal[i]);
+    x[i] = (b[i] - sum) * (1 / diagonal[i]);
+  }
+}
+
+/* The same from x = 0. On return b holds the residual, which stems from the backward changes. */
+void sweep_from_zero(Index n, const Index *starts, const Index *columns, const double *values,
+                     const double *diagonal, double *restrict b, double *restrict x) {
+  for (Index i = 0; i < n; i++) {
+    double minus = -b[i] * (1 / diagonal[i]);
+    x[i] = -minus;
+    ADD_COLUMN(b, minus);
+  }
+  for (Index i = n - 1; i >= 0; i--) {
+    ROW_TIMES(x);
+    double minus = sum * (1 / diagonal[i]);
+    x[i] -= minus;
+    b[i] = 0;
+    ADD_COLUMN(b, minus);
   }
 }

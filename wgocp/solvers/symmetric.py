@@ -18,7 +18,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.jit import compile_library
-from wgocp.solvers.linalg import Array, add, from_rows, multiply
+from wgocp.solvers.linalg import Array, add, diagonal_of, from_rows, multiply
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _PETSC = ctypes.CDLL(PETSc.__file__)  # For its arrays, which petsc4py hands out only as copies.
@@ -43,30 +43,40 @@ class SymmetricMatrix:
         self._call("add_product", *self._upper, diagonal, np.ascontiguousarray(x), y)
         return y
 
-    def sweep(self, diagonal: Array, b: Array, x: Array, omega: float, from_zero: bool) -> None:
-        """Do a symmetric SOR sweep in place, with the unknowns of other ranks as they were."""
-        rest = b.copy() if from_zero or self._comm.size == 1 else b - self._from_other_ranks(x)
-        self._call("sweep", *self._upper, diagonal, rest, x, ctypes.c_double(omega), from_zero)
+    def sweep(self, diagonal: Array, b: Array, x: Array) -> None:
+        """Do a symmetric Gauss–Seidel sweep in place, with other ranks' unknowns as they were."""
+        self._call("sweep", *self._upper, diagonal, b - self._from_other_ranks(x), x)
+
+    def sweep_from_zero(self, diagonal: Array, b: Array) -> tuple[Array, Array]:
+        """Return the result of such a sweep from x = 0, and its residual."""
+        x, residual = np.empty_like(b), b.copy()
+        self._call("sweep_from_zero", *self._upper, diagonal, residual, x)
+        return x, residual - self._from_other_ranks(x)
 
     def galerkin(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         """Return PᵀAP as T + Tᵀ, where T takes half the work because it sees half of A."""
-        others = self._coupling / 2
-        others = (
-            others.indptr.astype(PETSc.IntType),
-            others.indices.astype(PETSc.IntType),
-            others.data,
-        )
-        size = (self._size, None)
-        half = PETSc.Mat().createAIJWithArrays((size, size), (self._upper, others), comm=self._comm)
-        product = half.ptap(prolongation)
+        product = self._half.ptap(prolongation)
         coarse = product.transpose(PETSc.Mat())
         add(coarse, product, within_pattern=False)
         return coarse
 
+    def energies(self, functions: PETSc.Mat) -> Array:
+        """Return the diagonal of PᵀAP."""
+        return 2 * diagonal_of(self._half.ptap(functions))
+
     def as_petsc(self, diagonal: Array) -> PETSc.Mat:
-        """Return a PETSc matrix that Krylov methods and PCSOR can use."""
+        """Return a PETSc matrix that Krylov methods can multiply with."""
         size = (self._size, None)
         return PETSc.Mat().createPython((size, size), _Shell(self, diagonal), self._comm).setUp()
+
+    @cached_property
+    def _half(self) -> PETSc.Mat:
+        """The matrix H with A = H + Hᵀ, which shares the arrays of the upper triangle."""
+        starts, columns = (
+            a.astype(PETSc.IntType) for a in (self._coupling.indptr, self._coupling.indices)
+        )
+        arrays, size = (self._upper, (starts, columns, self._coupling.data / 2)), (self._size, None)
+        return PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=self._comm)
 
     @cached_property
     def _coupling_matrix(self) -> PETSc.Mat:
@@ -88,25 +98,6 @@ class _Shell:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._matrix.multiply(self._diagonal, x.array_r)
-
-    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array[:] = self._diagonal
-
-    def SOR(
-        self,
-        _: PETSc.Mat,
-        b: PETSc.Vec,
-        omega: float,
-        kind: int,
-        shift: float,
-        its: int,
-        local_its: int,
-        x: PETSc.Vec,
-    ) -> None:
-        for count in range(its * local_its):
-            from_zero = count == 0 and bool(kind & PETSc.Mat.SORType.ZERO_INITIAL_GUESS)
-            diagonal = self._diagonal + shift if shift else self._diagonal
-            self._matrix.sweep(diagonal, b.array_r, x.array, omega, from_zero)
 
 
 def _blocks(matrix: PETSc.Mat) -> tuple[tuple[npt.NDArray, ...], scipy.sparse.csr_array]:
