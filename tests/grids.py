@@ -18,13 +18,13 @@ def cube(n):
     return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n])
 
 
-def cut(domain, keep=None, move=None):
+def cut(domain, keep=None, move=None, comm=MPI.COMM_WORLD):
     """The cells whose midpoints `x`, of shape (dim, n), meet `keep`, mapped by `move`."""
     corners = simplices(domain)
     corners = corners if keep is None else corners[keep(corners.mean(axis=1).T)]
     points, cells = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
     share = Share(points if move is None else move(points), cells.reshape(len(corners), -1))
-    return distribute(MPI.COMM_WORLD, made_on_root(MPI.COMM_WORLD, lambda: share))
+    return distribute(comm, made_on_root(comm, lambda: share))
 
 
 def ell(n, grid=square, move=None):
@@ -62,4 +62,4 @@ def annulus(n):
 
 def coarse_annulus(refinements):
     """A ring whose hole keeps its twelve sides."""
-    return wgocp.polygon(regular(24), 0.135, holes=[regular(12, 1 / 6)], refinements=refinements)
+    return wgocp.polygon(regular(24), 0.12, holes=[regular(12, 1 / 6)], refinements=refinements)

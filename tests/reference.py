@@ -62,6 +62,19 @@ def rates(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
 
 
+def assert_converges(errors, slowest, fastest, below):
+    """Bound the last order of convergence on both sides, and the last error."""
+    print("MEASURED", np.array(errors), rates(errors))
+    assert slowest < rates(errors)[-1] < fastest
+    assert errors[-1] < below
+
+
+def difference(function, other):
+    """The largest relative difference between two functions on the same cells."""
+    ours, theirs = gather(function)[1], gather(other)[1]
+    return abs(ours - theirs).max() / abs(theirs).max()
+
+
 class StateAdjoint:
     """Minimises tracking + ½ ∫ β (u − desired)², where −div(κ∇y) + b·∇y + cy = u + source."""
 

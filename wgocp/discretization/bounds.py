@@ -43,6 +43,8 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
 
 def control_bounds(spaces: Spaces, bounds: Bounds) -> tuple[Array, Array] | None:
     """Return the bounds at the midpoint of each owned cell, unless none of them is finite."""
+    if bounds.lower is None and bounds.upper is None:
+        return None
     cells = spaces.cells[: spaces.owned_cells]
     midpoint = np.full((1, spaces.dim), 1 / (spaces.dim + 1))
     limits = []

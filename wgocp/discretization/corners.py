@@ -37,8 +37,7 @@ class Corners:
         self.bends = np.where((excess < 0) & (excess > -_OBTUSE), -excess, 0)
         self.points, self.strengths = np.empty((0, spaces.dim)), np.empty(0)
         self._add_ridges(excess)
-        points, heights = boundary.jumps()
-        self._add(points, np.sqrt(heights))
+        self._add(*boundary.jumps())
 
     def add_obtuse(self) -> None:
         """Treat the corners that have `bends` like the singular ones."""
@@ -48,17 +47,17 @@ class Corners:
     def weights(self) -> Array:
         """Return the weight of the stabiliser in each owned cell.
 
-        The radius R is the corner's strength times a sixth of the width of the domain, so the
-        weight is free of units. The width is 2d |Ω| / |∂Ω|, which is the side of a square or a
-        cube. A wider radius loosens the state where it is smooth, and a narrower one leaves it
-        too stiff at the corner.
+        The radius R is a quarter of the width of the domain, times about the root of the corner's
+        strength. The width is 2d |Ω| / |∂Ω|, which is the side of a square or a cube, so the weight
+        is free of units. A wider radius loosens the state where it is smooth, and a narrower one
+        leaves it too stiff at the corner.
         """
         spaces, midpoints = self._spaces, self._spaces.midpoints[: self._spaces.owned_cells]
         width = 2 * spaces.dim * total(spaces.comm, spaces.volumes) / self._boundary.measure()
         octaves = np.rint(np.log2(self.strengths))
         weights = np.ones(len(midpoints))
         for octave in np.unique(octaves):
-            radius = width / 6 * 2**octave
+            radius = width / 4 * 2 ** (octave / 2)
             tree = KDTree(self.points[octaves == octave])
             distances, _ = tree.query(midpoints, distance_upper_bound=radius)
             weights = np.minimum(weights, (distances / radius) ** 2)

@@ -12,6 +12,7 @@ from wgocp.discretization.data import locate
 from wgocp.discretization.equation import Operator
 from wgocp.discretization.ridges import STRAIGHT
 from wgocp.discretization.spaces import Spaces
+from wgocp.solvers.linalg import Array, total
 
 _NOTABLE_JUMP = 0.3
 _NOTABLE_BEND = 0.02
@@ -39,6 +40,18 @@ def about_coefficients(spaces: Spaces, operator: Operator) -> list[str]:
     return found
 
 
+def about_weights(spaces: Spaces, weights: Array) -> list[str]:
+    """Return a warning if the corner weights leave little of the stabiliser. Collective."""
+    weak = weights < 0.1
+    if total(spaces.comm, spaces.volumes[weak]) < total(spaces.comm, spaces.volumes) / 2:
+        return []
+    where = locate(spaces, spaces.midpoints[: spaces.owned_cells][weak])
+    return [
+        f"Singular corners crowd most of the domain, as at {where}, so the state may be far off. "
+        "Refine the mesh between them, or smooth a diffusion that changes from cell to cell."
+    ]
+
+
 def about_corners(corners: Corners, method: forms.Method, is_control: bool) -> list[str]:
     """Return a warning for each kind of corner at which the method is known to fall short."""
     ridges, found = corners.ridges, []
@@ -54,7 +67,9 @@ def about_corners(corners: Corners, method: forms.Method, is_control: bool) -> l
             "error hardly falls on a uniform mesh. Grade the mesh toward it."
         )
     supported = (ridges.supports > 0) & ~ridges.curved
-    if not is_control and (where := corners.name_one(supported & (ridges.opening > np.pi + 0.1))):
+    if not is_control and (
+        where := corners.name_one(supported & (ridges.opening > np.pi + _NOTABLE_BEND))
+    ):
         found.append(
             f"The plate is simply supported at a re-entrant corner, {where}, so the error falls "
             "very slowly. Grade the mesh toward it."

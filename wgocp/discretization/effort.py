@@ -13,7 +13,7 @@ from wgocp.discretization import forms
 from wgocp.discretization.boundary import Boundary
 from wgocp.discretization.corners import Corners
 from wgocp.discretization.data import locate, means, refuse
-from wgocp.discretization.doubts import about_coefficients, about_corners
+from wgocp.discretization.doubts import about_coefficients, about_corners, about_weights
 from wgocp.discretization.equation import Operator
 from wgocp.discretization.materials import interior_facets, pieces
 from wgocp.discretization.spaces import Spaces
@@ -82,6 +82,7 @@ class Effort:
             self.terms = {"control": Functional(spaces, energy, y)}
         self.notes = about_coefficients(spaces, self.operator)
         self.notes += about_corners(corners, method, is_control)
+        self.notes += about_weights(spaces, self.weakening)
 
     def _require_laplace(self, spaces: Spaces, boundary: Boundary, price: Array) -> None:
         """Refuse the cases in which ∫ D²y : D²y, the interior penalty's energy, is not ∫ u²."""

@@ -74,7 +74,7 @@ class Materials:
         for least in (_SLIGHT, _CLEAR):
             self.interfaces = facets[jumps > least]
             self.labels, self.count = pieces(spaces, cells[:, jumps <= least])
-            if self.count <= _FEW:
+            if 1 < self.count <= _FEW:
                 break
 
 

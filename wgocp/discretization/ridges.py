@@ -15,7 +15,7 @@ from wgocp.discretization.materials import Materials
 from wgocp.discretization.spaces import Spaces
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.boundary import Clamped, Neumann
-from wgocp.solvers.linalg import Array, Mask
+from wgocp.solvers.linalg import Array, Mask, largest
 
 STRAIGHT = 1e-3
 """A bend below this angle is rounding."""
@@ -87,7 +87,7 @@ class Ridges:
         one = self._sum(ridges, angles * (labels == self._greatest(ridges, labels)[ridges]))
         self.sector = np.maximum(one, self.opening - one)
         self.contrast = np.zeros(self._size)
-        for k in range(spaces.dim if materials.count > 1 else 0):
+        for k in range(spaces.dim if largest(spaces.comm, self.interfaces) else 0):
             entry = diffusion[:, k, k, None]
             ratio = self._greatest(ridges, entry) * self._greatest(ridges, 1 / entry)
             self.contrast = np.maximum(self.contrast, (ratio - 1) / (ratio + 1))

@@ -1,0 +1,179 @@
+"""Corners at which the state is singular: the right limit, or a warning that names the place."""
+
+from functools import partial
+
+import grids
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from grids import cube, cut, ell, regular, square
+from reference import StateAdjoint, assert_converges, difference
+
+import wgocp
+from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
+from wgocp import ConvectionDiffusion as Diffusion
+
+BETA = 1e-3
+UNWEIGHTED = WeakGalerkin(weight_corners=False)
+
+
+def problem(domain, **more):
+    return ControlProblem(domain, beta=BETA, tracking=Tracking("all", 1.0), **more)
+
+
+def miss(domain, given=None, reference=None, **options):
+    state = wgocp.solve(problem(domain, **given or {}), **options).state
+    return StateAdjoint(state).track(1.0).solve(BETA, **reference or {})
+
+
+def half_floor(x):
+    return (x[1] < 1e-12) & (x[0] < 0.5 + 1e-12)
+
+
+def inclusion(x):
+    return np.where(abs(x[:2] - 0.5).max(axis=0) < 0.25, 10.0, 1.0)
+
+
+def step(x):
+    return 1.0 * (x[0] < 0.5)
+
+
+def small_step(x):
+    return x[1] + 0.1 * step(x)
+
+
+def sixteen_sides(refinements):
+    return wgocp.polygon(regular(16), 0.18, refinements=refinements)
+
+
+def serial(*values):
+    return pytest.param(*values, marks=pytest.mark.serial)
+
+
+@pytest.mark.parametrize(
+    ("make", "sizes", "slowest", "fastest", "below"),
+    [
+        (ell, (24, 48), 1.1, 1.9, 4e-3),
+        serial(grids.slotted, (20, 40), 1.1, 1.9, 1e-2),
+        serial(grids.square_hole, (24, 48), 1.1, 1.9, 1e-2),
+        serial(grids.annulus, (16, 32), 0.7, 1.2, 1e-2),
+        serial(grids.coarse_annulus, (1, 2), 1.1, 2.1, 1e-2),
+    ],
+)
+def test_non_convex_domains(make, sizes, slowest, fastest, below):
+    assert_converges([miss(make(size)) for size in sizes], slowest, fastest, below)
+
+
+@pytest.mark.serial
+def test_the_l_at_a_hundred_thousand_unknowns():
+    assert miss(ell(184)) < 6e-4
+
+
+@pytest.mark.serial
+def test_an_l_shaped_prism():
+    coarse, fine = (miss(ell(n, cube)) for n in (8, 12))
+    print("MEASURED", coarse, fine)
+    assert 1.0 < np.log(coarse / fine) / np.log(1.5) < 2.2 and fine < 0.025
+
+
+SINGULAR = {
+    "junction": ({"boundary": Neumann(half_floor)}, {"wall": half_floor}),
+    "inclusion": ({"equation": Diffusion(inclusion)}, {"diffusion": inclusion}),
+    "step": ({"boundary": Dirichlet("all", step)}, {"dirichlet": step}),
+    "small step": ({"boundary": Dirichlet("all", small_step)}, {"dirichlet": small_step}),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "slowest", "fastest", "below"),
+    [
+        ("junction", 0.6, 1.2, 1e-2),
+        ("inclusion", 1.1, 2.1, 3e-3),
+        ("step", 0.6, 1.2, 1e-2),
+        ("small step", 0.6, 1.3, 2e-3),
+    ],
+)
+def test_singular_points_of_the_data(name, slowest, fastest, below):
+    assert_converges([miss(square(n), *SINGULAR[name]) for n in (24, 48)], slowest, fastest, below)
+    with pytest.warns(AccuracyWarning, match=r"singular at \(0\.[245]"):
+        wgocp.Solver(problem(square(48), **SINGULAR[name][0]), method=UNWEIGHTED)
+
+
+@pytest.mark.parametrize("name", ["L", *SINGULAR])
+def test_every_preconditioner_agrees(name):
+    given = problem(ell(16)) if name == "L" else problem(square(16), **SINGULAR[name][0])
+    direct = wgocp.solve(given, preconditioner="direct").state
+    for choice in ("multigrid", "schwarz", "two-level-schwarz"):
+        assert difference(wgocp.solve(given, preconditioner=choice).state, direct) < 1e-6
+
+
+@pytest.mark.parametrize(("n", "grid"), [(16, square), (4, cube)])
+def test_the_weights_are_the_same_on_any_number_of_ranks(n, grid):
+    shared = ell(n, grid)
+    boundary = [Neumann(half_floor), Dirichlet("all", step)]
+    costs = [
+        wgocp.solve(problem(domain, boundary=boundary, equation=Diffusion(inclusion))).cost
+        for domain in (shared, cut(shared, comm=MPI.COMM_SELF))
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(square, 6),
+        partial(cube, 2),
+        partial(wgocp.disc, [0, 0], 1, 0.3, refinements=1),
+        partial(wgocp.polygon, regular(8), 0.15),
+    ],
+)
+def test_convex_domains_get_the_published_form(make):
+    given = problem(make())
+    assert wgocp.solve(given).cost == wgocp.solve(given, method=UNWEIGHTED).cost
+
+
+def test_without_weights_the_error_on_an_l_grows_and_is_warned_of():
+    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
+        coarse, fine = (miss(ell(n), method=UNWEIGHTED) for n in (16, 32))
+    assert fine > coarse > 0.01
+    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
+        wgocp.Solver(problem(ell(4)), method=wgocp.InteriorPenalty())
+
+
+@pytest.mark.serial
+def test_very_obtuse_corners_stall_with_a_warning_unless_weighted():
+    domains = [sixteen_sides(k) for k in (2, 3)]
+    with pytest.warns(AccuracyWarning, match=r"corner at \(0, 0.5\) is very obtuse"):
+        assert_converges([miss(domain) for domain in domains], 0.2, 0.8, 3e-3)
+    method = WeakGalerkin(weight_obtuse=True)
+    assert_converges([miss(domain, method=method) for domain in domains], 1.3, 2.2, 1e-3)
+
+
+def test_a_checkerboard_is_warned_of():
+    board = Diffusion(lambda x: 1 + 9.0 * ((x[0] < 0.5) ^ (x[1] < 0.5)))
+    with pytest.warns(AccuracyWarning, match=r"materials meet at \(0.5, 0.5\)"):
+        wgocp.Solver(problem(square(4), equation=board))
+
+
+def test_a_diffusion_that_jumps_from_cell_to_cell_is_warned_of():
+    tiles = Diffusion(lambda x: 1 + (np.floor(24 * x[0]) + np.floor(24 * x[1])) % 2)
+    with pytest.warns(AccuracyWarning, match="crowd most of the domain"):
+        wgocp.Solver(problem(square(24), equation=tiles))
+
+
+def test_the_corners_of_a_jump_that_fades_out_are_found():
+    fading = Diffusion(lambda x: 1 + (inclusion(x) > 1) * np.maximum(x[0] - 0.3, 0) * 4)
+    with pytest.warns(AccuracyWarning, match=r"singular at \(0.75, "):
+        wgocp.Solver(problem(square(32), equation=fading), method=UNWEIGHTED)
+
+
+def test_insulated_parts_that_only_touch_are_singular():
+    bow = cut(square(4), lambda x: (x[0] < 0.5) ^ (x[1] < 0.5))
+    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
+        wgocp.Solver(problem(bow, boundary=Neumann("all")), method=UNWEIGHTED)
+
+
+def test_interior_penalty_warns_of_a_curved_boundary():
+    with pytest.warns(AccuracyWarning, match="boundary is curved"):
+        wgocp.Solver(problem(wgocp.disc([0, 0], 1, 0.3)), method=wgocp.InteriorPenalty())

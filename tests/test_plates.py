@@ -1,0 +1,92 @@
+"""Plates, against series and radial solutions."""
+
+import numpy as np
+import pytest
+from grids import ell, square
+from reference import assert_converges, difference, error
+
+import wgocp
+from wgocp import BiharmonicProblem, Clamped, InteriorPenalty, SimplySupported, WeakGalerkin
+
+WG, IP = WeakGalerkin(), InteriorPenalty()
+DEFLECTIONS = {SimplySupported: 0.00406235266, Clamped: 0.00126532}
+
+
+@pytest.mark.parametrize(
+    ("method", "edges", "coarse", "below"),
+    [
+        (WG, SimplySupported, 16, 2e-3),
+        pytest.param(WG, Clamped, 64, 4e-4, marks=pytest.mark.serial),  # It changes sign at 16.
+        (IP, SimplySupported, 16, 4e-2),
+        pytest.param(IP, Clamped, 32, 2.5e-2, marks=pytest.mark.serial),
+    ],
+)
+def test_centre_deflection(method, edges, coarse, below):
+    errors = []
+    for n in (coarse, 2 * coarse):
+        plate = BiharmonicProblem(square(n), load=1.0, boundary=edges("all"))
+        (centre,) = wgocp.solve(plate, method=method).evaluate([0.5, 0.5])
+        errors.append(abs(centre / DEFLECTIONS[edges] - 1))
+    assert_converges(errors, 1.7, 2.1, below)
+
+
+def test_two_clamped_and_two_supported_edges():
+    def exact(x):
+        return np.sin(np.pi * x[0]) ** 2 * np.sin(np.pi * x[1])
+
+    def load(x):
+        return np.pi**4 * (1 - 25 * np.cos(2 * np.pi * x[0])) / 2 * np.sin(np.pi * x[1])
+
+    edges = Clamped(lambda x: x[0] % 1 == 0)
+    plates = (BiharmonicProblem(square(n), load=load, boundary=edges) for n in (24, 48))
+    assert_converges([error(wgocp.solve(p).state, exact) for p in plates], 1.7, 2.1, 2.5e-3)
+
+
+def test_a_clamped_disc_pressed_against_a_ceiling(comm):
+    def radial(r):
+        """Values, slopes and curvatures of four biharmonic functions, and last of r⁴/64."""
+        log = np.log(r)
+        return np.array(
+            [
+                [r**2 * log, r**2, log, r**0, r**4 / 64],
+                [2 * r * log + r, 2 * r, 1 / r, 0 * r, r**3 / 16],
+                [2 * log + 3, 2 * r**0, -(r**-2), 0 * r, 3 * r**2 / 16],
+            ]
+        )
+
+    touching = 0.2
+    conditions = np.vstack([radial(1.0)[:2], radial(touching)[1:]])
+    factors = np.append(np.linalg.solve(conditions[:, :4], -conditions[:, 4]), 1)
+
+    def exact(x):
+        return factors @ radial(np.maximum(np.hypot(*x), touching))[0]
+
+    ceiling, errors, forces = wgocp.Bounds(upper=exact([0.0, 0.0])), [], []
+    for k in (0, 1):
+        disc = wgocp.disc([0, 0], 1, 0.1, refinements=k)
+        plate = wgocp.solve(
+            BiharmonicProblem(disc, load=1.0, bounds=ceiling, boundary=Clamped("all"))
+        )
+        owned = plate.multiplier.function_space.dofmap.index_map.size_local
+        forces.append(comm.allreduce(plate.multiplier.x.array[:owned].sum()))
+        errors.append(error(plate.state, exact))
+    assert_converges(errors, 1.8, 2.6, 1.5e-3)
+    assert_converges(abs(np.divide(forces, 8 * np.pi * factors[0]) - 1), 1.5, 2.5, 0.01)
+
+
+@pytest.mark.parametrize("method", [WG, IP])
+def test_every_preconditioner_agrees(method):
+    plate = BiharmonicProblem(
+        square(16), load=1.0, bounds=wgocp.Bounds(upper=8e-4), boundary=Clamped("all")
+    )
+    direct = wgocp.solve(plate, method=method, preconditioner="direct")
+    assert direct.active
+    for name in ("multigrid", "schwarz", "two-level-schwarz"):
+        state = wgocp.solve(plate, method=method, preconditioner=name).state
+        assert difference(state, direct.state) < 1e-6
+
+
+def test_a_supported_inner_corner_is_warned_of_and_a_clamped_one_is_not():
+    with pytest.warns(wgocp.AccuracyWarning, match=r"re-entrant corner, \(0.5, 0.5\)"):
+        wgocp.Solver(BiharmonicProblem(ell(4), load=1.0))
+    wgocp.Solver(BiharmonicProblem(ell(4), load=1.0, boundary=Clamped("all")))
