@@ -11,7 +11,6 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh>=4.12
-  - cffi>=1.16
   - h5py>=3.11
   - matplotlib-base>=3.8.4
   - numpy>=2
