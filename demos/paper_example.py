@@ -78,7 +78,7 @@ def target(x: Array, force: float = FORCE) -> Array:
     load[r <= 1] = 2
     near, rho = _near_points(x)
     # Δ²(ρᵐ ln ρ) = (m²(m − 2)² ln ρ + 4m(m − 1)(m − 2)) ρᵐ⁻⁴, and only m = 2 is below 4.
-    m, factors = np.arange(4, len(_DENT)), force * _DENT.coef[4:]
+    m, factors = np.arange(4, len(_DENT)), force * _DENT.coef[4:].astype(float)
     load[near] += Polynomial(factors * m**2 * (m - 2) ** 2)(rho) * np.log(rho)
     load[near] += Polynomial(factors * 4 * m * (m - 1) * (m - 2))(rho)
     return load + exact_state(x, force)
