@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import locate_entities, meshtags
+from meshing import simplices
 
 import wgocp
-from meshing import simplices
 from wgocp.meshes.distribute import Share, distribute, made_on_root
 
 

@@ -64,7 +64,7 @@ def rates(errors):
 
 def assert_converges(errors, slowest, fastest, below):
     """Bound the last order of convergence on both sides, and the last error."""
-    print("MEASURED", np.array(errors), rates(errors))
+    print(f"errors {np.array(errors)}, orders {rates(errors).round(2)}")
     assert slowest < rates(errors)[-1] < fastest
     assert errors[-1] < below
 

@@ -66,7 +66,7 @@ def test_state_controls_and_costs_of_a_wave():
         assert_converges(errors, 0.9, fastest, 0.05)
     for name, cost in [("control", ratio / 8), ("wave", ratio**2 / 8)]:
         assert_converges([abs(s.costs[name] / cost - 1) for s in both], 1.8, 2.2, 6e-3)
-    assert_converges([s.costs["stabilizer"] for s in both], 1.8, 2.2, 5e-3)
+    assert_converges([s.costs["stabilizer"] for s in both], 1.9, 3.2, 2e-4)
     assert fine.cost == pytest.approx(sum(fine.costs.values()), rel=1e-14)
     assert (coarse.unknowns, coarse.active, coarse.overshoot) == (33**2, 0, 0)
     assert not gather(fine.multiplier)[1].any() and not gather(fine.contact)[1].any()

@@ -167,6 +167,8 @@ def slanted(x):
 
 
 @pytest.mark.parametrize("kind", ["callable", "own flux", "P1"])
+@pytest.mark.filterwarnings("ignore:Four or more materials")  # The P1 ramp has several values.
+@pytest.mark.serial
 def test_a_jump_inside_cells_converges_with_a_warning(kind):
     errors = []
     for domain in map(square, (16, 64)):
@@ -178,10 +180,12 @@ def test_a_jump_inside_cells_converges_with_a_warning(kind):
             ramp.interpolate(slanted)
             equation = Diffusion(ramp if kind == "P1" else slanted)
         given = ControlProblem(domain, beta=BETA, tracking=Tracking("all", 1), equation=equation)
-        with pytest.warns(AccuracyWarning, match=r"jumps inside cells, as at \(0\.3"):
+        with pytest.warns(
+            AccuracyWarning, match=r"jumps inside cells, as at \(0\.[23]\d*, 0\.[89]"
+        ):
             state = wgocp.solve(given).state
         errors.append(StateAdjoint(state).track(1.0).solve(BETA, diffusion=slanted))
-    assert_converges(np.sqrt(errors), 0.7, 1.5, 0.03**0.5)  # The mesh is halved twice.
+    assert_converges(np.sqrt(errors), 0.7, 1.3, 0.015**0.5)  # The mesh is halved twice.
 
 
 @pytest.mark.parametrize("data", [{"convection": [100, 0]}, {"reaction": 1e3}], ids=str)

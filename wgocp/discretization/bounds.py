@@ -33,7 +33,8 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
             np.maximum.at(tightness, vertices.ravel(), -sign * values.ravel())
             tightness = spaces.combine(spaces.V.dofmap.index_map, tightness, greatest=True)
         limits.append(-sign * tightness[: spaces.owned])
-    x, fixed, given = (a[: spaces.owned] for a in (spaces.nodes.x, boundary.fixed, boundary.values))
+    owned = slice(spaces.owned)
+    x, fixed, given = spaces.nodes.x[owned], boundary.fixed[owned], boundary.values[owned]
     lower, upper, slack = _ordered(spaces, limits, x, "state")
     slack += _rounding(spaces, given)
     excluded = fixed & ((given < lower - slack) | (given > upper + slack))

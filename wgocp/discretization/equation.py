@@ -43,6 +43,7 @@ class Operator:
         convection: The vector b.
         reaction: The scalar c.
         equation: The equation, in terms of these.
+        is_laplace: Whether the operator is −Δ.
     """
 
     def __init__(self, spaces: Spaces, given: Equation | ConvectionDiffusion) -> None:
@@ -70,15 +71,8 @@ class Operator:
             return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
 
         self.equation = Equation(flux, None if b is None and c is None else lower_order)
-
-    @property
-    def is_laplace(self) -> bool:
-        """Whether the operator is −Δ."""
-        diffusion = self.materials.values
-        return self.equation.lower_order is None and all(
-            values.shape[1] == 1 and np.array_equal(values[0, 0], laplace)
-            for values, laplace in [(diffusion, 1), (self.drift, np.zeros(self.drift.shape[2]))]
-        )
+        is_unit = self.materials.values.shape == (1, 1) and self.materials.values.item() == 1
+        self.is_laplace = is_unit and w is None and b is None and c is None
 
 
 def _tensor(spaces: Spaces, value: Any, name: str, *shapes: tuple[int, ...]) -> Array:

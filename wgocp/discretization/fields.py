@@ -2,6 +2,7 @@
 
 from mpi4py import MPI  # noqa: F401
 
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
@@ -40,7 +41,7 @@ class Fields:
         means = spaces.assemble_vector(self._strong) / spaces.volumes - self._effort.source
         return self._named(spaces.by_cell(means), "piecewise_control")
 
-    def at_vertices(self, values: Array, name: str) -> fem.Function:
+    def at_vertices(self, values: npt.NDArray, name: str) -> fem.Function:
         """Return the P1 function that has the vertex values of an array over the unknowns."""
         spaces, function = self._spaces, fem.Function(self._linear)
         vertices = spaces.V.dofmap.list[:, : spaces.dim + 1]

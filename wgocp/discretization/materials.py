@@ -93,7 +93,7 @@ def pieces(spaces: Spaces, links: npt.NDArray) -> tuple[npt.NDArray, int]:
     Each rank finds its own pieces. Only the links between those are gathered.
     """
     count, labels = _components(len(spaces.cells), links)
-    labels = labels + (spaces.comm.scan(count) - count)
+    labels = labels + (spaces.mesh.comm.scan(count) - count)
     at_owner = spaces.by_cell(labels).x.array.astype(np.int64)
     ghosts = slice(spaces.owned_cells, None)
     joints = np.unique([labels[ghosts], at_owner[ghosts]], axis=1)

@@ -41,6 +41,9 @@ class Ridges:
         owned: Whether this rank owns it.
     """
 
+    opening: Array
+    sector: Array
+
     def __init__(self, spaces: Spaces, boundary: Boundary, materials: Materials) -> None:
         dim, topology = spaces.dim, spaces.mesh.topology
         self._spaces = spaces

@@ -22,8 +22,8 @@ def interpolate_state(spaces: Spaces, state: fem.Function) -> Array:
     if source.mesh.comm.size != spaces.comm.size:
         raise InputError("The start must be shared among the same ranks as the problem's mesh.")
     copy = fem.Function(spaces.V)
-    if source.mesh is spaces.mesh:
-        copy.interpolate(state)
+    if source.mesh is spaces.ghosted.given:
+        copy.interpolate(spaces.ghosted.adopt(state))
     else:
         padding = 1e-3 * largest(spaces.comm, spaces.volumes) ** (1 / spaces.dim)
         places = fem.create_interpolation_data(spaces.V, source, spaces.cells, padding)

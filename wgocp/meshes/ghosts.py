@@ -29,12 +29,13 @@ class GhostedDomain:
     If the user's mesh has its ghosts, it is its own twin, and the methods return what they get.
 
     Attributes:
+        given: The user's mesh.
         domain: The domain to compute on.
     """
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        self._given = self._mesh = domain.mesh
+        self.given = self._mesh = domain.mesh
         self._spaces: dict[tuple[Mesh, Any], fem.FunctionSpace] = {}
         self._twins: dict[Any, Any] = {}
         if _has_ghosts(domain.mesh):
@@ -43,7 +44,7 @@ class GhostedDomain:
         cells = self._mesh.topology.index_map(self._mesh.topology.dim)
         origins = self._mesh.topology.original_cell_index[: cells.size_local]
         self._cells = {
-            self._given: (origins - cells.local_range[0]).astype(np.int32),
+            self.given: (origins - cells.local_range[0]).astype(np.int32),
             self._mesh: np.arange(cells.size_local, dtype=np.int32),
         }
         self.domain = Domain.from_groups(self._mesh, map(self._adopt_group, domain.groups))
@@ -59,7 +60,7 @@ class GhostedDomain:
         """
         if isinstance(data, ufl.Form):
             integrals = [self._adopt_integral(integral) for integral in data.integrals()]
-            return data if self._mesh is self._given else ufl.Form(integrals)
+            return data if self._mesh is self.given else ufl.Form(integrals)
         if not isinstance(data, Expr):
             return data
         terminals = [t for t in traverse_unique_terminals(data) if self._must_move(t)]
@@ -67,12 +68,12 @@ class GhostedDomain:
 
     def adopt_tags(self, tags: MeshTags) -> MeshTags:
         """Return tags of the user's mesh as tags of the twin, on its ghosts too."""
-        if self._mesh is self._given or (
+        if self._mesh is self.given or (
             isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
         ):
             return tags
         if tags not in self._twins:
-            groups = [self._adopt_group(group) for group in groups_of_tags(self._given, tags)]
+            groups = [self._adopt_group(group) for group in groups_of_tags(self.given, tags)]
             listed = np.concatenate([np.empty(0, np.int32), *(g.entities for g in groups)])
             values = np.repeat([g.number for g in groups], [len(g.entities) for g in groups])
             entities, first = np.unique(listed, return_index=True)
@@ -82,14 +83,14 @@ class GhostedDomain:
 
     def hand_back(self, function: fem.Function) -> fem.Function:
         """Return a function of the twin as a function on the user's mesh."""
-        if self._mesh is self._given:
+        if self._mesh is self.given:
             return function
-        copy = fem.Function(self._space(self._given, function), name=function.name)
+        copy = fem.Function(self._space(self.given, function), name=function.name)
         self._transfer(function, copy)
         return copy
 
     def _adopt_group(self, group: Group) -> Group:
-        before = cell_entities(self._given, group.dim)[self._cells[self._given]]
+        before = cell_entities(self.given, group.dim)[self._cells[self.given]]
         entities = cell_entities(self._mesh, group.dim)[np.isin(before, group.entities)]
         return replace(group, entities=on_all_ranks(self._mesh, group.dim, entities))
 
@@ -104,7 +105,7 @@ class GhostedDomain:
         homes = [part] if isinstance(part, ufl.Mesh) else part.ufl_domains()
         if all(home == self._mesh.ufl_domain() for home in homes):
             return False
-        if all(home == self._given.ufl_domain() for home in homes):
+        if all(home == self.given.ufl_domain() for home in homes):
             return True
         name = "An integral" if isinstance(part, ufl.Mesh) else f"The {type(part).__name__} {part}"
         raise InputError(

@@ -14,8 +14,8 @@ class Equation:
     """The state equation −div flux(y) + lower_order(y) = u + source, in UFL.
 
     Attributes:
-        flux: Maps a scalar UFL function to a vector, linearly.
-        lower_order: Maps it to a scalar, linearly, with first derivatives at most.
+        flux: Maps a scalar UFL function to a vector, linearly, with first derivatives at most.
+        lower_order: Maps it to a scalar, likewise.
         source: A value, or a table of values by group of cells.
     """
 
@@ -29,7 +29,8 @@ class ConvectionDiffusion:
     """The state equation −div(diffusion ∇y) + convection·∇y + reaction y = u + source.
 
     Each coefficient may be a table by group of cells, such as `{"steel": 50, "resin": 0.2}`.
-    Jumps in the diffusion must follow facets of the mesh.
+    Jumps in the diffusion should follow facets of the mesh, or else they are moved onto some. A
+    vector or matrix is a list of values, a UFL expression, or a callable that returns its rows.
 
     Attributes:
         diffusion: A positive value, or a symmetric positive definite matrix of values.
