@@ -167,7 +167,7 @@ def slanted(x):
 
 
 @pytest.mark.parametrize("kind", ["callable", "own flux", "P1"])
-@pytest.mark.filterwarnings("ignore:Four or more materials")  # The P1 ramp has several values.
+@pytest.mark.filterwarnings("ignore:Four or more materials")  # In the P1 ramp.
 @pytest.mark.serial
 def test_a_jump_inside_cells_converges_with_a_warning(kind):
     errors = []

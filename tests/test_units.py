@@ -49,7 +49,7 @@ def in_units(make, length=1.0, size=1.0, shift=0.0):
     return [solution.cost / (size * length) ** 2, *solution.evaluate(probes) / size]
 
 
-@pytest.mark.parametrize("shape", ["square", "L"])
+@pytest.mark.parametrize("shape", [pytest.param("square", marks=pytest.mark.serial), "L"])
 def test_units_do_not_matter(shape):
     def make(move):
         return ell(12, move=move) if shape == "L" else wgocp.rectangle(move(np.eye(2)), [12, 12])
