@@ -33,4 +33,9 @@ def folder(comm):
 def clean_environment():
     """The environment for a child that starts MPI itself, without this process's MPI settings."""
     launcher = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
-    return {name: value for name, value in os.environ.items() if not name.startswith(launcher)}
+    permissions = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_rmaps")
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(launcher) or name.startswith(permissions)
+    }

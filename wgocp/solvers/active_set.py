@@ -45,6 +45,10 @@ def active_set_steps(
         _hold(point, system)
         step, iterations, error = system.solve(-point.gradient, rtol, tolerance * point.scale / 2)
         point.move(step)
+        if error > _FIRST * point.scale > 0:  # Stiff terms can make the first error far larger.
+            step, more, error = system.solve(-point.gradient, 1e-10, _FIRST * point.scale)
+            point.move(step)
+            iterations += more
 
         sides = np.where(point.sides == 0, program.sides(point.x), _binding(point))
         changed = sides != point.sides

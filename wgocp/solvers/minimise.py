@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
+import numpy as np
 from petsc4py import PETSc
 
 from wgocp.errors import InfeasibleError, InputError
 from wgocp.solvers.active_set import active_set_steps, check
 from wgocp.solvers.direct import direct
 from wgocp.solvers.lagrangian import lagrangian_steps
-from wgocp.solvers.linalg import Array, as_vec, total
+from wgocp.solvers.linalg import Array, as_vec, largest, total
 from wgocp.solvers.linear import LinearSolveError, LinearSystem, Preconditioner
 from wgocp.solvers.multigrid import multigrid
 from wgocp.solvers.options import OPTIMIZERS, one_of
@@ -84,7 +85,8 @@ def minimise(program: Program, settings: Settings, x: Array, is_guess: bool = Fa
     tao.setType("python" if own else chosen)
     tao.setTolerances(gatol=settings.tolerance, grtol=0, gttol=0)
     tao.setMaximumIterations(settings.max_iterations)
-    ksp = tao.getKSP() if own else _new_ksp(program, prefix)
+    ksp = tao.getKSP() if own else PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix or None)
     system = LinearSystem(ksp, settings.preconditioner, settings.direct_in_reserve)
     tao.setFromOptions()
     tolerance = tao.getTolerances()[0]
@@ -92,6 +94,8 @@ def minimise(program: Program, settings: Settings, x: Array, is_guess: bool = Fa
     def report(step: Step) -> None:
         settings.report(step._replace(cost=step.cost * settings.cost_unit))
 
+    for bound in (program.lower[program.unknowns], program.upper[program.unknowns]):
+        x = np.where(abs(x - bound) <= 1e-12 * largest(comm, abs(x)), bound, x)  # Undoes rounding.
     point = Iterate(program, x, program.sides(program.values(x)))
     if not math.isfinite(point.cost + total(comm, point.gradient)):
         raise InputError("The cost is not finite: some of the data are NaN or too large.")

@@ -1,0 +1,101 @@
+"""The problems that are measured. Each function makes its mesh, with n cells across."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import GhostMode, create_unit_square
+
+import wgocp
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import paper_example
+
+
+def wave(x: np.ndarray) -> np.ndarray:
+    """The target of the wide contact problem."""
+    return np.sin(2 * np.pi * x[0] * x[1])
+
+
+def square(n: int) -> wgocp.Domain:
+    """The unit square."""
+    return wgocp.rectangle([[0, 0], [1, 1]], [n, n])
+
+
+def cube(n: int) -> wgocp.Domain:
+    """The unit cube."""
+    return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n])
+
+
+def wide(mesh: Any, *more: wgocp.Tracking, **changes: Any) -> wgocp.ControlProblem:
+    """Wide contact: a third of the domain lies on the bound."""
+    tracking = [wgocp.Tracking("all", wave), *more]
+    settings = {"beta": 1e-4, "tracking": tracking, "bounds": wgocp.Bounds(upper=0.1)}
+    return wgocp.ControlProblem(mesh, **settings | changes)
+
+
+def sensors(count: int, weight: float) -> wgocp.Tracking:
+    """Random points."""
+    points = np.random.default_rng(0).uniform(size=(count, 2))
+    return wgocp.Tracking(wgocp.Points(points), wave, weight)
+
+
+def spiral(segments: int) -> wgocp.Tracking:
+    """A polyline of ten turns."""
+    t = np.linspace(0, 1, segments + 1)
+    z = 0.45 * t * np.exp(20j * np.pi * t)
+    return wgocp.Tracking(wgocp.Polyline(np.column_stack([z.real, z.imag]) + 0.5), wave, 0.05)
+
+
+def two_sided(n: int, beta: float) -> wgocp.ControlProblem:
+    """Bounds on both sides, which shrink with the state as β grows."""
+    scale = min(1, 1e-4 / beta)
+    return wide(square(n), beta=beta, bounds=wgocp.Bounds(-0.02 * scale, 0.1 * scale))
+
+
+def bump(x: np.ndarray) -> np.ndarray:
+    """The exact state of the smooth problem, on a square of side 3."""
+    return np.sin(np.pi * x[0] / 3) * np.sin(np.pi * x[1] / 3)
+
+
+def smooth(n: int) -> wgocp.ControlProblem:
+    """A problem with a known solution, on a mesh whose size is no power of two."""
+    tracking = wgocp.Tracking("all", lambda x: (1 + 4 * (np.pi / 3) ** 4) * bump(x))
+    return wgocp.ControlProblem(
+        wgocp.rectangle([[0, 0], [3, 3]], [n, n]), beta=1, tracking=tracking
+    )
+
+
+_TRAPEZIUM = [[0, 0], [1, 0], [1, 0.8], [0, 1]]
+
+CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
+    "wide": lambda n: wide(square(n)),
+    "paper": lambda n: paper_example.problem(n, force=0),
+    "cube": lambda n: wide(cube(n), beta=1e-3),
+    "smooth": smooth,
+    "points": lambda n: wide(square(n), sensors(100_000, 1e-5)),
+    "polyline": lambda n: wide(square(n), spiral(10_000)),
+    "DOLFINx mesh": lambda n: wide(
+        create_unit_square(MPI.COMM_WORLD, n, n, ghost_mode=GhostMode.none)
+    ),
+    "unstructured": lambda n: wide(wgocp.polygon(_TRAPEZIUM, 1 / n)),
+    "unstructured, refined": lambda n: wide(wgocp.polygon(_TRAPEZIUM, 8 / n, refinements=3)),
+    "control bounds": lambda n: wide(square(n), control_bounds=wgocp.Bounds(-5, 8)),
+    "heater": lambda n: wide(
+        square(n),
+        tracking=wgocp.Tracking("all", 1),
+        bounds=wgocp.Bounds(upper=0.5),
+        control_bounds=wgocp.Bounds(0, 15),
+    ),
+    **{f"β = {b:g}": lambda n, b=b: two_sided(n, b) for b in (1, 1e-4, 1e-7, 1e-10)},
+    **{
+        f"20 points of weight {w:g}": lambda n, w=w: wide(
+            square(n), sensors(20, w), bounds=wgocp.Bounds(-1, 1)
+        )
+        for w in (1, 1e4, 1e8)
+    },
+}

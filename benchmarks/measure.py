@@ -1,0 +1,67 @@
+"""One measurement in a process of its own: `measure.py CASE N SOLVER` prints a line of JSON."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from cases import CASES, bump, cube, square
+
+import wgocp
+
+SWEEP = np.logspace(-2, -6, 10)
+
+
+def run(case: str, n: int, solver: str) -> dict[str, Any]:
+    """Make the mesh and solve, and return what is to be said of it besides the time."""
+    if solver.startswith("poisson"):
+        from peers import solve_poisson
+
+        solve_poisson(cube(n) if case == "cube" else square(n), solver.removeprefix("poisson "))
+        return {}
+    problem = CASES[case](n)
+    if solver == "sweep":
+        assembled = wgocp.Solver(problem)
+        return {"linear": sum(assembled.solve(beta).linear_iterations for beta in SWEEP)}
+    if solver != "wgocp":
+        from peers import solve_by_peer
+
+        return dict(zip(("cost", "outer"), solve_by_peer(problem, solver), strict=True))
+    solution = wgocp.solve(problem)
+    facts = {
+        "cost": solution.cost,
+        "outer": solution.outer_iterations,
+        "linear": solution.linear_iterations,
+        "unknowns": solution.unknowns,
+        "without_mesh": solution.seconds,
+    }
+    if case == "smooth":
+        x = solution.state.function_space.tabulate_dof_coordinates().T
+        error = abs(solution.state.x.array - bump(x)).max()
+        facts["error"] = MPI.COMM_WORLD.allreduce(error, op=MPI.MAX)
+    return facts
+
+
+def main(case: str, n: str, solver: str) -> None:
+    """Warm the form cache on a small mesh, and then measure."""
+    comm = MPI.COMM_WORLD
+    warnings.simplefilter("ignore", wgocp.AccuracyWarning)
+    run(case, 6 if case == "cube" else 16, solver)
+    comm.barrier()
+    started = time.perf_counter()
+    facts = run(case, int(n), solver)
+    facts["seconds"] = comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+    facts["gigabytes"] = (
+        comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024e-9
+    )
+    if comm.rank == 0:
+        print(json.dumps(facts))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

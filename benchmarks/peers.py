@@ -1,0 +1,98 @@
+"""What a user could put together without wgocp's solver: stock TAO with MUMPS, and Clarabel.
+
+Each gets the same assembled matrices, with the boundary unknowns removed and the diagonal scaled to
+one, and returns its solution. The yardstick, a Poisson solve, is here too.
+"""
+
+from mpi4py import MPI  # noqa: F401
+
+import clarabel
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
+
+import wgocp
+from wgocp.discretization.discrete import DiscreteProblem
+from wgocp.solvers.linalg import Array, as_vec, own_rows, submatrix
+
+
+def solve_by_peer(problem: wgocp.ControlProblem, peer: str) -> tuple[float, int]:
+    """Return the cost that a peer reaches on one rank, and its outer iterations."""
+    discrete = DiscreteProblem(problem, wgocp.WeakGalerkin())
+    program = discrete.program(discrete.beta)
+    free, x = ~program.fixed, np.zeros(len(program.fixed))
+    cost, gradient, _ = program.evaluate(x)
+    unit = np.sqrt(cost / program.level.diagonal[free])
+    hessian = submatrix(program.level.plain(), free, free)
+    with as_vec(unit / np.sqrt(cost), hessian.comm) as scaling:
+        hessian.diagonalScale(scaling, scaling)
+    slope, bounds = gradient[free] * unit / cost, np.array([program.lower, program.upper])[:, free]
+    if peer == "clarabel":
+        solution, iterations = _clarabel(hessian, slope, bounds / unit)
+    else:
+        solution, iterations = _tao(peer, hessian, slope, bounds / unit)
+    x[free] = unit * solution
+    return sum(discrete.costs(x, discrete.beta).values()), iterations
+
+
+def _tao(kind: str, hessian: PETSc.Mat, slope: Array, bounds: Array) -> tuple[Array, int]:
+    def objective(_: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        hessian.mult(x, gradient)
+        value = x.array_r @ (gradient.array_r / 2 + slope)
+        gradient.array[:] += slope
+        return value
+
+    hessian.setOption(PETSc.Mat.Option.SPD, True)
+    x, lower, upper = (hessian.createVecRight() for _ in range(3))
+    lower.array[:], upper.array[:] = np.clip(bounds, PETSc.NINFINITY, PETSc.INFINITY)
+    tao = PETSc.TAO().create()
+    tao.setType(kind)
+    tao.setSolution(x)
+    tao.setObjectiveGradient(objective, x.duplicate())
+    tao.setHessian(lambda *_: None, hessian)
+    tao.setVariableBounds((lower, upper))
+    tao.setInitialTrustRegionRadius(1e6)  # Or else tron spends its first steps growing it.
+    tao.setTolerances(gatol=1e-8, grtol=0, gttol=0)
+    tao.getKSP().pc.setType("cholesky")
+    tao.getKSP().pc.setFactorSolverType("mumps")
+    tao.solve()
+    return x.array.copy(), tao.getIterationNumber()
+
+
+def _clarabel(hessian: PETSc.Mat, slope: Array, bounds: Array) -> tuple[Array, int]:
+    identity = scipy.sparse.identity(len(slope), format="csr")
+    below, above = np.isfinite(bounds)
+    rows = scipy.sparse.vstack([-identity[below], identity[above]], format="csc")
+    limits = np.concatenate([-bounds[0, below], bounds[1, above]])
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.direct_solve_method, settings.max_threads = False, "faer", 1
+    # Its default of 1e-8 is far above the least eigenvalue here, and slows it down.
+    settings.static_regularization_constant = 1e-14
+    upper_triangle = scipy.sparse.triu(own_rows(hessian), format="csc")
+    cones = [clarabel.NonnegativeConeT(len(limits))]
+    result = clarabel.DefaultSolver(upper_triangle, slope, rows, limits, cones, settings).solve()
+    return np.array(result.x), result.iterations
+
+
+def solve_poisson(domain: wgocp.Domain, factorisation: str) -> None:
+    """Solve −Δy = 1 in P2 by MUMPS, with "lu" or "cholesky"."""
+    grid = domain.mesh
+    space, facet_dim = fem.functionspace(grid, ("Lagrange", 2)), grid.topology.dim - 1
+    grid.topology.create_connectivity(facet_dim, facet_dim + 1)
+    edge = fem.locate_dofs_topological(space, facet_dim, mesh.exterior_facet_indices(grid.topology))
+    y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    LinearProblem(
+        ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+        v * ufl.dx,
+        bcs=[fem.dirichletbc(0.0, edge, space)],
+        petsc_options_prefix="poisson_",
+        petsc_options={
+            "ksp_type": "preonly",
+            "ksp_error_if_not_converged": True,
+            "pc_type": factorisation,
+            "pc_factor_mat_solver_type": "mumps",
+        },
+    ).solve()

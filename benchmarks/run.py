@@ -1,0 +1,167 @@
+"""The benchmarks: `python benchmarks/run.py [--small] [--out DIR] [PART ...]`.
+
+Each measurement runs alone, in a process of its own, from the creation of the mesh to the solution,
+with a warm form cache. Tables are printed as Markdown. Run nothing else meanwhile.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from types import SimpleNamespace
+
+from matplotlib.figure import Figure
+
+HERE = Path(__file__).parent
+PEERS = ("clarabel", "gpcg", "tron")
+STIFF = ("β = 1", "β = 0.0001", "β = 1e-07", "β = 1e-10", "20 points of weight 1")
+STIFF += ("20 points of weight 10000", "20 points of weight 1e+08", "unstructured, refined")
+
+type Rows = Iterator[tuple[object, ...]]
+
+
+@cache
+def measure(
+    case: str, n: int, solver: str = "wgocp", ranks: int = 1, limit: float | None = None
+) -> SimpleNamespace:
+    """Measure one solve. A solver on one rank can be stopped after `limit` seconds."""
+    n = max(n // 8, 6) if options.small else n
+    command = [sys.executable, str(HERE / "measure.py"), case, str(n), solver]
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    done = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True, timeout=limit)
+    return SimpleNamespace(**json.loads(done.stdout.splitlines()[-1]))
+
+
+def peers() -> Rows:
+    """Against the peers, on one rank. At n = 256, a peer stops once another has beaten it."""
+    yield "Case", "n", "Solver", "Seconds", "Times ours", "Outer steps", "GB"
+    for case in ("wide", "paper"):
+        order = PEERS
+        for n in (128, 256):
+            ours, times = measure(case, n), {}
+            yield case, n, "wgocp", ours.seconds, 1, ours.outer, ours.gigabytes
+            for peer in order:
+                best = min(times.values()) if times and n == 256 else None
+                try:
+                    theirs = measure(case, n, peer, limit=best and best + 10)  # Time to start up.
+                except subprocess.TimeoutExpired:
+                    yield case, n, peer, f"> {best:.3g}", "", "", ""
+                    continue
+                if abs(theirs.cost - ours.cost) > 1e-6 * abs(ours.cost):
+                    sys.exit(f"{peer} reached the cost {theirs.cost}, and wgocp {ours.cost}.")
+                times[peer], ratio = theirs.seconds, theirs.seconds / ours.seconds
+                yield case, n, peer, theirs.seconds, ratio, theirs.outer, theirs.gigabytes
+            order = tuple(sorted(times, key=times.__getitem__))
+
+
+def poisson() -> Rows:
+    """Against one P2 Poisson solve by MUMPS, the faster of LU and Cholesky, on two ranks."""
+    yield "Case", "n", "Seconds", "Poisson", "Ratio", "On one rank", "Speed-up", "GB"
+    for case, n in (("wide", 512), ("paper", 512), ("cube", 32)):
+        shape = "cube" if case == "cube" else "wide"
+        yardstick = min(
+            measure(shape, n, f"poisson {kind}", 2).seconds for kind in ("lu", "cholesky")
+        )
+        two, one = measure(case, n, "wgocp", 2), measure(case, n).seconds
+        yield (
+            case,
+            n,
+            two.seconds,
+            yardstick,
+            two.seconds / yardstick,
+            one,
+            one / two.seconds,
+            two.gigabytes,
+        )
+
+
+def scaling() -> Rows:
+    """Growth with each doubling of n, on two ranks."""
+    yield "Case", "n", "Unknowns", "Seconds", "Growth", "GB", "Growth", "Outer steps", "CG steps"
+    figure, sizes = Figure(figsize=(5.5, 3.8), layout="constrained"), (128, 256, 512, 1024)
+    axes = figure.subplots(subplot_kw={"xlabel": "unknowns", "ylabel": "seconds on two ranks"})
+    for case, label in (("wide", "wide contact"), ("paper", "the paper's example")):
+        runs = [measure(case, n, "wgocp", 2) for n in sizes]
+        for n, (before, run) in zip(sizes, pairwise([None, *runs]), strict=True):
+            time = run.seconds / before.seconds if before else ""
+            memory = run.gigabytes / before.gigabytes if before else ""
+            yield (
+                case,
+                n,
+                run.unknowns,
+                run.seconds,
+                time,
+                run.gigabytes,
+                memory,
+                run.outer,
+                run.linear,
+            )
+        unknowns = [run.unknowns for run in runs]
+        axes.loglog(unknowns, [run.seconds for run in runs], "o-", label=label)
+    linear = [runs[-1].seconds * count / unknowns[-1] / 2 for count in unknowns]
+    axes.loglog(unknowns, linear, "k:", label="in proportion")
+    axes.legend(frameon=False)
+    figure.savefig(options.out / "scaling.png", dpi=130)
+
+
+def variants() -> Rows:
+    """Variants of wide contact at n = 256, on one rank."""
+    yield "Variant", "Seconds", "Times wide contact"
+    base = measure("wide", 256).seconds
+    runs = [(case, "wgocp") for case in ("wide", "points", "polyline", "control bounds")]
+    for case, solver in [*runs, ("wide", "sweep")]:
+        seconds = (measure(case, 256) if solver == "wgocp" else measure(case, 256, solver)).seconds
+        yield case if solver == "wgocp" else "ten values of β", seconds, seconds / base
+
+
+def meshes() -> Rows:
+    """Wide contact on meshes that come with no hierarchy, on two ranks, without making the mesh."""
+    yield "Mesh", "Unknowns", "Seconds", "Seconds a million", "Outer steps", "CG steps"
+    for case, n in (("wide", 512), ("DOLFINx mesh", 512), ("unstructured", 384)):
+        run = measure(case, n, "wgocp", 2)
+        rate = run.without_mesh / run.unknowns * 1e6
+        yield case, run.unknowns, run.without_mesh, rate, run.outer, run.linear
+
+
+def iterations() -> Rows:
+    """Outer steps and, in brackets, CG steps on the finest level, on one rank."""
+    yield "Case", "n = 64", "n = 128", "n = 256"
+    for case in (*STIFF, "control bounds", "heater"):
+        runs = [measure(case, n) for n in (64, 128, 256)]
+        yield case, *(f"{run.outer} ({run.linear})" for run in runs)
+
+
+def rounding() -> Rows:
+    """The greatest error at the nodes in a smooth problem, on two ranks."""
+    yield "n", "Error", "Reduction"
+    errors = {n: measure("smooth", n, "wgocp", 2).error for n in (128, 256, 512, 1024)}
+    for n, error in errors.items():
+        yield n, error, errors[n // 2] / error if n > 128 else ""
+
+
+PARTS = {
+    part.__name__: part
+    for part in (peers, poisson, scaling, variants, meshes, iterations, rounding)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--small", action="store_true", help="divide every n by 8, as a trial")
+    parser.add_argument("--out", type=Path, default=Path("output"), help="the folder for the plot")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is called {unknown.pop()!r}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.parts or PARTS:
+        print(f"\n{PARTS[name].__doc__}\n")
+        for number, row in enumerate(PARTS[name]()):
+            cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+            print(
+                f"| {' | '.join(cells)} |" + ("" if number else "\n|" + "---|" * len(row)),
+                flush=True,
+            )

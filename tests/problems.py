@@ -1,0 +1,27 @@
+"""Problems that the tests of the solvers share."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+import wgocp
+
+
+def wave(x):
+    return np.sin(2 * np.pi * x[0] * x[1])
+
+
+def unit_square(n, comm=MPI.COMM_WORLD):
+    return wgocp.rectangle([[0, 0], [1, 1]], [n, n], comm=comm)
+
+
+def wide_contact(mesh, **changes):
+    """A third of the square lies on the bound."""
+    settings = {"beta": 1e-4, "tracking": wgocp.Tracking("all", wave)}
+    return wgocp.ControlProblem(mesh, **{**settings, "bounds": wgocp.Bounds(upper=0.1), **changes})
+
+
+def extremes(function):
+    values, comm = function.x.array, function.function_space.mesh.comm
+    least = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    return least, comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)

@@ -1,0 +1,113 @@
+"""The work of the default solver stays level as the mesh is refined and the data grow stiff."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+import scipy.sparse
+from problems import unit_square, wave, wide_contact
+
+import wgocp
+from wgocp.solvers.linalg import from_rows, lasting_comm, multiply, own_rows
+from wgocp.solvers.splines import Nodes, spline_prolongations
+from wgocp.solvers.symmetric import SymmetricMatrix
+
+# With stiff data, a state on a coarse mesh passes its bounds between vertices.
+pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")
+
+SENSORS = wgocp.Points(np.random.default_rng(0).uniform(0.02, 0.98, (8, 2)))
+TWO_SIDED = wgocp.Bounds(-0.3, 0.1)
+
+
+def pentagon(n):
+    corners = [[0, 0], [1, 0], [1.1, 0.6], [0.5, 1.1], [-0.1, 0.6]]
+    return wgocp.polygon(corners, 1 / 8, refinements=int(np.log2(n / 8)))
+
+
+def graded(n):
+    domain = unit_square(n)
+    x = domain.mesh.geometry.x
+    x *= x.max(axis=1, keepdims=True)
+    return domain
+
+
+CASES = {
+    "square": lambda n: wide_contact(unit_square(n)),
+    "unstructured": lambda n: wide_contact(pentagon(n), bounds=TWO_SIDED),
+    "graded": lambda n: wide_contact(graded(n), bounds=TWO_SIDED),
+    "large beta": lambda n: wide_contact(unit_square(n), beta=1, bounds=wgocp.Bounds(upper=1e-4)),
+    "tiny beta": lambda n: wide_contact(unit_square(n), beta=1e-10, bounds=TWO_SIDED),
+    "heavy points": lambda n: wide_contact(
+        unit_square(n), tracking=wgocp.Tracking(SENSORS, wave, 1e8), bounds=wgocp.Bounds(-1, 1)
+    ),
+    "stiff curve": lambda n: wide_contact(
+        unit_square(n),
+        beta=1e-8,
+        tracking=wgocp.Tracking(wgocp.Circle([0.5, 0.5], 0.3), wave),
+        bounds=wgocp.Bounds(-1, 1),
+    ),
+    "two materials": lambda n: wide_contact(
+        unit_square(n), equation=wgocp.ConvectionDiffusion(lambda x: np.where(x[0] < 0.5, 1, 10))
+    ),
+}
+
+
+def test_iterations_stay_level_over_three_refinements():
+    solutions = [
+        wgocp.solve(CASES["square"](n), preconditioner="multigrid") for n in (16, 32, 64, 128)
+    ]
+    counts = [solution.linear_iterations for solution in solutions]
+    assert max(counts) <= 40 and counts[-1] <= 1.25 * max(counts[:2])
+    assert max(solution.outer_iterations for solution in solutions) <= 7
+
+
+@pytest.mark.parametrize("case", list(CASES)[1:])
+def test_iterations_hold_up(case, comm):
+    for n in (32, 64) if comm.size == 1 else (32,):
+        solution = wgocp.solve(CASES[case](n), preconditioner="multigrid")
+        # Heavy points leave the first guess 10⁴ times further off, in the energy norm.
+        assert (
+            solution.linear_iterations <= (90 if case == "heavy points" else 60)
+            and solution.outer_iterations <= 10
+        )
+
+
+def test_iterations_hold_up_in_3d():
+    cube = wgocp.box([[0, 0, 0], [1, 1, 1]], [10, 10, 10])
+    solution = wgocp.solve(wide_contact(cube, beta=1e-3), preconditioner="multigrid")
+    assert solution.active > 0 and solution.linear_iterations <= 45
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_spline_level_holds_the_constants(comm, dim):
+    random = np.random.default_rng(comm.rank)
+    x, size = random.uniform(size=(1500, dim)), 0.02 * 8 ** random.uniform(size=1500)
+    nodes = Nodes(lasting_comm(comm), x, size, (x[:, 0] > 0.5).astype(int), np.zeros(1500, bool))
+    prolongations = spline_prolongations(nodes, 0.1, fewest=100)
+    assert len(prolongations) >= 2
+    for prolongation in prolongations:
+        ones = np.ones(prolongation.getLocalSize()[1])
+        assert multiply(prolongation, ones) == pytest.approx(1, abs=1e-7)
+
+
+def test_the_compiled_loops_match_dense_algebra(comm):
+    random, size = np.random.default_rng(1), 30
+    factor = scipy.sparse.random_array((size, size), density=0.15, rng=random).toarray()
+    dense = factor @ factor.T + np.eye(size)
+    x, b = random.normal(size=(2, size))
+    shares = np.array_split(np.arange(size), comm.size)
+    own, diagonal = shares[comm.rank], np.diag(dense)[shares[comm.rank]]
+    matrix = from_rows(lasting_comm(comm), scipy.sparse.csr_array(dense[own]), len(own))
+    symmetric = SymmetricMatrix(lasting_comm(comm), matrix, diagonal)
+    blocks = scipy.linalg.block_diag(*(dense[np.ix_(share, share)] for share in shares))
+    smoother = np.tril(blocks) / np.diag(dense) @ np.triu(blocks)
+
+    assert symmetric.multiply(diagonal, x[own]) == pytest.approx((dense @ x)[own])
+    assert own_rows(symmetric.galerkin(matrix)).toarray() == pytest.approx(
+        (dense @ dense @ dense)[own]
+    )
+    first, residual = symmetric.sweep_from_zero(diagonal, b[own])
+    assert first == pytest.approx(np.linalg.solve(smoother, b)[own])
+    assert residual == pytest.approx((b - dense @ np.linalg.solve(smoother, b))[own])
+    symmetric.sweep(diagonal, b[own], swept := x[own])
+    assert swept == pytest.approx((x + np.linalg.solve(smoother, b - dense @ x))[own])

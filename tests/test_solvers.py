@@ -1,0 +1,160 @@
+"""Every optimizer and preconditioner reaches the same solution, or says that it did not."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from problems import unit_square, wave, wide_contact
+
+import wgocp
+from wgocp import jit
+from wgocp.discretization.spaces import Spaces
+from wgocp.solvers import active_set, linear
+from wgocp.solvers.watchdog import Watchdog
+
+PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return wide_contact(unit_square(24))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    """The solution by factorisation, which each rank finds on its own."""
+    return wgocp.solve(wide_contact(unit_square(24, MPI.COMM_SELF)), preconditioner="direct")
+
+
+def assert_same(solution, expected):
+    assert solution.converged and solution.kkt_residual <= 1e-8
+    assert solution.cost == pytest.approx(expected.cost, rel=1e-10)
+    assert solution.active == expected.active
+    assert solution.evaluate(PROBES) == pytest.approx(expected.evaluate(PROBES), abs=1e-8)
+
+
+@pytest.mark.parametrize(("n", "cost"), [(64, 0.17270611), (128, 0.17269755)])
+def test_wide_contact_has_its_reference_cost(n, cost):
+    assert wgocp.solve(wide_contact(unit_square(n))).cost == pytest.approx(cost, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "preconditioner"),
+    [
+        *(("auto", name) for name in ("auto", "multigrid", "direct", "schwarz")),
+        *((name, "multigrid") for name in ("tron", "gpcg", "bnls", "bntr", "bntl")),
+        ("auto", "two-level-schwarz"),
+        ("tron", "direct"),
+        ("gpcg", "two-level-schwarz"),
+    ],
+)
+def test_every_solver_agrees_with_one_rank(problem, expected, optimizer, preconditioner):
+    assert_same(wgocp.solve(problem, optimizer=optimizer, preconditioner=preconditioner), expected)
+
+
+def test_the_fall_back_reaches_the_same_solution(problem, expected, monkeypatch):
+    class Impatient(Watchdog):
+        def see(self, sides, changes):
+            self.gave_up = True
+
+    monkeypatch.setattr(active_set, "Watchdog", Impatient)
+    solution = wgocp.solve(problem)
+    assert solution.outer_iterations > 8  # The interior point method did run.
+    assert_same(solution, expected)
+
+
+def test_the_watchdog_notices_a_cycle_and_nothing_else(comm):
+    cycling, shrinking = Watchdog(comm), Watchdog(comm)
+    for step in range(10):
+        cycling.see(np.array([step % 2, 1], np.int8), changes=1)
+        shrinking.see(np.array([step % 2, 1], np.int8), changes=10 - step)
+    assert cycling.gave_up and not shrinking.stalled
+
+
+def test_a_factorisation_takes_over_from_a_stalled_multigrid(problem, expected, monkeypatch):
+    monkeypatch.setattr(linear, "_PATIENCE", 2)
+    solution = wgocp.solve(problem)
+    assert solution.history[-1].linear_iterations <= 1
+    assert_same(solution, expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_iterations": 1},
+        {"max_iterations": 1, "optimizer": "gpcg"},
+        {"max_iterations": 20, "optimizer": "blmvm"},
+        {"petsc_options": {"tao_max_it": 1}},
+        {"petsc_options": {"ksp_max_it": 2}, "preconditioner": "multigrid"},
+    ],
+)
+def test_an_unconverged_iterate_is_never_returned(problem, options):
+    with pytest.raises(wgocp.ConvergenceError, match="No convergence") as caught:
+        wgocp.solve(problem, **options)
+    assert not caught.value.solution.converged
+    assert caught.value.solution.kkt_residual > 1e-8
+
+
+def test_a_weak_preconditioner_cannot_fake_convergence(problem, expected):
+    solution = wgocp.solve(problem, tolerance=1e-4, petsc_options={"pc_type": "jacobi"})
+    assert solution.linear_iterations > 200
+    assert solution.evaluate(PROBES) == pytest.approx(expected.evaluate(PROBES), abs=1e-4)
+
+
+def test_options_reach_every_object_and_are_taken_back(problem, folder):
+    names = ("tao_monitor", "ksp_view", "coarse_ksp_converged_reason", "patch_ksp_converged_reason")
+    options = {name: f"ascii:{folder / name}::append" for name in names}
+    options |= {"mg_levels_ksp_max_it": 3, "ksp_type": "fcg"}
+    large = wide_contact(unit_square(48))
+    solution = wgocp.solve(large, petsc_options=options, petsc_options_prefix="heat_")
+    assert not PETSc.Options().hasName("heat_ksp_type")
+    MPI.COMM_WORLD.barrier()
+    texts = {name: (folder / name).read_text() for name in names}
+    assert texts["tao_monitor"].count("TAO,") == solution.outer_iterations
+    for phrase in ("type: fcg", "type: mg", "maximum iterations=3", "mumps"):
+        assert phrase in texts["ksp_view"]
+    assert "heat_coarse_" in texts[names[2]] and "heat_patch_" in texts[names[3]]
+
+
+def test_progress_is_shown_once(problem, comm, capsys):
+    solution = wgocp.solve(problem, progress=True)
+    assert comm.allreduce(capsys.readouterr().err.count("step ")) == solution.outer_iterations
+    assert solution.history[-1].cost == pytest.approx(solution.cost, rel=1e-12)
+
+
+def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
+    betas = [1e-2, 1e-4, 1.0]
+    fresh = [wgocp.solve(wide_contact(problem.mesh, beta=beta)) for beta in betas]
+    solver = wgocp.Solver(problem)
+    for owner, name in [(jit, "locked_cache"), (Spaces, "assemble_matrix"), (Spaces, "add_matrix")]:
+        monkeypatch.setattr(owner, name, None)
+    for beta, expected in zip(betas, fresh, strict=True):
+        solution = solver.solve(beta)
+        assert solution.problem.beta == beta
+        assert_same(solution, expected)
+
+
+def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
+    tracking = wgocp.Tracking(wgocp.Points([[0.3, 0.4], [0.71, 0.62]]), wave, weight=1e8)
+    problem = wgocp.ControlProblem(unit_square(16), beta=1.0, tracking=tracking)
+    solver = wgocp.Solver(problem)
+    solver.solve(1e-9)
+    assert_same(solver.solve(), wgocp.solve(problem))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"optimizer": "newton"}, "optimizer must be one of"),
+        ({"preconditioner": "amg"}, "preconditioner must be one of"),
+        ({"tolerance": 0}, "tolerance must be a positive"),
+        ({"max_iterations": 0}, "max_iterations must be a whole"),
+        ({"method": "wg"}, "method must be"),
+        ({"method": wgocp.InteriorPenalty(rho=0.1)}, "not convex"),
+        ({"method": wgocp.InteriorPenalty(rho=0.1), "preconditioner": "direct"}, "not convex"),
+    ],
+)
+def test_bad_options_are_named(problem, options, cause):
+    with pytest.raises(wgocp.InputError, match=cause):
+        wgocp.solve(problem, **options)
