@@ -59,7 +59,7 @@ def table(heading: str, rows: Mapping[int, Row]) -> str:
 
 
 demo = Demo(__file__, __doc__)
-sides = demo.choose([2, 4], [2, 4, 8, 16], [2, 4, 8, 16, 32])
+sides = demo.choose([2, 4], [2, 4, 8], [2, 4, 8, 16, 32])
 cases: dict[str, tuple[Callable[[int], wgocp.Domain], int, list[int], bool]] = {
     # The mesh, its dimension, the subdomains across it, and whether the plate is pressed.
     "Square": (square, 2, sides, False),
@@ -73,7 +73,7 @@ for title, (mesh, dim, across, pressed) in cases.items():
     results[title] = rows = {k**dim: measure(mesh(4 * k), k**dim, 1, pressed) for k in across}
     demo.say(f"{title}: iterations at H = 4h and δ = h", table("subdomains", rows))
     curves = {name: [row[name] for row in rows.values()] for name in ("one level", "two levels")}
-    panels.append(Panel(f"{title}: iterations", "subdomains", list(rows), curves))
+    panels.append(Panel(f"{title}: iterations", "subdomains", list(rows), curves, ylim=(10, 1000)))
 
 # A rank's subdomain is far wider than four cells. Its overlap then has to grow with it.
 widths = demo.choose([4], [8, 16], [8, 16, 32])

@@ -33,6 +33,7 @@ class Panel(NamedTuple):
     x: Sequence[float]
     ours: Mapping[str, Figures]
     papers: Mapping[str, Figures] = {}
+    ylim: tuple[float, float] | None = None
 
 
 class Demo:
@@ -106,7 +107,7 @@ def _draw(panels: Sequence[Panel], path: Path) -> None:
             for curves, style in (panel.ours, _OURS), (panel.papers, _PAPERS):
                 for (label, y), look in zip(curves.items(), _LOOKS, strict=False):
                     (legend[label],) = axes.loglog(panel.x, y, **look, **style)
-            axes.set(title=panel.title, xlabel=panel.xlabel)
+            axes.set(title=panel.title, xlabel=panel.xlabel, ylim=panel.ylim)
             axes.set_xticks(panel.x, [f"{x:g}" if x >= 1 else f"1/{1 / x:g}" for x in panel.x])
             axes.set_xticks([], minor=True)
             axes.grid(color="0.9", linewidth=0.6)

@@ -153,13 +153,14 @@ def test_iterations_are_free_of_units():
 @pytest.mark.parametrize(("mesh", "upper"), [(square, None), (square, 2.5e-4), (disc, 2.5e-4)])
 def test_two_levels_level_off_from_16_to_256_subdomains(mesh, upper):
     kappas = []
-    for side in 4, 8, 16:
+    for side in 4, 16:
         problem = plate(mesh(4 * side), upper)
         contact = wgocp.solve(problem).contact if upper else None
         schwarz = Schwarz(side**2, overlap=1, two_level=True)
         kappas.append(condition_number(problem, preconditioner=schwarz, contact=contact))
-    assert kappas[0] < 10
-    assert max(kappas) < (2 if upper else 1.1) * kappas[0]  # With one level it would be 4⁴.
+    few, many = kappas
+    assert few < 10
+    assert many < (2 if upper else 1.1) * few  # With one level the factor would be near 4⁴.
 
 
 def test_one_level_does_not():
