@@ -112,7 +112,7 @@ def test_options_reach_every_object_and_are_taken_back(problem, folder):
     MPI.COMM_WORLD.barrier()
     texts = {name: (folder / name).read_text() for name in names}
     assert texts["tao_monitor"].count("TAO,") == solution.outer_iterations
-    for phrase in ("type: fcg", "type: mg", "maximum iterations=3", "mumps"):
+    for phrase in ("type: fcg", "type: mg", "maximum iterations=3", "Coarse grid solver"):
         assert phrase in texts["ksp_view"]
     assert "heat_coarse_" in texts[names[2]] and "heat_patch_" in texts[names[3]]
 

@@ -11,6 +11,7 @@ if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
 
 from mpi4py import MPI  # noqa: F401
 
+from wgocp import analysis
 from wgocp.discretization.forms import InteriorPenalty, WeakGalerkin
 from wgocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
 from wgocp.io.picture import plot
@@ -57,6 +58,7 @@ __all__ = [
     "Tagged",
     "Tracking",
     "WeakGalerkin",
+    "analysis",
     "box",
     "disc",
     "load_state",

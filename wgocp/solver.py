@@ -7,27 +7,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from threadpoolctl import threadpool_limits
 
 from wgocp.checks import positive_number, whole_number
-from wgocp.discretization.bounds import overshoot
 from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.discretization.fields import Fields
 from wgocp.discretization.forms import InteriorPenalty, Method, WeakGalerkin
-from wgocp.discretization.spaces import assign
-from wgocp.discretization.steering import check_steering
 from wgocp.discretization.transfer import interpolate_state
 from wgocp.errors import AccuracyWarning, ConvergenceError, InputError
+from wgocp.postprocess import Postprocessor
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
 from wgocp.solution import Solution
 from wgocp.solvers.direct import direct
-from wgocp.solvers.linalg import collect_garbage, largest, total
+from wgocp.solvers.linalg import collect_garbage
 from wgocp.solvers.linear import Preconditioner
-from wgocp.solvers.minimise import Outcome, Settings, minimise
+from wgocp.solvers.minimise import Settings, minimise
 from wgocp.solvers.multigrid import multigrid
 from wgocp.solvers.options import OPTIMIZERS, Schwarz, as_preconditioner, one_of, petsc_database
 from wgocp.solvers.program import Step
@@ -89,7 +84,7 @@ class Solver:
 
         with threadpool_limits(1):  # The ranks fill the cores already.
             self._discrete = DiscreteProblem(problem, method)
-            self._fields = Fields(self._discrete)
+            self._postprocessor = Postprocessor(self._discrete)
             self._settings = replace(self._settings, preconditioner=self._preconditioner(choice))
         for note in self._discrete.effort.notes:
             warnings.warn(note, AccuracyWarning, stacklevel=2)
@@ -133,7 +128,7 @@ class Solver:
             x = np.zeros(spaces.owned) if start is None else interpolate_state(spaces, start)
             x = np.where(program.fixed, program.upper[program.unknowns], x)
             outcome = minimise(program, settings, x, is_guess=start is not None)
-            solution = self._solution(problem, beta, outcome, history, started)
+            solution = self._postprocessor.solution(problem, beta, outcome, history, started)
         failure = outcome.failure
         del program, outcome
         collect_garbage(spaces.comm)
@@ -151,44 +146,6 @@ class Solver:
         if choice == "direct" or (choice == "auto" and discrete.bounds_control):
             return direct
         return multigrid
-
-    def _solution(
-        self, problem: Problem, beta: float, outcome: Outcome, history: list[Step], started: float
-    ) -> Solution:
-        discrete, fields, point = self._discrete, self._fields, outcome.point
-        spaces, program, x = discrete.spaces, point.program, point.x
-        inside = ~discrete.boundary.fixed[: spaces.owned]
-        multiplier = -beta * point.multipliers[program.unknowns] * inside
-        contact = program.sides(program.values(x))[program.unknowns] * inside
-        contact = np.where(program.fixed & (multiplier > 0), -1, contact)
-        costs = discrete.costs(x, beta)
-        excess = overshoot(spaces, problem.bounds, assign(fem.Function(spaces.V), x).x.array)
-        notes = []
-        if discrete.bounds_control and costs.get("stabilizer", np.inf) > 0.01 * costs["control"]:
-            notes += check_steering(discrete, x, -multiplier)
-        if outcome.failure is None and excess > 0.1 * largest(spaces.comm, abs(x)):
-            notes.append(
-                f"The state passes a bound by {excess:.3g} between vertices. Refine the mesh."
-            )
-        return Solution(
-            problem=problem,
-            state=fields.state(x),
-            control=fields.control(x),
-            piecewise_control=fields.piecewise_control(x),
-            multiplier=fields.at_vertices(multiplier, "multiplier"),
-            contact=fields.at_vertices(contact, "contact"),
-            cost=sum(costs.values()),
-            costs=costs,
-            converged=outcome.failure is None,
-            kkt_residual=float(outcome.residual),
-            overshoot=excess,
-            unknowns=spaces.V.dofmap.index_map.size_global,
-            active=int(total(spaces.comm, contact != 0)),
-            active_controls=int(total(spaces.comm, point.sides[program.unknowns.stop :] != 0)),
-            history=tuple(history),
-            seconds=spaces.comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
-            warnings=(*discrete.effort.notes, *notes),
-        )
 
     def _say(self, line: str) -> None:
         if self._progress and self._discrete.spaces.comm.rank == 0:

@@ -6,8 +6,10 @@ from petsc4py import PETSc
 
 from wgocp.solvers.level import Level
 from wgocp.solvers.linalg import Array, diagonal_of, set_diagonal
+from wgocp.solvers.options import petsc_database
 
 _SHIFT = 1e-12
+_SMALL = 2000
 
 
 def direct(pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -25,6 +27,24 @@ def use_cholesky(pc: PETSc.PC) -> None:
     factor = pc.getFactorMatrix()
     factor.setMumpsIcntl(13, 1)  # ScaLAPACK would stop at a pivot that rounding made negative.
     factor.setMumpsIcntl(14, 100)  # Room to spare: the estimate falls short on several ranks.
+
+
+def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    """Make `pc` the inverse of a coarse or local matrix, which may be barely definite. Collective.
+
+    Each rank factors a small one for itself, which spares MUMPS's many messages in each solve.
+    """
+    make_definite(matrix)
+    pc.setOperators(matrix)
+    defaults = {}
+    if matrix.comm.size > 1 and matrix.getSize()[0] <= _SMALL:
+        pc.setType("redundant")
+        defaults["redundant_pc_factor_zeropivot"] = 0  # The default of 2e-14 is not free of units.
+    else:
+        use_cholesky(pc)
+    with petsc_database(pc.getOptionsPrefix() or "", defaults):
+        pc.setFromOptions()
+        pc.setUp()
 
 
 def make_definite(matrix: PETSc.Mat) -> None:

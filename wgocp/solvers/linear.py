@@ -21,6 +21,7 @@ RIGID = 1e25
 
 _PATIENCE = 150  # Iterations after which a preconditioner that has a reserve is given up.
 _MOST_ITERATIONS = 20_000
+_NEGATIVE_PIVOTS = 12  # Their place in MUMPS's INFOG.
 
 
 class LinearSolveError(RuntimeError):
@@ -39,7 +40,11 @@ class LinearSystem:
     """Solves with a level's matrix plus a diagonal penalty. All methods are collective."""
 
     def __init__(
-        self, ksp: PETSc.KSP, preconditioner: Preconditioner, direct_in_reserve: bool = False
+        self,
+        ksp: PETSc.KSP,
+        preconditioner: Preconditioner,
+        direct_in_reserve: bool = False,
+        maybe_indefinite: bool = False,
     ) -> None:
         """Take over a Krylov solver that has its options prefix.
 
@@ -47,8 +52,10 @@ class LinearSystem:
             ksp: The solver.
             preconditioner: What to make of its PC, unless PETSc options name a `pc_type`.
             direct_in_reserve: Whether to change to a factorisation if that proves too weak.
+            maybe_indefinite: Whether the user's input could make the matrix indefinite. That is an
+                `InputError` once a factorisation shows it, and one is made if CG breaks down.
         """
-        self.ksp = ksp
+        self.ksp, self._maybe_indefinite = ksp, maybe_indefinite
         options = PETSc.Options(ksp.prefix)
         self._preconditioner = None if options.hasName("pc_type") else preconditioner
         self._reserve = direct_in_reserve and self._preconditioner is not None
@@ -86,11 +93,13 @@ class LinearSystem:
             self.ksp.solve(b, x)
         iterations = self.ksp.getIterationNumber()
         if self.ksp.getConvergedReason() < 0:
-            if not self._reserve:
-                names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-                raise LinearSolveError(f"the linear solver stopped with {names[self.ksp.reason]}")
-            self._preconditioner, self._reserve, self._smallest = direct, False, None
-            self._set_up(level)
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            reason, had_reserve = names[self.ksp.getConvergedReason()], self._reserve
+            if had_reserve or self._maybe_indefinite:
+                self._preconditioner, self._reserve, self._smallest = direct, False, None
+                self._set_up(level)
+            if not had_reserve:
+                raise LinearSolveError(f"the linear solver stopped with {reason}")
             again = self.solve(rhs, rtol, atol)
             return again._replace(iterations=iterations + again.iterations)
         if iterations and (smallest := self.ksp.computeExtremeSingularValues()[1]) > 0:
@@ -117,21 +126,6 @@ class LinearSystem:
             abs(dot(comm, residual, self.precondition(residual))) / (self._smallest or 1)
         )
 
-    def require_definite(self, suspect: bool = False) -> None:
-        """Raise `InputError` if a factorisation shows the matrix to be indefinite.
-
-        Conjugate gradients notice that unless the preconditioner is exact. So a factorisation is
-        made for the purpose only if they broke down, which makes the matrix `suspect`.
-        """
-        if suspect and self._level is not None:
-            self._preconditioner = direct
-            self._set_up(self._level)
-        if self.ksp.pc.getType() == "cholesky" and self.ksp.pc.getFactorMatrix().getMumpsInfog(12):
-            raise InputError(
-                "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
-                "rho, or make the extra cost convex."
-            )
-
     def _penalised(self) -> Level:
         assert self._level is not None, "hold() comes first"
         self._level.penalised(self._penalty)
@@ -148,3 +142,9 @@ class LinearSystem:
         pc.setUpOnBlocks()
         pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
         collect_garbage(level.comm)
+        factored = self._maybe_indefinite and pc.getType() == "cholesky"
+        if factored and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS):
+            raise InputError(
+                "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
+                "rho, or make the extra cost convex."
+            )

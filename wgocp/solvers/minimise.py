@@ -87,7 +87,9 @@ def minimise(program: Program, settings: Settings, x: Array, is_guess: bool = Fa
     tao.setMaximumIterations(settings.max_iterations)
     ksp = tao.getKSP() if own else PETSc.KSP().create(comm)
     ksp.setOptionsPrefix(prefix or None)
-    system = LinearSystem(ksp, settings.preconditioner, settings.direct_in_reserve)
+    system = LinearSystem(
+        ksp, settings.preconditioner, settings.direct_in_reserve, settings.maybe_indefinite
+    )
     tao.setFromOptions()
     tolerance = tao.getTolerances()[0]
 
@@ -108,13 +110,9 @@ def minimise(program: Program, settings: Settings, x: Array, is_guess: bool = Fa
             residual = _OwnType(steps, settings.cost_unit, report).run(tao, point)
         else:
             residual = run_stock(tao, point, system, report)
-        if settings.maybe_indefinite:
-            system.require_definite()
         if not residual <= tolerance:
             failure = f"the residual is {residual:.1e}, above the tolerance of {tolerance:.1e}"
     except LinearSolveError as error:
-        if settings.maybe_indefinite:
-            system.require_definite(suspect=True)
         failure = str(error)
     finally:
         tao.destroy()

@@ -9,7 +9,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.solvers.direct import direct, make_definite, use_cholesky
+from wgocp.solvers.direct import direct, solve_exactly
 from wgocp.solvers.level import Level, coarse_stiffness
 from wgocp.solvers.linalg import Array, Mask, add, apply, gram, multiply, submatrix, total
 
@@ -95,11 +95,9 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
         else:
             smoother.pc.setType("sor")
         matrix, stiffness = matrix.ptap(prolongation), coarse_stiffness(prolongation, stiffness)
-    make_definite(matrix)
     coarsest = pc.getMGCoarseSolve()
-    coarsest.setOperators(matrix)
     coarsest.setType("preonly")
-    use_cholesky(coarsest.pc)
+    solve_exactly(coarsest.pc, matrix)
     pc.setFromOptions()
     pc.setUp()
     return pc
@@ -110,13 +108,9 @@ class _StiffBlock:
 
     def __init__(self, matrix: PETSc.Mat, stiff: Mask, prefix: str) -> None:
         self._stiff, self._rows = stiff, submatrix(matrix, stiff)
-        block = submatrix(matrix, stiff, stiff)
-        make_definite(block)
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setOptionsPrefix(f"{prefix}stiff_")
-        self._pc.setOperators(block)
-        use_cholesky(self._pc)
-        self._pc.setFromOptions()
+        solve_exactly(self._pc, submatrix(matrix, stiff, stiff))
 
     @classmethod
     def of(cls, matrix: PETSc.Mat, stiffness: Array, prefix: str) -> "_StiffBlock | None":
