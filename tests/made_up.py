@@ -1,7 +1,5 @@
 """Solutions with known fields, made without solving anything."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from dolfinx import fem
 

@@ -2,8 +2,6 @@
 
 import math
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from dolfinx.mesh import entities_to_geometry
 

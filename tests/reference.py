@@ -7,8 +7,6 @@ callables of `x` with shape (dim, n).
 import math
 from itertools import combinations
 
-from mpi4py import MPI  # noqa: F401
-
 import basix
 import numpy as np
 import scipy.sparse as sparse

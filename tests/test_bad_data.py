@@ -1,7 +1,5 @@
 """Bad data raise an `InputError` that names the cause, on every rank."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 import ufl

@@ -2,8 +2,6 @@
 
 from functools import cache
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 import ufl

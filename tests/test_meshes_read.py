@@ -2,8 +2,6 @@ import shutil
 import signal
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401
-
 import gmsh
 import numpy as np
 import pytest

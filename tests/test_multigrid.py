@@ -1,7 +1,5 @@
 """The work of the default solver stays level as the mesh is refined and the data grow stiff."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 import scipy.sparse

@@ -1,7 +1,5 @@
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 from dolfinx.mesh import locate_entities, meshtags

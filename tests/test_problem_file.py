@@ -3,8 +3,6 @@ import re
 import shutil
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 from made_up import quadratic

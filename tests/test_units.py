@@ -1,7 +1,5 @@
 """The answer does not depend on units, or on where the domain lies."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import pytest
 from every_datum import PROBES

@@ -9,7 +9,7 @@ if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
         "conda-forge's fenics-dolfinx or the Docker image dolfinx/dolfinx:v0.11.0."
     )
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after this import.
 
 from wgocp import analysis
 from wgocp.discretization.forms import InteriorPenalty, WeakGalerkin

@@ -18,7 +18,7 @@ from wgocp.solvers.linalg import largest, total
 from wgocp.solvers.minimise import Outcome
 from wgocp.solvers.program import Step
 
-_KINKED = 0.01  # With less stabiliser than this, relative to control, the state follows its control.
+_KINKED = 0.01  # Below this ratio of stabiliser to control, the state follows its control.
 _FAR = 0.1  # An overshoot of this fraction of the state draws a warning.
 
 

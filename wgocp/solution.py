@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy.typing as npt
 from dolfinx import fem
 

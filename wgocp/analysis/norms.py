@@ -2,8 +2,6 @@
 
 import math
 
-from mpi4py import MPI  # noqa: F401
-
 import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner

@@ -1,7 +1,5 @@
 """Bounds on the state at the vertices, and on the control in the cells. All are collective."""
 
-from mpi4py import MPI  # noqa: F401
-
 import basix
 import numpy as np
 

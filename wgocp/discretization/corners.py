@@ -5,8 +5,6 @@ vanish in the limit. Unweighted, the method then converges to the best state in 
 one. The weight min(1, (r/R)²) removes that, and leaves the rate of standard finite elements.
 """
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from scipy.spatial import KDTree
 

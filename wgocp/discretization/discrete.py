@@ -3,8 +3,6 @@
 from functools import cached_property
 from numbers import Real
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -11,8 +11,6 @@ from numbers import Real
 from operator import getitem
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from dolfinx import fem

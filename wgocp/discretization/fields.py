@@ -1,7 +1,5 @@
 """The functions that make up a solution, on the user's own mesh."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy.typing as npt
 import ufl
 from dolfinx import fem

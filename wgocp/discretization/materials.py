@@ -1,7 +1,5 @@
 """Finding the materials of a state equation: the pieces on which its diffusion is continuous."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse

@@ -4,8 +4,6 @@ A ridge is where facets meet: a vertex in 2D, an edge in 3D. Angles are measured
 the diffusion, in which the equation is Laplace's.
 """
 
-from mpi4py import MPI  # noqa: F401
-
 import basix
 import numpy as np
 import numpy.typing as npt

@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-from mpi4py import MPI  # noqa: F401
-
 import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt

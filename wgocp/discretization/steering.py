@@ -5,8 +5,6 @@ stabiliser. So the discrete problem meets even bounds that no true state can. Th
 therefore solved once more, by standard finite elements, for the control that was found.
 """
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -19,7 +19,7 @@ from ufl.algorithms import expand_derivatives
 from wgocp.discretization.spaces import Spaces, assign
 from wgocp.errors import InputError
 from wgocp.jit import compile_form
-from wgocp.solvers.linalg import Array, dot, gram, multiply
+from wgocp.solvers.linalg import Array, dot, gram, multiply, transpose
 
 
 class Term(Protocol):
@@ -102,7 +102,7 @@ class Functional:
                 if not form.empty():
                     matrix = self._spaces.assemble_matrix(form)
                     matrix = matrix if right is None else matrix @ right.rows
-                    matrices.append(matrix if left is None else left.rows.transposeMatMult(matrix))
+                    matrices.append(matrix if left is None else transpose(left.rows) @ matrix)
         return matrices
 
 

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -1,7 +1,5 @@
 """Carrying a state from another mesh of the same domain onto the unknowns."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from dolfinx import fem
 

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags

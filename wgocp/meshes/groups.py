@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx import la

@@ -10,8 +10,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
-from mpi4py import MPI  # noqa: F401
-
 import basix
 import numpy as np
 import numpy.typing as npt

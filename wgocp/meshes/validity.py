@@ -1,7 +1,5 @@
 """Which meshes wgocp can solve on, and what to do about the others."""
 
-from mpi4py import MPI  # noqa: F401
-
 import dolfinx
 import numpy as np
 import numpy.typing as npt

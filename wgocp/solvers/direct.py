@@ -1,7 +1,5 @@
 """Sparse Cholesky factorisation by MUMPS."""
 
-from mpi4py import MPI  # noqa: F401
-
 from petsc4py import PETSc
 
 from wgocp.solvers.level import Level

@@ -7,8 +7,6 @@ the augmented Lagrangian method, which takes over near the end to land on the bo
 
 from collections.abc import Iterator
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 
 from wgocp.solvers.linalg import Array, largest, total

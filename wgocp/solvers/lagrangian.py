@@ -7,8 +7,6 @@ bounds are met in the limit for any γ > 0, which sets only the speed.
 
 from collections.abc import Iterator
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import scipy.optimize
 

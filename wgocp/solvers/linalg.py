@@ -104,11 +104,16 @@ def submatrix(matrix: PETSc.Mat, rows: Mask, columns: Mask | None = None) -> PET
     return matrix.createSubMatrix(index_set(rows, matrix.getOwnershipRange()[0]), kept)
 
 
+def transpose(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose as a new matrix. Collective."""
+    return matrix.transpose(PETSc.Mat())
+
+
 def gram(matrix: PETSc.Mat, weights: Array) -> PETSc.Mat:
     """Return Bᵀ diag(weights) B for a matrix B and weights that are not negative. Collective."""
     used = weights > 0
     rows = scale_rows(submatrix(matrix, used), np.sqrt(weights[used]))
-    return rows.transposeMatMult(rows)
+    return transpose(rows) @ rows  # Many times as fast on several ranks as transposeMatMult.
 
 
 def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:

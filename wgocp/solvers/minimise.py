@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -4,8 +4,6 @@ The finest level does nearly all the work, and is written out here. The spline l
 a PCMG V-cycle. Every level has one symmetric Gauss–Seidel sweep before and one after.
 """
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from petsc4py import PETSc
 

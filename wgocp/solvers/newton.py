@@ -1,7 +1,5 @@
 """The matrix of a Newton step in which constraints are penalised."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 
 from wgocp.solvers.level import Level

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401
-
 from petsc4py import PETSc
 
 from wgocp.checks import whole_number

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc

@@ -1,7 +1,5 @@
 """Additive Schwarz through PCASM, with one level or two."""
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from petsc4py import PETSc
 

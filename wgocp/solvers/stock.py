@@ -8,8 +8,6 @@ a Python PC that hands them to a `LinearSystem`, whose real PC TAO never touches
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 from petsc4py import PETSc
 

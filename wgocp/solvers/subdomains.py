@@ -10,7 +10,15 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.errors import InputError
-from wgocp.solvers.linalg import Array, from_rows, largest, multiply, own_rows, scale_rows
+from wgocp.solvers.linalg import (
+    Array,
+    from_rows,
+    largest,
+    multiply,
+    own_rows,
+    scale_rows,
+    transpose,
+)
 from wgocp.solvers.options import Schwarz
 
 _BITS = 20  # Of each coordinate. Rounding to these makes the order of the cells the same anywhere.
@@ -46,14 +54,14 @@ def subdomain_unknowns(cells: Cells, choice: Schwarz) -> list[npt.NDArray]:
     )
     share = len(np.array_split(np.arange(count), comm.size)[comm.rank])
     members = from_rows(comm, membership, share)
-    cells_at = cells.unknowns.transpose(PETSc.Mat())
+    cells_at = transpose(cells.unknowns)
     for _ in range(choice.overlap):
         reached = own_rows(cells.unknowns @ (cells_at @ members))
         members = from_rows(comm, reached.sign(), share)
 
     # The fraction of the cells at each unknown that lie in each subdomain.
     inside = scale_rows(cells_at @ members, 1 / multiply(cells_at, np.ones(len(parts))))
-    rows = own_rows(inside.transpose(PETSc.Mat()))
+    rows = own_rows(transpose(inside))
     least = 0 if choice.closed else 1 - 1e-9
     spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
     return [rows.indices[span][rows.data[span] > least] for span in spans]

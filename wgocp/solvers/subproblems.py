@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI  # noqa: F401
-
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, Mask, dot, from_rows, multiply, own_rows, scale_rows
+from wgocp.solvers.linalg import (
+    Array,
+    Mask,
+    dot,
+    from_rows,
+    multiply,
+    own_rows,
+    scale_rows,
+    transpose,
+)
 from wgocp.solvers.program import Evaluation, Iterate, Program, Sides
 
 
@@ -46,7 +53,7 @@ class CoarseProblem:
         if program.rows is not None and program.row_weights is not None:
             rows = program.rows @ self._prolongation
             self._groups = _groups(level, rows)
-            sums = scale_rows(self._groups.copy(), program.row_weights).transpose(PETSc.Mat())
+            sums = transpose(scale_rows(self._groups.copy(), program.row_weights))
             weights = multiply(sums, np.ones_like(program.row_weights))
             means = scale_rows(sums, 1 / np.where(weights > 0, weights, 1))
             rows = means @ rows

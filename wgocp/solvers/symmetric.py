@@ -18,7 +18,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.jit import compile_library
-from wgocp.solvers.linalg import Array, add, diagonal_of, from_rows, multiply
+from wgocp.solvers.linalg import Array, add, from_rows, multiply, own_rows, transpose
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _PETSC = ctypes.CDLL(PETSc.__file__)  # For its arrays, which petsc4py hands out only as copies.
@@ -55,14 +55,15 @@ class SymmetricMatrix:
 
     def galerkin(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         """Return PᵀAP as T + Tᵀ, where T takes half the work because it sees half of A."""
-        product = self._half.ptap(prolongation)
-        coarse = product.transpose(PETSc.Mat())
+        product = transpose(prolongation) @ (self._half @ prolongation)
+        coarse = transpose(product)
         add(coarse, product, within_pattern=False)
         return coarse
 
     def energies(self, functions: PETSc.Mat) -> Array:
         """Return the diagonal of PᵀAP."""
-        return 2 * diagonal_of(self._half.ptap(functions))
+        rows = transpose(functions)
+        return 2 * own_rows(rows @ self._half).multiply(own_rows(rows)).sum(axis=1)
 
     def as_petsc(self, diagonal: Array) -> PETSc.Mat:
         """Return a PETSc matrix that Krylov methods can multiply with."""

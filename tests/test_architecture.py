@@ -1,0 +1,57 @@
+"""Imports run one way, and the public names are those that the manual lists."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+
+import wgocp
+
+pytestmark = pytest.mark.serial
+
+ROOT = Path(__file__).parents[1]
+LAYERS = (
+    *("errors", "checks", "parallel", "jit", "meshes", "problem", "sampling", "solvers"),
+    *("discretization", "solution", "postprocess", "solver", "analysis", "io", "cli", "__main__"),
+)
+
+
+def imports(path):
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+    return found
+
+
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): imports(path)
+    for path in (ROOT / "wgocp").rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def test_imports_run_one_way():
+    for module, imported in MODULES.items():
+        for name in imported & MODULES.keys():
+            assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
+    graphlib.TopologicalSorter(MODULES).prepare()  # Raises at a cycle.
+
+
+def test_the_solvers_know_nothing_of_forms():
+    for module, imported in MODULES.items():
+        if module.startswith("wgocp.solvers"):
+            assert not {name.split(".")[0] for name in imported} & {"ufl", "dolfinx", "basix"}
+
+
+def test_the_reference_lists_the_public_names_and_no_others():
+    page = (ROOT / "docs/python.md").read_text()
+    rows = "".join(re.findall(r"^\| Name \|.*?\n\n", page + "\n", re.M | re.S))
+    first_cells = " ".join(row.split(" | ")[0] for row in rows.splitlines())
+    listed = set(re.findall(r"`([\w.]+)[(`]", first_cells))
+    public = {*wgocp.__all__, *(f"analysis.{name}" for name in wgocp.analysis.__all__)}
+    assert listed | {"Solution", "analysis"} == public
