@@ -10,8 +10,8 @@ import wgocp
 from wgocp.meshes.distribute import Share, distribute, made_on_root
 
 
-def square(n):
-    return wgocp.rectangle([[0, 0], [1, 1]], [n, n])
+def square(n, comm=MPI.COMM_WORLD):
+    return wgocp.rectangle([[0, 0], [1, 1]], [n, n], comm=comm)
 
 
 def cube(n):

@@ -11,10 +11,6 @@ def wave(x):
     return np.sin(2 * np.pi * x[0] * x[1])
 
 
-def unit_square(n, comm=MPI.COMM_WORLD):
-    return wgocp.rectangle([[0, 0], [1, 1]], [n, n], comm=comm)
-
-
 def wide_contact(mesh, **changes):
     """A third of the square lies on the bound."""
     settings = {"beta": 1e-4, "tracking": wgocp.Tracking("all", wave)}

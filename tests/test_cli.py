@@ -1,20 +1,18 @@
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
+from launcher import MPIRUN
 
 from wgocp.errors import InputError
 from wgocp.io.examples import write_example
 
 pytestmark = pytest.mark.serial
 
-MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
 # One point in the middle of the unit square, where y = y₀ g / (β + g) without bounds.
 G = 0.011600839772

@@ -4,7 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from problems import extremes, unit_square, wave, wide_contact
+from grids import square
+from problems import extremes, wave, wide_contact
 
 import wgocp
 
@@ -30,7 +31,7 @@ def test_a_projected_solution_is_met_at_second_order():
     errors = []
     for n in (16, 32, 64):
         problem = wgocp.ControlProblem(
-            unit_square(n),
+            square(n),
             beta=beta,
             tracking=wgocp.Tracking("all", lambda x: bump(x) + 5 * np.pi**2 * beta * free(x)),
             control_bounds=wgocp.Bounds(0, 8),
@@ -46,8 +47,8 @@ def test_a_projected_solution_is_met_at_second_order():
 
 @pytest.mark.parametrize("preconditioner", ["auto", "multigrid", "schwarz", "two-level-schwarz"])
 def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
-    expected = wgocp.solve(wide_contact(unit_square(24, MPI.COMM_SELF), **HEATER))
-    solution = wgocp.solve(wide_contact(unit_square(24), **HEATER), preconditioner=preconditioner)
+    expected = wgocp.solve(wide_contact(square(24, MPI.COMM_SELF), **HEATER))
+    solution = wgocp.solve(wide_contact(square(24), **HEATER), preconditioner=preconditioner)
     assert solution.cost == pytest.approx(expected.cost, rel=1e-8)
     assert solution.active > 0 and extremes(solution.contact) == (0, 1)
     assert extremes(solution.control) == pytest.approx((0, 12), abs=12e-8)
@@ -56,7 +57,7 @@ def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
 @pytest.mark.serial
 def test_steps_stay_level_under_refinement():
     for n in (32, 64, 96):
-        solution = wgocp.solve(wide_contact(unit_square(n), control_bounds=wgocp.Bounds(-5, 8)))
+        solution = wgocp.solve(wide_contact(square(n), control_bounds=wgocp.Bounds(-5, 8)))
         assert solution.active_controls > 0.3 * 2 * n**2 and solution.outer_iterations <= 6
 
 
@@ -65,13 +66,13 @@ def test_steps_stay_level_under_refinement():
 @pytest.mark.parametrize("beta", [1e-4, 1e-7])
 def test_steps_stay_few_where_both_bounds_bind_together(beta):
     for n in (16, 32):
-        solution = wgocp.solve(wide_contact(unit_square(n), **{**HEATER, "beta": beta}))
+        solution = wgocp.solve(wide_contact(square(n), **{**HEATER, "beta": beta}))
         assert solution.outer_iterations <= 25
 
 
 def test_equal_bounds_prescribe_the_control():
     problem = wide_contact(
-        unit_square(32), beta=1, bounds=wgocp.Bounds(), control_bounds=wgocp.Bounds(1, 1)
+        square(32), beta=1, bounds=wgocp.Bounds(), control_bounds=wgocp.Bounds(1, 1)
     )
     solution = wgocp.solve(problem)
     assert extremes(solution.control) == pytest.approx((1, 1), abs=1e-8)
@@ -94,24 +95,22 @@ def needs(height):
 )
 def test_bounds_that_conflict_are_reported(conflict):
     with pytest.raises(wgocp.InfeasibleError, match="infeasible"):
-        wgocp.solve(wide_contact(unit_square(24), beta=1e-2, **conflict))
+        wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict))
 
 
 def test_bounds_that_leave_a_little_room_are_solved():
     tight = {"bounds": needs(0.07), "control_bounds": wgocp.Bounds(upper=1)}
-    problem = wide_contact(unit_square(48), tracking=(), **tight)
+    problem = wide_contact(square(48), tracking=(), **tight)
     assert wgocp.solve(problem).evaluate([[0.5, 0.5]]) == pytest.approx(0.07, abs=1e-12)
 
 
 def test_a_state_that_its_control_does_not_bring_about_is_warned_of():
     tracking, limits = wgocp.Tracking("all", wave), wgocp.Bounds(0, 15)
-    problem = wgocp.ControlProblem(
-        unit_square(16), beta=1e-7, tracking=tracking, control_bounds=limits
-    )
+    problem = wgocp.ControlProblem(square(16), beta=1e-7, tracking=tracking, control_bounds=limits)
     with pytest.warns(wgocp.AccuracyWarning, match="The control misses the computed state"):
         wgocp.solve(problem)
 
 
 def test_stock_optimizers_refuse_control_bounds():
     with pytest.raises(wgocp.InputError, match="cannot bound the control"):
-        wgocp.solve(wide_contact(unit_square(4), **HEATER), optimizer="tron")
+        wgocp.solve(wide_contact(square(4), **HEATER), optimizer="tron")

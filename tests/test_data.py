@@ -119,3 +119,21 @@ def test_starting_from_the_same_a_coarser_and_a_saved_state(folder):
     for start in (coarse, 1.0):
         with pytest.raises(InputError, match="The start"):
             solver.solve(start=start)
+
+
+def test_a_group_within_another_overrides_it_and_other_overlaps_must_agree():
+    msh = square(8).mesh
+    parts = [lambda x: x[0] < 2, lambda x: x[0] < 0.51, lambda x: x[1] < 0.51]
+    tags = [
+        mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, part), i) for i, part in enumerate(parts)
+    ]
+    domain = wgocp.Domain(msh, tags, {"plate": (2, 0), "left": (2, 1), "low": (2, 2)})
+
+    def cost(diffusion):
+        settings = {"tracking": Tracking("all", 1), "equation": Diffusion(diffusion)}
+        return wgocp.solve(wgocp.ControlProblem(domain, beta=1e-3, **settings)).cost
+
+    expected = cost(lambda x: np.where(x[0] < 0.5, 4, 1))
+    assert cost({"left": 4, "plate": 1}) == pytest.approx(expected, rel=1e-10)
+    with pytest.raises(InputError, match="two values where 'left' and 'low' overlap"):
+        cost({"plate": 1, "left": 4, "low": 2})

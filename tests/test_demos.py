@@ -1,14 +1,13 @@
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from launcher import MPIRUN
 
 DEMOS = sorted((Path(__file__).parents[1] / "demos").glob("demo_*.py"))
-MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 CHECK_THEMSELVES = {"heater", "own_equation"}
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from problems import unit_square, wave, wide_contact
+from grids import square
+from problems import wave, wide_contact
 
 import wgocp
 from wgocp.solvers.linalg import from_rows, lasting_comm, multiply, own_rows
@@ -23,29 +24,29 @@ def pentagon(n):
 
 
 def graded(n):
-    domain = unit_square(n)
+    domain = square(n)
     x = domain.mesh.geometry.x
     x *= x.max(axis=1, keepdims=True)
     return domain
 
 
 CASES = {
-    "square": lambda n: wide_contact(unit_square(n)),
+    "square": lambda n: wide_contact(square(n)),
     "unstructured": lambda n: wide_contact(pentagon(n), bounds=TWO_SIDED),
     "graded": lambda n: wide_contact(graded(n), bounds=TWO_SIDED),
-    "large beta": lambda n: wide_contact(unit_square(n), beta=1, bounds=wgocp.Bounds(upper=1e-4)),
-    "tiny beta": lambda n: wide_contact(unit_square(n), beta=1e-10, bounds=TWO_SIDED),
+    "large beta": lambda n: wide_contact(square(n), beta=1, bounds=wgocp.Bounds(upper=1e-4)),
+    "tiny beta": lambda n: wide_contact(square(n), beta=1e-10, bounds=TWO_SIDED),
     "heavy points": lambda n: wide_contact(
-        unit_square(n), tracking=wgocp.Tracking(SENSORS, wave, 1e8), bounds=wgocp.Bounds(-1, 1)
+        square(n), tracking=wgocp.Tracking(SENSORS, wave, 1e8), bounds=wgocp.Bounds(-1, 1)
     ),
     "stiff curve": lambda n: wide_contact(
-        unit_square(n),
+        square(n),
         beta=1e-8,
         tracking=wgocp.Tracking(wgocp.Circle([0.5, 0.5], 0.3), wave),
         bounds=wgocp.Bounds(-1, 1),
     ),
     "two materials": lambda n: wide_contact(
-        unit_square(n), equation=wgocp.ConvectionDiffusion(lambda x: np.where(x[0] < 0.5, 1, 10))
+        square(n), equation=wgocp.ConvectionDiffusion(lambda x: np.where(x[0] < 0.5, 1, 10))
     ),
 }
 

@@ -2,12 +2,16 @@
 
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
-from problems import unit_square, wide_contact
+from grids import square
+from launcher import MPIRUN
+from problems import wide_contact
 
 import wgocp
 
@@ -37,7 +41,7 @@ def test_repeated_solves_leave_nothing_behind(comm):
 
     def after(solves):
         for count in range(solves):
-            wgocp.solve(wide_contact(unit_square(12), beta=1e-3), **choices[count % 5])
+            wgocp.solve(wide_contact(square(12), beta=1e-3), **choices[count % 5])
         gc.collect()
         return resident_megabytes(), free_communicators()
 
@@ -45,3 +49,17 @@ def test_repeated_solves_leave_nothing_behind(comm):
     later_memory, later_communicators = after({1: 200, 2: 50}.get(comm.size, 10))
     assert later_communicators >= communicators
     assert later_memory < memory + 10  # The matrices of one solve take more than a megabyte.
+
+
+@pytest.mark.serial
+def test_an_error_ends_the_job_even_if_it_frees_a_mesh(clean_environment):
+    script = (
+        "import wgocp\n"
+        "kept = wgocp.rectangle([[0, 0], [1, 1]], [2, 2])\n"
+        "wgocp.ControlProblem(wgocp.rectangle([[0, 0], [1, 1]], [2, 2]), beta=wgocp.Points([]))"
+    )
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", script]
+    done = subprocess.run(
+        command, env=clean_environment, capture_output=True, text=True, timeout=60
+    )
+    assert done.returncode == 1 and "InputError" in done.stderr and "SystemError" not in done.stderr

@@ -4,8 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from grids import square
 from petsc4py import PETSc
-from problems import unit_square, wave, wide_contact
+from problems import wave, wide_contact
 
 import wgocp
 from wgocp import jit
@@ -18,13 +19,13 @@ PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
 
 @pytest.fixture(scope="module")
 def problem():
-    return wide_contact(unit_square(24))
+    return wide_contact(square(24))
 
 
 @pytest.fixture(scope="module")
 def expected():
     """The solution by factorisation, which each rank finds on its own."""
-    return wgocp.solve(wide_contact(unit_square(24, MPI.COMM_SELF)), preconditioner="direct")
+    return wgocp.solve(wide_contact(square(24, MPI.COMM_SELF)), preconditioner="direct")
 
 
 def assert_same(solution, expected):
@@ -36,7 +37,7 @@ def assert_same(solution, expected):
 
 @pytest.mark.parametrize(("n", "cost"), [(64, 0.17270611), (128, 0.17269755)])
 def test_wide_contact_has_its_reference_cost(n, cost):
-    assert wgocp.solve(wide_contact(unit_square(n))).cost == pytest.approx(cost, abs=1e-8)
+    assert wgocp.solve(wide_contact(square(n))).cost == pytest.approx(cost, abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_options_reach_every_object_and_are_taken_back(problem, folder):
     names = ("tao_monitor", "ksp_view", "coarse_ksp_converged_reason", "patch_ksp_converged_reason")
     options = {name: f"ascii:{folder / name}::append" for name in names}
     options |= {"mg_levels_ksp_max_it": 3, "ksp_type": "fcg"}
-    large = wide_contact(unit_square(48))
+    large = wide_contact(square(48))
     solution = wgocp.solve(large, petsc_options=options, petsc_options_prefix="heat_")
     assert not PETSc.Options().hasName("heat_ksp_type")
     MPI.COMM_WORLD.barrier()
@@ -137,7 +138,7 @@ def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
 
 def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
     tracking = wgocp.Tracking(wgocp.Points([[0.3, 0.4], [0.71, 0.62]]), wave, weight=1e8)
-    problem = wgocp.ControlProblem(unit_square(16), beta=1.0, tracking=tracking)
+    problem = wgocp.ControlProblem(square(16), beta=1.0, tracking=tracking)
     solver = wgocp.Solver(problem)
     solver.solve(1e-9)
     assert_same(solver.solve(), wgocp.solve(problem))
@@ -158,3 +159,15 @@ def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
 def test_bad_options_are_named(problem, options, cause):
     with pytest.raises(wgocp.InputError, match=cause):
         wgocp.solve(problem, **options)
+
+
+@pytest.mark.filterwarnings("ignore:The state passes a bound")
+@pytest.mark.parametrize("far", [1e3, 1e30])
+def test_a_huge_bound_acts_like_none(problem, far):
+    def capped(elsewhere):
+        bounds = wgocp.Bounds(-elsewhere, lambda x: np.where(x[0] < 0.6, 0.1, elsewhere))
+        return wgocp.solve(wide_contact(problem.mesh, bounds=bounds))
+
+    solution = capped(far)
+    assert solution.outer_iterations <= 10
+    assert_same(solution, capped(np.inf))

@@ -21,7 +21,7 @@ from wgocp.errors import InputError
 from wgocp.meshes.validity import place
 from wgocp.parallel import collective
 from wgocp.sampling.evaluate import evaluate_in_cells
-from wgocp.solvers.linalg import Array, largest
+from wgocp.solvers.linalg import Array, largest, total
 
 QUADRATURE_DEGREE = 5
 _ROUNDING = 1e-14
@@ -40,12 +40,27 @@ def sample(
     if not isinstance(value, Mapping):
         value = spaces.ghosted.adopt(value)
         return evaluate_in_cells(value, spaces.mesh, cells, points, name, allow_infinite)
+    return _by_group(spaces, value, points, name, cells, allow_infinite)
+
+
+def _by_group(
+    spaces: Spaces, table: Mapping, points: Array, name: str, cells: npt.NDArray, infinite: bool
+) -> Array:
+    """Sample a table. A group within another overrides it; other overlaps must agree."""
+    members = {key: spaces.domain.group(key, spaces.dim).entities for key in table}
+    sizes = {key: total(spaces.comm, members[key] < spaces.owned_cells) for key in table}
+    keys = sorted(table, key=sizes.__getitem__, reverse=True)
     values = np.full((len(cells), len(points)), np.nan)
-    for key, entry in value.items():
-        inside = np.isin(cells, spaces.domain.group(key, spaces.dim).entities)
-        new = sample(spaces, entry, points, f"{name} on {key!r}", cells[inside], allow_infinite)
-        clash = ~np.isnan(values[inside]) & (values[inside] != new)
-        refuse(spaces, cells[inside], clash, f"{name} has two values, as {key!r} overlaps a group,")
+    for position, key in enumerate(keys):
+        inside = np.isin(cells, members[key])
+        new = sample(spaces, table[key], points, f"{name} on {key!r}", cells[inside], infinite)
+        overlapping = keys[:position] if total(spaces.comm, ~np.isnan(values[inside])) else []
+        for other in overlapping:
+            sticks_out = total(spaces.comm, ~np.isin(members[key], members[other]))
+            if sticks_out or sizes[key] == sizes[other]:
+                clash = np.isin(cells[inside], members[other])[:, None] & (values[inside] != new)
+                message = f"{name} has two values where {key!r} and {other!r} overlap,"
+                refuse(spaces, cells[inside], clash, message)
         values[inside] = new
     refuse(spaces, cells, np.isnan(values), f"{name} lists no group for the cell")
     return values

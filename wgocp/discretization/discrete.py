@@ -6,23 +6,23 @@ from numbers import Real
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from wgocp.discretization.boundary import Boundary
 from wgocp.discretization.bounds import control_bounds, state_bounds
 from wgocp.discretization.data import QUADRATURE_DEGREE, integrand
 from wgocp.discretization.effort import Effort, require_unique
 from wgocp.discretization.forms import Method
+from wgocp.discretization.hessian import Hessian
 from wgocp.discretization.layout import Layout
 from wgocp.discretization.spaces import Spaces
-from wgocp.discretization.terms import Functional, LeastSquares, Term
+from wgocp.discretization.terms import Functional, Term
 from wgocp.discretization.tracking import tracking_terms
 from wgocp.errors import InputError
 from wgocp.meshes.domain import as_domain
 from wgocp.parallel import collective
 from wgocp.problem.problems import ControlProblem, Problem
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, add, collect_garbage, diagonal_of, dot, total
+from wgocp.solvers.linalg import Array, dot, total
 from wgocp.solvers.program import Evaluation, Program
 
 
@@ -30,7 +30,7 @@ class DiscreteProblem:
     """The terms, the bounds and the Hessian of a problem. All methods are collective.
 
     The programme's objective is the cost divided by β, that is the effort plus the other terms over
-    β. So another β only adds a multiple of their sparser Hessian.
+    β.
 
     Attributes:
         lower: The lower bound of each constraint: the unknowns, then any bounded controls.
@@ -51,9 +51,8 @@ class DiscreteProblem:
             for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True):
                 self._others += [(name, term) for term in tracking_terms(spaces, tracking, name, y)]
         else:
-            work = (
-                integrand(spaces, problem.load, "The load") * y * ufl.dx(degree=QUADRATURE_DEGREE)
-            )
+            load = integrand(spaces, problem.load, "The load")
+            work = load * y * ufl.dx(degree=QUADRATURE_DEGREE)
             self._others.append(("load", Functional(spaces, -work, y)))
 
         self.effort = Effort(spaces, problem, method, self.boundary, y)
@@ -65,9 +64,10 @@ class DiscreteProblem:
             self.lower = np.concatenate([self.lower, limits[0] + offsets])
             self.upper = np.concatenate([self.upper, limits[1] + offsets])
 
-        self._assemble()
+        others = [term for _, term in self._others]
+        self._hessian = Hessian(spaces, self.effort, others, fit="extra" not in dict(self._others))
         require_unique(
-            spaces, self.boundary, self.effort, self._other_hessians, self.lower, self.upper
+            spaces, self.boundary, self.effort, self._hessian.others, self.lower, self.upper
         )
         self._last: tuple[Array, list[tuple[float, Array]]] | None = None
 
@@ -84,15 +84,9 @@ class DiscreteProblem:
 
     def program(self, beta: float) -> Program:
         """Return the programme for a price β. It shares its Hessian with earlier ones."""
-        if self._hessian_beta is not None and beta > 1e8 * self._least_beta:
-            self._assemble()  # Taking off so large a multiple would leave only its rounding.
-        change = 1 / beta - (0 if self._hessian_beta is None else 1 / self._hessian_beta)
-        for matrix in self._other_hessians if change else ():
-            add(self._hessian, matrix, change, within_pattern="extra" not in dict(self._others))
-        self._hessian_beta, self._least_beta = beta, min(beta, self._least_beta)
-        stiffness = self.layout.stiffness + self._sampled_diagonal / beta
-        spaces = (self.layout.prolongations, stiffness, self.layout.hats)
-        level = Level(self.spaces.comm, self._hessian, *spaces)
+        layout, matrix = self.layout, self._hessian.at(beta)
+        stiffness = layout.stiffness + self._hessian.sampled / beta
+        level = Level(self.spaces.comm, matrix, layout.prolongations, stiffness, layout.hats)
         if total(level.comm, ~np.isfinite(level.diagonal)):
             raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
 
@@ -128,22 +122,6 @@ class DiscreteProblem:
             np.sqrt(dot(comm, control.weights, u**2))
             for u in (control.misfit(x), self.effort.source)
         )
-
-    def _assemble(self) -> None:
-        """Assemble the effort's Hessian, whose pattern holds all others, and keep those apart."""
-        (self._hessian,) = self.effort.terms["control"].hessians()
-        if isinstance(stabilizer := self.effort.terms.get("stabilizer"), Functional):
-            stabilizer.add_hessian(self._hessian)
-        collect_garbage(self.spaces.comm)
-        self._hessian_beta: float | None = None
-        self._least_beta = np.inf
-        self._other_hessians: list[PETSc.Mat] = []
-        self._sampled_diagonal = np.zeros(self.spaces.owned)
-        for _, term in self._others:
-            self._other_hessians += term.hessians()
-            if isinstance(term, LeastSquares):
-                self._sampled_diagonal += diagonal_of(self._other_hessians[-1])
-        self._sampled_diagonal /= diagonal_of(self._hessian)
 
     def _extra_term(self, problem: ControlProblem, y: fem.Function) -> Term:
         ghosted = self.spaces.ghosted

@@ -98,6 +98,9 @@ class Spaces:
         """Assemble a bilinear form on V straight into a matrix that has room for it."""
         numbering = PETSc.LGMap().create(_global_indices(self.V.dofmap.index_map), comm=self.comm)
         matrix.setLGMap(numbering, numbering)
+        # The result of a product would drop the entries for other ranks' rows, without a word.
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_OFF_PROC_ENTRIES, False)
         dolfinx.fem.petsc.assemble_matrix(matrix, compile_form(form, self.comm))
         matrix.assemble()
 

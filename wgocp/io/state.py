@@ -19,7 +19,7 @@ from dolfinx import fem
 
 from wgocp.errors import InputError
 from wgocp.io.folder import PARTS, SUMMARY, read_summary
-from wgocp.meshes.distribute import Share, distribute
+from wgocp.meshes.distribute import Share, distribute, fetch_rows
 from wgocp.parallel import collective, on_root
 
 # Small parts let many ranks share the reading of what a single rank wrote.
@@ -76,7 +76,7 @@ def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fe
 
     mesh = distribute(comm, Share(vertices, cells)).mesh
     state = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)), name="state")
-    rows = _fetch(values, mesh.topology.original_cell_index, comm)
+    rows = fetch_rows(comm, values, mesh.topology.original_cell_index)
     state.x.array[state.function_space.dofmap.list] = rows
     return state
 
@@ -94,12 +94,3 @@ def _read_part(path: Path, checksum: str) -> list[npt.NDArray]:
         raise InputError(f"{path} is damaged, or belongs to other results.")
     with np.load(io.BytesIO(data)) as archive:
         return [archive[name] for name in _ARRAYS]
-
-
-def _fetch(block: npt.NDArray, wanted: npt.NDArray, comm: MPI.Comm) -> npt.NDArray:
-    """Return the `wanted` rows of an array of which each rank holds one block, in rank order."""
-    starts = np.cumsum([0, *comm.allgather(len(block))])
-    order = np.argsort(wanted)
-    requests = np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1]))
-    replies = comm.alltoall([block[rows - starts[comm.rank]] for rows in comm.alltoall(requests)])
-    return np.concatenate(replies)[np.argsort(order)]

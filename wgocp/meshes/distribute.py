@@ -64,7 +64,7 @@ def distribute(comm: MPI.Comm, share: Share) -> Domain:
         table = cell_entities(mesh, group.dim)
         member = np.zeros((len(share.cells), table.shape[1]), dtype=np.int8)
         member.flat[group.entities] = 1
-        entities = table[_fetch(comm, member, origins) == 1]
+        entities = table[fetch_rows(comm, member, origins) == 1]
         return replace(group, entities=on_all_ranks(mesh, group.dim, entities))
 
     return Domain.from_groups(mesh, map(arrive, share.groups))
@@ -75,7 +75,7 @@ def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) ->
 
     def destinations(_comm: MPI.Comm, _parts: int, neighbours: Any, _ghosts: bool) -> Any:
         cells = np.repeat(np.arange(len(owners)), np.diff(neighbours.offsets))
-        ranks = _fetch(comm, owners[:, None], neighbours.array)[:, 0]
+        ranks = fetch_rows(comm, owners[:, None], neighbours.array)[:, 0]
         across = ranks != owners[cells]
         cells, ranks = np.unique([cells[across], ranks[across]], axis=1)
         links = np.insert(owners, cells + 1, ranks)  # A cell's owner comes first.
@@ -102,7 +102,7 @@ def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
     owners = np.zeros(len(share.cells), dtype=np.int32)
     if comm.size == 1:
         return owners
-    corners = _fetch(comm, share.points, share.cells.T)
+    corners = fetch_rows(comm, share.points, share.cells.T)
     midpoints = corners.mean(axis=0)
     fraction = _SAMPLES_PER_RANK * comm.size / comm.allreduce(len(midpoints))
     drawn = np.random.default_rng(comm.rank).random(len(midpoints)) < fraction
@@ -122,7 +122,7 @@ def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
     return owners
 
 
-def _fetch(comm: MPI.Comm, rows: npt.NDArray, wanted: npt.NDArray) -> npt.NDArray:
+def fetch_rows(comm: MPI.Comm, rows: npt.NDArray, wanted: npt.NDArray) -> npt.NDArray:
     """Return `table[wanted]`, for the table that the rows of all ranks make in turn. Collective."""
     starts = np.cumsum([0, *comm.allgather(len(rows))])
     local = wanted - starts[comm.rank]

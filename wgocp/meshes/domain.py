@@ -1,5 +1,6 @@
 """A mesh together with its named parts."""
 
+import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -12,6 +13,8 @@ from wgocp.checks import whole_number
 from wgocp.errors import InputError
 from wgocp.meshes.groups import Group, find_group, groups_of_tags
 from wgocp.meshes.validity import check_mesh
+
+_DROPPED: list[Any] = []
 
 
 class Domain:
@@ -39,6 +42,7 @@ class Domain:
             InputError: If wgocp cannot solve on the mesh, or the tags or names are not valid.
         """
         check_mesh(mesh)
+        _free_late(mesh)
         listed = tags if isinstance(tags, Iterable) else [tags]
         groups = [g for one in listed if one is not None for g in groups_of_tags(mesh, one)]
         self.mesh = mesh
@@ -84,6 +88,16 @@ def as_domain(mesh: Mesh | Domain | MeshData) -> Domain:
         names = {name: group for name, group in mesh.physical_groups.items() if name}
         return Domain(mesh.mesh, tags, names)
     return Domain(mesh)
+
+
+def _free_late(mesh: Mesh) -> None:
+    """Keep a dropped mesh's communicator until the next domain is made.
+
+    If a communicator is freed while an exception unwinds the stack, mpi4py 4.1 is left holding a
+    lock, and the job hangs instead of ending with the error.
+    """
+    _DROPPED.clear()
+    weakref.finalize(mesh, _DROPPED.append, mesh._cpp_object).atexit = False
 
 
 def _named(groups: list[Group], names: Any, top: int) -> tuple[Group, ...]:

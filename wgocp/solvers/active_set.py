@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from wgocp.solvers.lagrangian import lagrangian_steps
-from wgocp.solvers.linalg import dot, total
+from wgocp.solvers.linalg import Mask, dot, total
 from wgocp.solvers.linear import RIGID, LinearSystem
 from wgocp.solvers.program import Iterate, Sides, Step
 from wgocp.solvers.subproblems import patch_problem
 from wgocp.solvers.watchdog import Watchdog
 
-_FIRST = 0.03
-_ROUGH = 0.1  # The reduction of the error in a step, while the active set changes.
+_FIRST = 0.03  # The reduction of the error in the first step, and the most that any step leaves.
+_ROUGH = 0.1  # Its reduction in later steps, while the active set changes.
 _LARGEST_PATCH = 0.3  # As a fraction of the unknowns.
 
 
@@ -93,7 +93,7 @@ def _hold(point: Iterate, system: LinearSystem) -> None:
     system.hold(level, RIGID * level.diagonal * (point.sides != 0))
 
 
-def _settle_patch(point: Iterate, patch: np.ndarray, settle: Callable[[Iterate], None]) -> None:
+def _settle_patch(point: Iterate, patch: Mask, settle: Callable[[Iterate], None]) -> None:
     comm = point.program.level.comm
     if not 0 < total(comm, patch) <= _LARGEST_PATCH * comm.allreduce(len(patch)):
         return

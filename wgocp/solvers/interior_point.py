@@ -58,8 +58,8 @@ def interior_point_steps(point: Iterate, newton: NewtonSystem, gap: float) -> It
 
         active = np.abs(d_slack) / slack > np.abs(d_force) / force  # The slack vanishes faster.
         point.multipliers = per_constraint(force * active, _SIGNS)
-        sides = np.where(program.lower == program.upper, 1, np.sign(point.multipliers))
-        changes, point.sides = int(total(comm, sides != point.sides)), sides.astype(np.int8)
+        sides = program.sides_of_forces(point.multipliers)
+        changes, point.sides = int(total(comm, sides != point.sides)), sides
         residual = point.relative(np.sqrt(total(comm, slack * force)))
         yield Step(point.cost, max(residual, np.sqrt(gap)), changes, iterations)
         if residual**2 <= gap:

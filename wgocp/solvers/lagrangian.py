@@ -5,6 +5,7 @@ values z is convex and piecewise quadratic. Newton steps minimise it, and then Î
 bounds are met in the limit for any Î³ > 0, which sets only the speed.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -43,50 +44,59 @@ def lagrangian_steps(
     point.move_to(np.where(program.fixed, program.upper[program.unknowns], point.x))
     point.multipliers = np.zeros(len(point.sides))
     if try_full_steps:
-        guess, changes = point.x, [np.inf, np.inf]
-        for step in _newton_steps(point, newton, tolerance, line_search=False):
-            yield step
-            changes += [step.changes] if step.changes else []
-            if changes[-1] > changes[-3:][0] / 2 and (changes[-1] > 20 or len(changes) > 12):
-                break
-        point.move_to(guess if point.scale and total(program.level.comm, guess != 0) else point.x)
+        guess = point.x
+        yield from _while_gaining(_newton_steps(point, newton, tolerance, line_search=False))
+        if total(program.level.comm, guess != 0):  # It is a better start than where they strayed.
+            point.move_to(guess)
         point.refresh()
     yield from interior_point_steps(point, newton, _GAP)
     yield from _newton_steps(point, newton, tolerance, line_search=True)
+
+
+def _while_gaining(steps: Iterator[Step]) -> Iterator[Step]:
+    """Pass steps on while their changes halve in two steps, or for a while if they are few."""
+    changes: list[int] = []
+    for step in steps:
+        yield step
+        if step.changes:
+            changes.append(step.changes)
+            halved = len(changes) < 3 or changes[-1] <= changes[-3] / 2
+            if not halved and (changes[-1] > 20 or len(changes) > 10):
+                return
 
 
 def _newton_steps(
     point: Iterate, newton: NewtonSystem, tolerance: float, line_search: bool
 ) -> Iterator[Step]:
     program, comm = point.program, point.program.level.comm
-    penalty, is_first, signs = hardest_penalty(point) * program.weights, True, 0
-    while True:
-        shifted = program.values(point.x) + point.multipliers / penalty
-        if line_search and not is_first:
-            point.sides = program.sides(shifted)
+    penalty, conflicts = hardest_penalty(point) * program.weights, 0
+    for number in itertools.count():
         # Forces come from distances to the bounds, whose digits adding a step to x would lose.
+        shifted = program.values(point.x) + point.multipliers / penalty
         room = (program.lower - shifted, program.upper - shifted)
+        if careful := line_search and number > 0:  # The first step trusts the given active set.
+            point.sides = program.sides(shifted)
         holding = penalty * (point.sides != 0)
-        forces = -holding * np.where(point.sides > 0, room[1], np.where(point.sides, room[0], 0.0))
+        forces = holding * (shifted - program.bounds_at(point.sides, shifted))
         step, iterations, error = newton.solve(holding, -point.gradient - program.forces(forces))
         change = program.values(step)
-        length = _search(point, step, change, room, penalty) if line_search and not is_first else 1
+        length = _search(point, step, change, room, penalty) if careful else 1.0
         point.move(length * step)
 
         updated = penalty * _excess(length * change, room)
-        sides = np.where(program.lower == program.upper, 1, np.sign(updated)).astype(np.int8)
-        changes, point.sides, is_first = int(total(comm, sides != point.sides)), sides, False
+        sides = program.sides_of_forces(updated)
+        changes, point.sides = int(total(comm, sides != point.sides)), sides
         unbalanced, update = updated - forces - holding * change, updated - point.multipliers
         error += np.sqrt(dot(comm, unbalanced, unbalanced / penalty))
-        residual = point.relative(
-            error + np.sqrt(dot(comm, program.weights, (update / penalty) ** 2))
-        )
-        pressure = dot(comm, update, update / penalty)
-        if error <= max(0.1 * np.sqrt(pressure), tolerance * point.scale):
+        violation = np.sqrt(dot(comm, program.weights, (update / penalty) ** 2))
+        residual, pressure = point.relative(error + violation), dot(comm, update, update / penalty)
+
+        if error <= max(0.1 * np.sqrt(pressure), tolerance * point.scale):  # Near enough a minimum.
             point.multipliers = updated
             point.refresh()
             unmet = residual > 100 * tolerance and _is_out_of_reach(point, step, pressure)
-            if (signs := signs + 1 if unmet else 0) == 3:
+            conflicts = conflicts + 1 if unmet else 0
+            if conflicts == 3:
                 raise InfeasibleError(
                     "The problem is infeasible: no state meets the boundary conditions and the "
                     "bounds on the state and on the control together."
@@ -146,9 +156,7 @@ def _check(point: Iterate, system: LinearSystem) -> float:
     if program.rows is None or program.row_weights is None:
         return residual
     values = program.values(point.x)
-    violation = values - program.bounds_at(
-        point.sides, np.clip(values, program.lower, program.upper)
-    )
+    allowed = program.bounds_at(point.sides, np.clip(values, program.lower, program.upper))
     typical = point.scale / np.sqrt(total(comm, program.row_weights))
     size = max(largest(comm, abs(values[unknowns.stop :])), typical)
-    return max(residual, largest(comm, abs(violation)) / size if size else 0.0)
+    return max(residual, largest(comm, abs(values - allowed)) / size if size else 0.0)

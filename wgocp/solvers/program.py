@@ -98,6 +98,10 @@ class Program:
         above = (values >= self.upper) | (self.lower == self.upper)
         return above.astype(np.int8) - below
 
+    def sides_of_forces(self, multipliers: Array) -> Sides:
+        """Return which bound each multiplier pushes against. Equal bounds count as the upper."""
+        return np.where(self.lower == self.upper, 1, np.sign(multipliers)).astype(np.int8)
+
     def bounds_at(self, sides: Sides, otherwise: Array) -> Array:
         """Return the bound on the given side of each constraint, if there is one."""
         return np.where(sides > 0, self.upper, np.where(sides < 0, self.lower, otherwise))

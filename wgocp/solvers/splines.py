@@ -118,8 +118,8 @@ def _tensor_rows(
     steps = np.array([(0, *step) for step in itertools.product(range(3), repeat=dim)])
     cells, cell_of_row = np.unique(first, return_inverse=True)
     reached = cells[:, None] + np.ravel_multi_index(tuple(steps.T), shape)
-    keys, columns = np.unique(reached, return_inverse=True)
-    columns = columns.reshape(reached.shape).astype(np.int32)[cell_of_row]
+    keys, places = np.unique(reached, return_inverse=True)
+    columns = places.reshape(reached.shape).astype(np.int32)[cell_of_row]
     starts = np.arange(count + 1, dtype=np.int32) * 3**dim
     rows = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (count, len(keys)))
     rows.eliminate_zeros()
@@ -144,8 +144,8 @@ def _distribute(
     used = np.bincount(rows.indices, minlength=len(keys)) > 0
     own = used & (_least(comm, keys, np.where(used, comm.rank, comm.size)) == comm.rank)
     own_splines, own_nodes = int(own.sum()), int(kept.sum())
-    start = comm.scan(own_splines + own_nodes) - own_splines - own_nodes
-    columns = comm.allreduce(own_splines + own_nodes)
+    counts = comm.allgather(own_splines + own_nodes)
+    start, columns = sum(counts[: comm.rank]), sum(counts)
     numbers = _least(comm, keys, np.where(own, start + np.cumsum(own) - 1, columns))
 
     lengths = kept.astype(np.int64)

@@ -6,7 +6,6 @@ a Python PC that hands them to a `LinearSystem`, whose real PC TAO never touches
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,7 +13,7 @@ from petsc4py import PETSc
 from wgocp.solvers.active_set import check
 from wgocp.solvers.linalg import Array, Mask, as_vec, dot, total
 from wgocp.solvers.linear import RIGID, LinearSystem
-from wgocp.solvers.program import Iterate, Step
+from wgocp.solvers.program import Iterate, Sides, Step
 
 
 def run_stock(
@@ -35,44 +34,48 @@ def run_stock(
     residual = check(point, system)
     while residual > tolerance and remaining > 0:
         tao.setMaximumIterations(remaining)
-        steps = _correct(tao, point, system, min(residual, 1) * point.scale or 1.0)
+        steps = _correct(tao, point, system, min(residual, 1) * point.scale or 1.0, report)
         before, residual = residual, check(point, system)
-        for step in steps[:-1]:
-            report(step)
-        if steps:
-            report(steps[-1]._replace(cost=point.cost, residual=residual))
-        elif residual >= before:
+        if steps == 0 and residual >= before:
             break
-        remaining -= len(steps)
+        remaining -= steps
     return residual
 
 
-def _correct(tao: PETSc.TAO, point: Iterate, system: LinearSystem, size: float) -> list[Step]:
-    """Let TAO find a correction of about the given energy norm, in variables free of units."""
+def _correct(
+    tao: PETSc.TAO,
+    point: Iterate,
+    system: LinearSystem,
+    size: float,
+    report: Callable[[Step], None],
+) -> int:
+    """Let a copy of `tao` find a correction of about this energy norm, and count its steps.
+
+    Its variables give the Hessian a unit diagonal, and the correction unit energy.
+    """
     program, level = point.program, point.program.level
     root = np.sqrt(level.diagonal)
     unit, slope = size / root, point.gradient / (size * root) * ~program.fixed
     everything = _Reduced(point, system, np.ones(len(root), bool))
     lower, upper = (program.lower - point.x) / unit, (program.upper - point.x) / unit
-    steps: list[Step] = []
-    sides = point.sides
+    steps, sides = 0, point.sides
 
     def objective(_: PETSc.TAO, v: PETSc.Vec, gradient: PETSc.Vec) -> float:
         change = everything.multiply(v.array_r)
         gradient.array[:] = slope + change
         return dot(level.comm, v.array_r, slope + change / 2)
 
-    def sides_at(v: Array) -> Any:
+    def sides_at(v: Array) -> Sides:
         return ((v >= upper).astype(np.int8) - ((v <= lower) & ~program.fixed)).astype(np.int8)
 
     def monitor(tao: PETSc.TAO) -> None:
-        nonlocal sides
+        nonlocal steps, sides
         number, value, norm, *_ = tao.getSolutionStatus()
-        if number > len(steps):
-            before, sides = sides, sides_at(tao.getSolution().array_r)
+        if number > steps:
+            steps, before, sides = number, sides, sides_at(tao.getSolution().array_r)
             changes = int(total(level.comm, sides != before))
             cost, residual = point.cost + value * size**2, point.relative(norm * size)
-            steps.append(Step(cost, residual, changes, everything.take_count()))
+            report(Step(cost, residual, changes, everything.take_count()))
 
     def vector(values: Array) -> PETSc.Vec:
         with as_vec(np.clip(values, PETSc.NINFINITY, PETSc.INFINITY), level.comm) as view:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -43,29 +45,24 @@ class CoarseProblem:
         self._fine = program = point.program
         self._prolongation = program.level.prolongations[0]
         level, values = program.level.coarser, program.values(point.x)
-        room = [program.lower - values, program.upper - values]
-        bounds = [
-            self._fit(side[program.unknowns], sign)
-            for side, sign in zip(room, (-1, 1), strict=True)
-        ]
-        bounds[0] = np.minimum(*bounds)
-        rows, weights = None, None
+        room = np.array([program.lower, program.upper]) - values
+        on_unknowns, on_rows = np.hsplit(room, [program.unknowns.stop])
+        lower, upper = -self._fit_upper(-on_unknowns[0]), self._fit_upper(on_unknowns[1])
+        bounds, rows, weights = np.array([np.minimum(lower, upper), upper]), None, None
         if program.rows is not None and program.row_weights is not None:
             rows = program.rows @ self._prolongation
             self._groups = _groups(level, rows)
             sums = transpose(scale_rows(self._groups.copy(), program.row_weights))
             weights = multiply(sums, np.ones_like(program.row_weights))
-            means = scale_rows(sums, 1 / np.where(weights > 0, weights, 1))
-            rows = means @ rows
-            for i, sign in enumerate((-1, 1)):
-                mean = multiply(means, room[i][program.unknowns.stop :])
-                bounds[i] = np.concatenate([bounds[i], np.where(weights > 0, mean, sign * np.inf)])
-            weights = np.where(weights > 0, weights, 1)
+            empty = weights == 0
+            weights[empty] = 1
+            means = scale_rows(sums, 1 / weights)
+            rows, limits = means @ rows, [multiply(means, side) for side in on_rows]
+            bounds = np.hstack([bounds, np.where(empty, [[-np.inf], [np.inf]], limits)])
         gradient = multiply(self._prolongation, point.gradient, transposed=True)
         coarse = Program(level, _quadratic(level, gradient, 0), bounds[0], bounds[1], rows, weights)
-        self.start = Iterate(
-            coarse, np.zeros_like(gradient), coarse.sides(np.zeros_like(bounds[0]))
-        )
+        sides = coarse.sides(np.zeros(bounds.shape[1]))
+        self.start = Iterate(coarse, np.zeros_like(gradient), sides)
 
     def prolong(self, solution: Iterate) -> tuple[Array, Sides]:
         """Return a coarse solution as a fine correction, with a guess of the fine active set."""
@@ -78,8 +75,8 @@ class CoarseProblem:
         below = (votes < -0.5) & (fine.lower > -np.inf) & ~above
         return multiply(self._prolongation, solution.x), above.astype(np.int8) - below
 
-    def _fit(self, bound: Array, sign: int) -> Array:
-        """Return coefficients whose spline follows a bound wherever that is finite."""
+    def _fit_upper(self, bound: Array) -> Array:
+        """Return coefficients whose spline follows an upper bound wherever that is finite."""
         finite = np.isfinite(bound)
         weights = multiply(self._prolongation, finite.astype(float), transposed=True)
         coefficients = np.zeros_like(weights)
@@ -87,7 +84,10 @@ class CoarseProblem:
             misfit = np.where(finite, bound - multiply(self._prolongation, coefficients), 0.0)
             sums = multiply(self._prolongation, misfit, transposed=True)
             coefficients += sums / np.where(weights > 0, weights, 1)
-        return np.where(weights > 0, coefficients, sign * np.inf)
+        # Beside a jump of the bound, the fit would swing below it by a part of that jump.
+        free = bound[~self._fine.fixed]
+        least = self._fine.level.comm.allreduce(free.min(initial=np.inf), op=MPI.MIN)
+        return np.where(weights > 0, np.maximum(coefficients, least), np.inf)
 
 
 def _groups(level: Level, rows: PETSc.Mat) -> PETSc.Mat:
