@@ -17,9 +17,11 @@ export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
 # MPICH's waiting ranks spin, and starve the working one when cores are short. These three make
-# them sleep, but only together. The benchmarks run with MPICH as it comes.
+# them sleep, but only together. With a core for each rank, they only slow the messages down.
 SLEEP_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=128
+CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
 .PHONY: help demo test lint check-wheel benchmark
 .NOTPARALLEL:
@@ -32,19 +34,19 @@ help:
 	@echo "make benchmark    run the benchmarks"
 
 demo:
-	@$(SLEEP_WHEN_IDLE) $(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
+	@$(call for-ranks,2) $(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
 
 test: $(RANKS:%=test-on-%)
 
 test-on-1:
 	@echo "Testing on one rank"
-	@$(SLEEP_WHEN_IDLE) $(RUN) test pytest $(TESTS)
+	@$(RUN) test pytest $(TESTS)
 
 # Pytest limits each test (see pyproject.toml). This limit ends a hang outside the tests.
 test-on-%: export MPIEXEC_TIMEOUT ?= 1800
 test-on-%:
 	@echo "Testing on $* ranks"
-	@$(SLEEP_WHEN_IDLE) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py $(TESTS)
+	@$(call for-ranks,$*) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py $(TESTS)
 
 lint:
 	$(RUN) lint ruff check

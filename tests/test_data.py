@@ -135,5 +135,5 @@ def test_a_group_within_another_overrides_it_and_other_overlaps_must_agree():
 
     expected = cost(lambda x: np.where(x[0] < 0.5, 4, 1))
     assert cost({"left": 4, "plate": 1}) == pytest.approx(expected, rel=1e-10)
-    with pytest.raises(InputError, match="two values where 'left' and 'low' overlap"):
+    with pytest.raises(InputError, match="two values where 'low' and 'left' overlap"):
         cost({"plate": 1, "left": 4, "low": 2})

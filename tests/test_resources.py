@@ -59,7 +59,6 @@ def test_an_error_ends_the_job_even_if_it_frees_a_mesh(clean_environment):
         "wgocp.ControlProblem(wgocp.rectangle([[0, 0], [1, 1]], [2, 2]), beta=wgocp.Points([]))"
     )
     command = [MPIRUN, "-n", "2", sys.executable, "-c", script]
-    done = subprocess.run(
-        command, env=clean_environment, capture_output=True, text=True, timeout=60
-    )
-    assert done.returncode == 1 and "InputError" in done.stderr and "SystemError" not in done.stderr
+    done = subprocess.run(command, env=clean_environment, capture_output=True, timeout=60)
+    assert done.returncode == 1
+    assert b"InputError" in done.stderr and b"SystemError" not in done.stderr

@@ -18,6 +18,7 @@ type Array = npt.NDArray[np.float64]
 type Mask = npt.NDArray[np.bool_]
 
 _LASTING: dict[tuple[int, ...], MPI.Comm] = {}
+_ORPHANS: list[dict[str, object]] = []
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -32,10 +33,25 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     return _LASTING[ranks]
 
 
+class Context:
+    """A base for the Python contexts of PETSc objects, which hold PETSc objects in turn.
+
+    PETSc loses track of what is dropped while it collects garbage. So what a context holds outlives
+    it, until the next round of `collect_garbage`.
+    """
+
+    def __del__(self, orphans: list[dict[str, object]] = _ORPHANS) -> None:
+        orphans.append(dict(vars(self)))
+
+
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free the PETSc objects that no rank refers to any more. Collective."""
-    for _ in range(2):  # The first round releases what Python contexts held.
+    while True:
+        while _ORPHANS:
+            _ORPHANS.pop()
         PETSc.garbage_cleanup(comm)
+        if not comm.allreduce(len(_ORPHANS)):
+            return
 
 
 @contextmanager

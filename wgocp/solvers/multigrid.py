@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from wgocp.solvers.direct import direct, solve_exactly
 from wgocp.solvers.level import Level, coarse_stiffness
-from wgocp.solvers.linalg import Array, Mask, add, apply, gram, multiply, submatrix, total
+from wgocp.solvers.linalg import Array, Context, Mask, add, apply, gram, multiply, submatrix, total
 
 
 def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -23,7 +23,7 @@ def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
         direct(pc, level, penalty)
 
 
-class Multigrid:
+class Multigrid(Context):
     """The V-cycle, as a Python PC.
 
     Coarse functions are cut off at the held unknowns. The energy of that cut is replaced by twice
@@ -101,7 +101,7 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
     return pc
 
 
-class _StiffBlock:
+class _StiffBlock(Context):
     """An exact solve for the unknowns that Gauss–Seidel cannot relax."""
 
     def __init__(self, matrix: PETSc.Mat, stiff: Mask, prefix: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.solvers.active_set import check
-from wgocp.solvers.linalg import Array, Mask, as_vec, dot, total
+from wgocp.solvers.linalg import Array, Context, Mask, as_vec, dot, total
 from wgocp.solvers.linear import RIGID, LinearSystem
 from wgocp.solvers.program import Iterate, Sides, Step
 
@@ -104,7 +104,7 @@ def _correct(
     return steps
 
 
-class _Reduced:
+class _Reduced(Context):
     """The Hessian on the free unknowns, scaled to a unit diagonal, as a Python matrix."""
 
     def __init__(

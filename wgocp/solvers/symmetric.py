@@ -18,7 +18,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.jit import compile_library
-from wgocp.solvers.linalg import Array, add, from_rows, multiply, own_rows, transpose
+from wgocp.solvers.linalg import Array, Context, add, from_rows, multiply, own_rows, transpose
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _PETSC = ctypes.CDLL(PETSc.__file__)  # For its arrays, which petsc4py hands out only as copies.
@@ -91,8 +91,8 @@ class SymmetricMatrix:
         getattr(self._loops, name)(_INDEX(self._size), *plain)
 
 
-class _Shell:
-    """The methods that PETSc calls on a Python matrix."""
+class _Shell(Context):
+    """The context of a Python matrix."""
 
     def __init__(self, matrix: SymmetricMatrix, diagonal: Array) -> None:
         self._matrix, self._diagonal = matrix, diagonal
