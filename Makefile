@@ -16,10 +16,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-# MPICH's waiting ranks spin, and starve the working one when cores are short. These three make
-# them sleep, but only together. With a core for each rank, they only slow the messages down.
-SLEEP_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
-	MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=128
+# MPICH's waiting ranks spin, and starve the working one when cores are short. This makes them sleep.
+SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
@@ -34,7 +32,7 @@ help:
 	@echo "make benchmark    run the benchmarks"
 
 demo:
-	@$(call for-ranks,2) $(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
+	@$(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
 
 test: $(RANKS:%=test-on-%)
 

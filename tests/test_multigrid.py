@@ -71,10 +71,11 @@ def test_iterations_hold_up(case, comm):
         )
 
 
-def test_iterations_hold_up_in_3d():
+def test_iterations_hold_up_in_3d(comm):
     cube = wgocp.box([[0, 0, 0], [1, 1, 1]], [10, 10, 10])
     solution = wgocp.solve(wide_contact(cube, beta=1e-3), preconditioner="multigrid")
-    assert solution.active > 0 and solution.linear_iterations <= 45
+    # Sweeps are local to each rank, and here most of a rank's cells lie near another rank.
+    assert solution.active > 0 and solution.linear_iterations <= 30 + 12 * comm.size
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -99,7 +100,10 @@ def test_the_compiled_loops_match_dense_algebra(comm):
     matrix = from_rows(lasting_comm(comm), scipy.sparse.csr_array(dense[own]), len(own))
     symmetric = SymmetricMatrix(lasting_comm(comm), matrix, diagonal)
     blocks = scipy.linalg.block_diag(*(dense[np.ix_(share, share)] for share in shares))
-    smoother = np.tril(blocks) / np.diag(dense) @ np.triu(blocks)
+    if comm.size > 2:
+        root = np.sqrt(np.diag(dense))
+        blocks += np.diag(root * (abs(dense - blocks) @ (1 / root)) / 2)
+    smoother = np.tril(blocks) / np.diag(blocks) @ np.triu(blocks)
 
     assert symmetric.multiply(diagonal, x[own]) == pytest.approx((dense @ x)[own])
     assert own_rows(symmetric.galerkin(matrix)).toarray() == pytest.approx(

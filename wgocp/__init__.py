@@ -1,5 +1,6 @@
 """State-constrained optimal control in FEniCSx, by the C0 weak Galerkin method."""
 
+import os
 from importlib.util import find_spec
 
 if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
@@ -8,6 +9,11 @@ if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
         "extra in a virtual environment: pip install '.[binary]' in a clone. Elsewhere, use "
         "conda-forge's fenics-dolfinx or the Docker image dolfinx/dolfinx:v0.11.0."
     )
+
+# MPICH's waiting ranks spin, and starve the working one when cores are short. Make them sleep.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
 
 from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after this import.
 

@@ -61,7 +61,7 @@ class Level:
     @cached_property
     def symmetric(self) -> SymmetricMatrix:
         """A copy of the matrix for fast products and sweeps. Collective."""
-        return SymmetricMatrix(self.comm, self._matrix, self.diagonal)
+        return SymmetricMatrix(self.comm, self.plain(), self.diagonal)
 
     @cached_property
     def hat_energies(self) -> Array:

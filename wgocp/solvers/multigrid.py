@@ -9,7 +9,21 @@ from petsc4py import PETSc
 
 from wgocp.solvers.direct import direct, solve_exactly
 from wgocp.solvers.level import Level, coarse_stiffness
-from wgocp.solvers.linalg import Array, Context, Mask, add, apply, gram, multiply, submatrix, total
+from wgocp.solvers.linalg import (
+    Array,
+    Context,
+    Mask,
+    add,
+    apply,
+    as_vec,
+    diagonal_of,
+    gram,
+    multiply,
+    set_diagonal,
+    submatrix,
+    total,
+)
+from wgocp.solvers.symmetric import damping
 
 
 def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -84,7 +98,9 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
         number = len(level.prolongations) - depth
         pc.setMGInterpolation(number, prolongation)
         smoother = pc.getMGSmoother(number)
-        smoother.setOperators(matrix)
+        smoother.setOperators(matrix, damped := _damped(matrix))
+        if damped is not matrix:  # With PETSc's own test, PCSOR would take it for the operator.
+            smoother.setConvergenceTest(lambda *_: 0)
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
         if stiff := _StiffBlock.of(matrix, stiffness, smoother.prefix):
@@ -99,6 +115,15 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
     pc.setFromOptions()
     pc.setUp()
     return pc
+
+
+def _damped(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the matrix to sweep with, which is the same one unless it needs `damping`."""
+    if not total(matrix.comm.tompi4py(), extra := damping(matrix)):
+        return matrix
+    copy = matrix.copy()
+    set_diagonal(copy, diagonal_of(matrix) + extra)
+    return copy
 
 
 class _StiffBlock(Context):
@@ -128,10 +153,12 @@ class _StiffBlock(Context):
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """As a Python PC, do a Gauss–Seidel sweep between two such solves."""
-        values = np.zeros(len(self._stiff))
-        self.relax(b.array_r, values)
-        x.array[:] = values
-        pc.getOperators()[1].SOR(b, x, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP)
-        values = x.array_r.copy()
-        self.relax(b.array_r, values)
+        matrix, damped = pc.getOperators()
+        rhs, values = b.array_r, np.zeros(len(self._stiff))
+        self.relax(rhs, values)
+        with as_vec(rhs - multiply(matrix, values), pc.comm) as residual:
+            kinds = PETSc.Mat.SORType
+            damped.SOR(residual, x, sortype=kinds.LOCAL_SYMMETRIC_SWEEP | kinds.ZERO_INITIAL_GUESS)
+        values += x.array_r
+        self.relax(rhs, values)
         x.array[:] = values

@@ -18,7 +18,16 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.jit import compile_library
-from wgocp.solvers.linalg import Array, Context, add, from_rows, multiply, own_rows, transpose
+from wgocp.solvers.linalg import (
+    Array,
+    Context,
+    add,
+    diagonal_of,
+    from_rows,
+    multiply,
+    own_rows,
+    transpose,
+)
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _PETSC = ctypes.CDLL(PETSc.__file__)  # For its arrays, which petsc4py hands out only as copies.
@@ -32,6 +41,7 @@ class SymmetricMatrix:
         definitions = {"Index": "int" if PETSc.IntType == np.int32 else "long long"}
         self._loops = compile_library(Path(__file__).with_suffix(".c"), definitions, comm)
         full, self._coupling = _blocks(matrix)
+        self._damping = damping(matrix)
         starts = np.empty(self._size + 1, PETSc.IntType)
         self._call("count_upper", full[0], full[1], starts)
         self._upper = (starts, np.empty(starts[-1], PETSc.IntType), np.empty(starts[-1]))
@@ -45,13 +55,14 @@ class SymmetricMatrix:
 
     def sweep(self, diagonal: Array, b: Array, x: Array) -> None:
         """Do a symmetric Gauss–Seidel sweep in place, with other ranks' unknowns as they were."""
-        self._call("sweep", *self._upper, diagonal, b - self._from_other_ranks(x), x)
+        rest = b - self._from_other_ranks(x) + self._damping * x
+        self._call("sweep", *self._upper, diagonal + self._damping, rest, x)
 
     def sweep_from_zero(self, diagonal: Array, b: Array) -> tuple[Array, Array]:
         """Return the result of such a sweep from x = 0, and its residual."""
         x, residual = np.empty_like(b), b.copy()
-        self._call("sweep_from_zero", *self._upper, diagonal, residual, x)
-        return x, residual - self._from_other_ranks(x)
+        self._call("sweep_from_zero", *self._upper, diagonal + self._damping, residual, x)
+        return x, residual - self._from_other_ranks(x) + self._damping * x
 
     def galerkin(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         """Return PᵀAP as T + Tᵀ, where T takes half the work because it sees half of A."""
@@ -99,6 +110,19 @@ class _Shell(Context):
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._matrix.multiply(self._diagonal, x.array_r)
+
+
+def damping(matrix: PETSc.Mat) -> Array:
+    """Return what to add to the diagonal so that sweeps on all ranks at once converge. Collective.
+
+    Each rank ignores the changes that the others make. Two ranks can afford that, but three that
+    meet can overshoot. Half the ℓ¹ norm of the ignored entries, suitably scaled, prevents it.
+    """
+    root = np.sqrt(abs(diagonal_of(matrix)))
+    if matrix.comm.size <= 2:
+        return np.zeros_like(root)
+    ignored = from_rows(matrix.comm, abs(_blocks(matrix)[1]), len(root))
+    return root * multiply(ignored, 1 / root) / 2
 
 
 def _blocks(matrix: PETSc.Mat) -> tuple[tuple[npt.NDArray, ...], scipy.sparse.csr_array]:
