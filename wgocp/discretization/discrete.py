@@ -22,7 +22,7 @@ from wgocp.meshes.domain import as_domain
 from wgocp.parallel import collective
 from wgocp.problem.problems import ControlProblem, Problem
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, dot, total
+from wgocp.solvers.linalg import Array, dot, release_memory, total
 from wgocp.solvers.program import Evaluation, Program
 
 
@@ -85,6 +85,7 @@ class DiscreteProblem:
     def program(self, beta: float) -> Program:
         """Return the programme for a price β. It shares its Hessian with earlier ones."""
         layout, matrix = self.layout, self._hessian.at(beta)
+        release_memory(self.spaces.comm)
         stiffness = layout.stiffness + self._hessian.sampled / beta
         level = Level(self.spaces.comm, matrix, layout.prolongations, stiffness, layout.hats)
         if total(level.comm, ~np.isfinite(level.diagonal)):

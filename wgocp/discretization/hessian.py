@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from wgocp.discretization.effort import Effort
 from wgocp.discretization.spaces import Spaces
 from wgocp.discretization.terms import Functional, LeastSquares, Term
-from wgocp.solvers.linalg import add, collect_garbage, diagonal_of, largest
+from wgocp.solvers.linalg import add, diagonal_of, largest, release_memory
 
 _MOST_CANCELLATION = 1e6
 
@@ -49,5 +49,5 @@ class Hessian:
         (matrix,) = self._effort.terms["control"].hessians()
         if isinstance(stabilizer := self._effort.terms.get("stabilizer"), Functional):
             stabilizer.add_hessian(matrix)
-        collect_garbage(self._comm)
+        release_memory(self._comm)
         return matrix

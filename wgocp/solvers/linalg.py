@@ -4,8 +4,10 @@ All PETSc objects live on a `lasting_comm`. Under MPI, petsc4py does not free an
 last reference goes, but at the next `collect_garbage`.
 """
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,8 +19,15 @@ from petsc4py import PETSc
 type Array = npt.NDArray[np.float64]
 type Mask = npt.NDArray[np.bool_]
 
+_PETSC = ctypes.CDLL(PETSc.__file__)
 _LASTING: dict[tuple[int, ...], MPI.Comm] = {}
 _ORPHANS: list[dict[str, object]] = []
+
+
+def call_petsc(name: str, handle: ctypes.c_void_p, *outputs: Any) -> None:
+    """Call a function of PETSc's C interface that petsc4py lacks, with outputs by reference."""
+    if code := getattr(_PETSC, name)(handle, *map(ctypes.byref, outputs)):
+        raise PETSc.Error(code)
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -52,6 +61,13 @@ def collect_garbage(comm: MPI.Comm) -> None:
         PETSc.garbage_cleanup(comm)
         if not comm.allreduce(len(_ORPHANS)):
             return
+
+
+def release_memory(comm: MPI.Comm) -> None:
+    """Collect garbage, and hand the gaps that it leaves back to the system. Collective."""
+    collect_garbage(comm)
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
+        trim(0)
 
 
 @contextmanager
@@ -125,11 +141,18 @@ def transpose(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.transpose(PETSc.Mat())
 
 
+def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """Return a product, without the factors and workspace that PETSc keeps with it. Collective."""
+    result = left @ right
+    call_petsc("MatProductClear", ctypes.c_void_p(result.handle))
+    return result
+
+
 def gram(matrix: PETSc.Mat, weights: Array) -> PETSc.Mat:
     """Return Bᵀ diag(weights) B for a matrix B and weights that are not negative. Collective."""
     used = weights > 0
     rows = scale_rows(submatrix(matrix, used), np.sqrt(weights[used]))
-    return transpose(rows) @ rows  # Many times as fast on several ranks as transposeMatMult.
+    return product(transpose(rows), rows)  # On several ranks, far faster than transposeMatMult.
 
 
 def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:

@@ -4,11 +4,10 @@ Both are bound by memory, so each rank keeps only the upper triangle of its own 
 in `symmetric.c`, which is compiled on first use, as forms are.
 """
 
-from __future__ import annotations
-
 import ctypes
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,15 +21,16 @@ from wgocp.solvers.linalg import (
     Array,
     Context,
     add,
+    call_petsc,
     diagonal_of,
     from_rows,
     multiply,
-    own_rows,
+    product,
+    release_memory,
     transpose,
 )
 
 _INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-_PETSC = ctypes.CDLL(PETSc.__file__)  # For its arrays, which petsc4py hands out only as copies.
 
 
 class SymmetricMatrix:
@@ -66,15 +66,15 @@ class SymmetricMatrix:
 
     def galerkin(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         """Return PᵀAP as T + Tᵀ, where T takes half the work because it sees half of A."""
-        product = transpose(prolongation) @ (self._half @ prolongation)
-        coarse = transpose(product)
-        add(coarse, product, within_pattern=False)
+        half = product(transpose(prolongation), product(self._half, prolongation))
+        coarse = transpose(half)
+        add(coarse, half, within_pattern=False)
         return coarse
 
     def energies(self, functions: PETSc.Mat) -> Array:
         """Return the diagonal of PᵀAP."""
-        rows = transpose(functions)
-        return 2 * own_rows(rows @ self._half).multiply(own_rows(rows)).sum(axis=1)
+        release_memory(self._comm)  # A solve's memory peaks here, on top of the gaps of `galerkin`.
+        return 2 * diagonal_of(product(transpose(functions), product(self._half, functions)))
 
     def as_petsc(self, diagonal: Array) -> PETSc.Mat:
         """Return a PETSc matrix that Krylov methods can multiply with."""
@@ -132,7 +132,7 @@ def _blocks(matrix: PETSc.Mat) -> tuple[tuple[npt.NDArray, ...], scipy.sparse.cs
     if matrix.comm.size == 1:
         return _view(own, shape[0]), scipy.sparse.csr_array(shape)
     numbers = ctypes.POINTER(_INDEX)()
-    _petsc("MatMPIAIJGetSeqAIJ", ctypes.c_void_p(matrix.handle), own, others, numbers)
+    call_petsc("MatMPIAIJGetSeqAIJ", ctypes.c_void_p(matrix.handle), own, others, numbers)
     starts, columns, values = _view(others, shape[0])
     columns = _array(numbers, columns.max(initial=-1) + 1)[columns]
     return _view(own, shape[0]), scipy.sparse.csr_array((values, columns, starts), shape, copy=True)
@@ -140,15 +140,10 @@ def _blocks(matrix: PETSc.Mat) -> tuple[tuple[npt.NDArray, ...], scipy.sparse.cs
 
 def _view(handle: ctypes.c_void_p, rows: int) -> tuple[npt.NDArray, ...]:
     pointers = [ctypes.POINTER(kind)() for kind in (_INDEX, _INDEX, ctypes.c_double)]
-    _petsc("MatSeqAIJGetCSRAndMemType", handle, *pointers, ctypes.c_int())
+    call_petsc("MatSeqAIJGetCSRAndMemType", handle, *pointers, ctypes.c_int())
     starts = _array(pointers[0], rows + 1)
     return starts, _array(pointers[1], starts[-1]), _array(pointers[2], starts[-1])
 
 
-def _array(pointer: ctypes._Pointer, length: int) -> npt.NDArray:
+def _array(pointer: Any, length: int) -> npt.NDArray:
     return np.ctypeslib.as_array(pointer, (length,)) if length else np.empty(0, pointer._type_)
-
-
-def _petsc(name: str, handle: ctypes.c_void_p, *outputs: ctypes._CData) -> None:
-    if code := getattr(_PETSC, name)(handle, *map(ctypes.byref, outputs)):
-        raise PETSc.Error(code)
