@@ -7,7 +7,8 @@ from grids import square
 from problems import wave, wide_contact
 
 import wgocp
-from wgocp.solvers.linalg import from_rows, lasting_comm, multiply, own_rows
+from wgocp.solvers.lifetime import lasting_comm
+from wgocp.solvers.linalg import from_rows, multiply, own_rows
 from wgocp.solvers.splines import Nodes, spline_prolongations
 from wgocp.solvers.symmetric import SymmetricMatrix
 

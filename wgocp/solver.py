@@ -20,7 +20,7 @@ from wgocp.postprocess import Postprocessor
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
 from wgocp.solution import Solution
 from wgocp.solvers.direct import direct
-from wgocp.solvers.linalg import collect_garbage
+from wgocp.solvers.lifetime import collect_garbage
 from wgocp.solvers.linear import Preconditioner
 from wgocp.solvers.minimise import Settings, minimise
 from wgocp.solvers.multigrid import multigrid

@@ -15,7 +15,8 @@ from wgocp.discretization.forms import InteriorPenalty, Method, WeakGalerkin
 from wgocp.errors import InputError
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
 from wgocp.solvers.direct import direct
-from wgocp.solvers.linalg import Array, Mask, collect_garbage, largest, total
+from wgocp.solvers.lifetime import collect_garbage
+from wgocp.solvers.linalg import Array, Mask, largest, total
 from wgocp.solvers.linear import RIGID, LinearSolveError, LinearSystem, Preconditioner
 from wgocp.solvers.options import Schwarz
 from wgocp.solvers.schwarz import AdditiveSchwarz

@@ -22,7 +22,8 @@ from wgocp.meshes.domain import as_domain
 from wgocp.parallel import collective
 from wgocp.problem.problems import ControlProblem, Problem
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, dot, release_memory, total
+from wgocp.solvers.lifetime import release_memory
+from wgocp.solvers.linalg import Array, dot, total
 from wgocp.solvers.program import Evaluation, Program
 
 

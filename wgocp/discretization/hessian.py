@@ -6,7 +6,8 @@ from petsc4py import PETSc
 from wgocp.discretization.effort import Effort
 from wgocp.discretization.spaces import Spaces
 from wgocp.discretization.terms import Functional, LeastSquares, Term
-from wgocp.solvers.linalg import add, diagonal_of, largest, release_memory
+from wgocp.solvers.lifetime import release_memory
+from wgocp.solvers.linalg import add, diagonal_of, largest
 
 _MOST_CANCELLATION = 1e6
 

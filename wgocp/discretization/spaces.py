@@ -15,7 +15,8 @@ from wgocp.jit import compile_form
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.ghosts import with_ghosts
 from wgocp.sampling.samples import Samples
-from wgocp.solvers.linalg import Array, from_rows, lasting_comm
+from wgocp.solvers.lifetime import lasting_comm
+from wgocp.solvers.linalg import Array, from_rows
 
 
 class Spaces:

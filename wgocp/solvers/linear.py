@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from wgocp.errors import InputError
 from wgocp.solvers.direct import direct
 from wgocp.solvers.level import Level
-from wgocp.solvers.linalg import Array, apply, as_vec, collect_garbage, dot, total
+from wgocp.solvers.lifetime import collect_garbage
+from wgocp.solvers.linalg import Array, apply, as_vec, dot, total
 
 type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
 """Configures a PC, which has its matrix, for a level and the penalty on its diagonal."""
@@ -119,10 +120,8 @@ class LinearSystem:
         """
         if self._smallest is None:
             self.solve(residual, rtol=1e-3)
-        comm = self._penalised().comm
-        return np.sqrt(
-            abs(dot(comm, residual, self.precondition(residual))) / (self._smallest or 1)
-        )
+        energy = dot(self._penalised().comm, residual, self.precondition(residual))
+        return np.sqrt(abs(energy) / (self._smallest or 1))
 
     def _penalised(self) -> Level:
         assert self._level is not None, "hold() comes first"
@@ -140,9 +139,13 @@ class LinearSystem:
         pc.setUpOnBlocks()
         pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
         collect_garbage(level.comm)
-        factored = self._maybe_indefinite and pc.getType() == "cholesky"
-        if factored and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS):
+        if self._maybe_indefinite and _has_negative_pivots(pc):
             raise InputError(
                 "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
                 "rho, or make the extra cost convex."
             )
+
+
+def _has_negative_pivots(pc: PETSc.PC) -> bool:
+    factored = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+    return factored and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS) > 0

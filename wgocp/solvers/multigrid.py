@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from wgocp.solvers.direct import direct, solve_exactly
 from wgocp.solvers.level import Level, coarse_stiffness
+from wgocp.solvers.lifetime import Context
 from wgocp.solvers.linalg import (
     Array,
-    Context,
     Mask,
     add,
     apply,

@@ -11,7 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.solvers.active_set import check
-from wgocp.solvers.linalg import Array, Context, Mask, as_vec, dot, total
+from wgocp.solvers.lifetime import Context
+from wgocp.solvers.linalg import Array, Mask, as_vec, dot, total
 from wgocp.solvers.linear import RIGID, LinearSystem
 from wgocp.solvers.program import Iterate, Sides, Step
 

@@ -17,16 +17,15 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.jit import compile_library
+from wgocp.solvers.lifetime import Context, release_memory
 from wgocp.solvers.linalg import (
     Array,
-    Context,
     add,
     call_petsc,
     diagonal_of,
     from_rows,
     multiply,
     product,
-    release_memory,
     transpose,
 )
 
