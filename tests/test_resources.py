@@ -14,6 +14,7 @@ from launcher import MPIRUN
 from problems import wide_contact
 
 import wgocp
+from wgocp.solvers.lifetime import lasting_comm, release_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::wgocp.errors.AccuracyWarning")
 
@@ -43,6 +44,7 @@ def test_repeated_solves_leave_nothing_behind(comm):
         for count in range(solves):
             wgocp.solve(wide_contact(square(12), beta=1e-3), **choices[count % 5])
         gc.collect()
+        release_memory(lasting_comm(comm))  # Or else gaps that earlier tests left would count.
         return resident_megabytes(), free_communicators()
 
     memory, communicators = after(10)
