@@ -9,6 +9,8 @@ import pytest
 
 
 def pytest_collection_modifyitems(config, items):
+    # Memory is measured first. In the heap that other tests leave, a small block can pin a page.
+    items.sort(key=lambda item: item.path.name != "test_resources.py")
     if MPI.COMM_WORLD.size > 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
