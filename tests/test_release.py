@@ -1,0 +1,274 @@
+"""What release 0.1.0 offered, which every later release keeps. Add to these lists; never cut."""
+
+import csv
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from made_up import quadratic
+
+import wgocp
+
+pytestmark = [
+    pytest.mark.serial,
+    pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning"),  # The meshes are tiny.
+]
+
+DATA, WORLD = Path(__file__).parent / "data", MPI.COMM_WORLD
+PLATE = Path(wgocp.__file__).parent / "examples" / "plate"
+SOME = object()  # A default that is made anew for each call.
+
+SIGNATURES = {
+    "Domain": "mesh, tags=(), names=None",
+    "rectangle": "corners, cells, *, refinements=0, comm=WORLD",
+    "box": "corners, cells, *, refinements=0, comm=WORLD",
+    "polygon": "vertices, size, *, holes=(), refinements=0, comm=WORLD",
+    "disc": "center, radius, size, *, refinements=0, comm=WORLD",
+    "read_mesh": "path, *, refinements=0, comm=WORLD",
+    "Points": "coordinates, labels=None",
+    "Polyline": "vertices",
+    "Circle": "center, radius, normal=None",
+    "ParametricCurve": "position, interval=(0, 1)",
+    "Polygon": "vertices",
+    "Disc": "center, radius",
+    "Tagged": "key, tags=None, dim=None",
+    "ControlProblem": (
+        "mesh, *, beta, tracking=(), bounds=SOME, control_bounds=SOME, equation=SOME, "
+        "boundary=(), extra_cost=None"
+    ),
+    "BiharmonicProblem": "mesh, *, load, bounds=SOME, boundary=()",
+    "Tracking": "where, target, weight=1, name=None",
+    "Bounds": "lower=None, upper=None",
+    "ConvectionDiffusion": "diffusion=1, convection=None, reaction=0, source=0",
+    "Equation": "flux=ufl.grad, lower_order=None, source=0",
+    "Dirichlet": "on, value=0",
+    "Neumann": "on, value=0",
+    "SimplySupported": "on",
+    "Clamped": "on",
+    "solve": "problem, *, start=None, **options",
+    "Solver": (
+        "problem, *, method=None, optimizer='auto', preconditioner='auto', tolerance=1e-8, "
+        "max_iterations=200, petsc_options=None, petsc_options_prefix='', progress=False"
+    ),
+    "Solver.solve": "self, beta=None, *, start=None",
+    "Solution.evaluate": "self, points",
+    "WeakGalerkin": "sigma=0.25, weight_corners=True, weight_obtuse=False",
+    "InteriorPenalty": "rho=100",
+    "Schwarz": "subdomains=4, overlap=2, two_level=False, closed=False",
+    "read_problem": "path, comm=WORLD",
+    "save": "solution, folder, probes=None",
+    "load_state": "folder, comm=WORLD",
+    "plot": "solution, path",
+    "analysis.errors": "solution, exact, *, interpolant=False, relative=False",
+    "analysis.convergence_table": "sizes, columns",
+    "analysis.condition_number": "problem, *, method=None, preconditioner=None, contact=None",
+    "analysis.cg_iterations": (
+        "problem, *, preconditioner, method=None, contact=None, tolerance=1e-8"
+    ),
+    "ConvergenceError": "message, solution=None",
+}
+SPACES = {  # Degree and continuity.
+    **{"state": (2, True), "multiplier": (1, True), "contact": (1, True)},
+    **{"control": (0, False), "piecewise_control": (0, False)},
+}
+FIGURES = {
+    **dict.fromkeys(("cost", "kkt_residual", "overshoot", "seconds"), float),
+    **dict.fromkeys(("unknowns", "active", "active_controls"), int),
+    **dict.fromkeys(("outer_iterations", "linear_iterations"), int),
+    **{"converged": bool, "costs": dict},
+}
+STEP = ("cost", "residual", "changes", "linear_iterations")
+SUMMARY = {
+    **FIGURES,
+    **dict.fromkeys(("probes", "history", "warnings", "files", "state_sha256"), list),
+    **dict.fromkeys(("dimension", "ranks", "format_version"), int),
+    **dict.fromkeys(("format", "wgocp_version"), str),
+}
+
+EVERY_KEY = """
+beta = "1e-3 * (1 + x)"
+mesh = { file = "plate.msh", refinements = 0 }
+bounds = { lower = -1, upper = "0.5 + 0*y" }
+control_bounds = { lower = -100, upper = inf }
+boundary = [{ on = "all", dirichlet = 0.1 }, { on = "x > 2 - 1e-9", neumann = "y" }]
+output.probes = [[1.0, 0.5]]
+tracking = [
+    { points = "sensors.csv" },
+    { points = [[0.3, 0.4], [1.2, 0.5]], target = [1, 2], weight = [2, 1], name = "pair" },
+    { polyline = [[0.1, 0.2], [0.8, 0.6]], target = "x" },
+    { circle = { center = [1, 0.5], radius = 0.3 }, target = 1, weight = 0.5 },
+    { curve = "seam", target = 1 },
+    { region = "chip", target = 1 },
+    { region = "all", target = 1 },
+    { region = { polygon = [[0, 0], [1, 0], [0, 1]] }, target = 1 },
+    { region = { disc = { center = [1, 0.5], radius = 0.2 } }, target = 1 },
+]
+[equation]
+diffusion = { plate = [[2, 0], [0, "1 + x"]], chip = 4 }
+convection = [1, "y"]
+reaction = 1
+source = "x"
+[solver]
+optimizer = "auto"
+preconditioner = "two-level-schwarz"
+subdomains = 2
+overlap = 1
+max_iterations = 100
+tolerance = 1e-9
+start = "earlier"
+"""
+SMALL = """
+beta = 1e-3
+mesh = { rectangle = [[0, 0], [1, 1]], cells = [8, 8] }
+tracking = [{ region = "all", target = 1 }, { points = [[0.5, 0.4]], target = 1, name = "spot" }]
+bounds.upper = 0.5
+"""
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_calls_keep_their_arguments_order_and_defaults(name):
+    now = dict(inspect.signature(reduce(getattr, name.split("."), wgocp)).parameters)
+    order = list(now)
+    released = eval(f"lambda {SIGNATURES[name]}: 0", {"ufl": ufl, "WORLD": WORLD, "SOME": SOME})
+    for place, old in enumerate(inspect.signature(released).parameters.values()):
+        new = now.pop(old.name)
+        if old.kind is old.POSITIONAL_OR_KEYWORD:
+            assert (new.kind, order[place]) == (old.kind, old.name)
+        if old.default is not old.empty:
+            assert new.default is not new.empty and old.default in (SOME, new.default)
+    assert all(added.default is not added.empty for added in now.values())
+
+
+def test_errors_keep_their_bases():
+    assert issubclass(wgocp.InfeasibleError, wgocp.InputError)
+    assert issubclass(wgocp.InputError, ValueError)
+    assert issubclass(wgocp.ConvergenceError, RuntimeError)
+    assert issubclass(wgocp.AccuracyWarning, UserWarning)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "problem.toml").write_text(text)
+        return wgocp.read_problem(tmp_path / "problem.toml")
+
+    return read
+
+
+@pytest.mark.parametrize("options", [{}, {"method": wgocp.WeakGalerkin()}], ids=str)
+def test_a_solution_keeps_its_attributes(read, options):
+    problem = read(SMALL).problem
+    solution = wgocp.solve(problem, **options)
+    for name, (degree, continuous) in SPACES.items():
+        space = getattr(solution, name).function_space
+        assert space.mesh is problem.mesh.mesh
+        assert (space.ufl_element().degree, space.ufl_element().discontinuous) == (
+            degree,
+            not continuous,
+        )
+    for name, kind in FIGURES.items():
+        assert isinstance(getattr(solution, name), kind), name
+    assert list(solution.costs) == ["control", "stabilizer", "tracking 1", "spot"]
+    assert solution.history[-1]._fields[: len(STEP)] == STEP
+    assert solution.problem is problem and isinstance(solution.warnings, tuple)
+    assert solution.unknowns == 17**2
+    assert solution.active == np.count_nonzero(solution.contact.x.array) > 0
+
+    rebuilt = wgocp.Solution(
+        *(getattr(solution, name) for name in ("problem", "state", "control")),
+        *(getattr(solution, name) for name in ("piecewise_control", "multiplier", "contact")),
+        *(solution.cost, {}, True, 0.0, 0.0, 1, 2, 3, (), 4.0, ()),
+    )
+    assert (rebuilt.contact, rebuilt.active, rebuilt.seconds) == (solution.contact, 2, 4.0)
+
+
+def test_a_plate_keeps_the_names_of_its_costs(read):
+    plate = wgocp.BiharmonicProblem(read(SMALL).problem.mesh, load=1.0)
+    assert list(wgocp.solve(plate).costs) == ["control", "stabilizer", "load"]
+
+
+def test_a_file_with_every_key_means_what_it_meant(read, tmp_path):
+    shutil.copytree(PLATE, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(DATA / "results-1" / "square", tmp_path / "earlier")
+    file = read(EVERY_KEY)
+    solution, released = wgocp.solve(file.problem, **file.options), [4.38791673, 0.50121333]
+    assert [solution.cost, *solution.evaluate(file.probes)] == pytest.approx(released, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "dim"),
+    [
+        ("[mesh]\npolygon = [[0,0], [4,0], [0,4]]\nsize = 1\nholes = [[[1,1], [2,1], [1,2]]]", 2),
+        ("mesh = { disc = { center = [0, 0], radius = 1 }, size = 0.5 }", 2),
+        (
+            "mesh = { box = [[0, 0, 0], [1, 1, 1]], cells = [2, 2, 2] }\n[[tracking]]\ntarget = 1\n"
+            "circle = { center = [0.5, 0.5, 0.5], radius = 0.2, normal = [1, 0, 0] }",
+            3,
+        ),
+    ],
+)
+def test_the_other_meshes_and_sets_are_read(read, text, dim):
+    assert read(f"beta = 1\n{text}").problem.mesh.mesh.topology.dim == dim
+
+
+def test_surface_is_a_key(read):
+    with pytest.raises(wgocp.InputError, match="two-dimensional mesh has no surfaces"):
+        read(SMALL.replace('region = "all"', 'surface = "lid"'))
+
+
+def test_every_choice_of_solver_is_read(read):
+    choices = {
+        "optimizer": ("auto", "tron", "gpcg", "bnls", "bntr", "bntl", "bncg", "blmvm", "bqnls"),
+        "preconditioner": ("auto", "multigrid", "direct", "schwarz", "two-level-schwarz"),
+    }
+    for key, names in choices.items():
+        for name in names:
+            assert read(f'{SMALL}solver.{key} = "{name}"').options == {key: name}
+
+
+def test_the_command_keeps_its_flags_statuses_and_results(tmp_path, clean_environment):
+    def run(*words, status=0):
+        command = [sys.executable, "-m", "wgocp", *words]
+        done = subprocess.run(command, cwd=tmp_path, env=clean_environment, capture_output=True)
+        assert done.returncode == status, done.stderr
+        return done.stdout.decode()
+
+    assert run("--version").startswith("wgocp ")
+    assert {"bracket", "channel", "cube", "plate"} <= set(run("example").split())
+    run("example", "plate", "copy")
+    assert (tmp_path / "copy" / "plate.toml").exists()
+    run("solve", "missing.toml", status=2)
+    (tmp_path / "small.toml").write_text(SMALL)
+    run("solve", "small.toml", "--", "-tao_max_it", "1", status=3)
+    assert json.loads((tmp_path / "small" / "summary.json").read_text())["converged"] is False
+
+    summary = json.loads(run("solve", "small.toml", "--out", "out", "--json"))
+    assert {key: type(summary[key]) for key in SUMMARY} == SUMMARY
+    assert set(STEP) <= summary["history"][0].keys() and summary["format"] == "wgocp results"
+    files = {"summary.json", "solution.pvtu", "picture.png", "tracked-points.csv"}
+    assert files <= set(summary["files"]) & {path.name for path in (tmp_path / "out").iterdir()}
+    index = (tmp_path / "out" / "solution.pvtu").read_text()
+    assert all(f'Name="{name}"' in index for name in SPACES)
+    with (tmp_path / "out" / "tracked-points.csv").open(encoding="utf-8-sig") as file:
+        header = next(csv.reader(file))
+    assert header == ["term", "label", "x", "y", "target", "achieved", "difference", "weight"]
+
+
+@pytest.mark.parametrize("name", ["square", "cube"])
+def test_results_in_format_1_open_and_can_be_replaced(name, read, tmp_path):
+    folder = shutil.copytree(DATA / "results-1" / name, tmp_path / "old")
+    state = wgocp.load_state(folder)
+    points = state.function_space.tabulate_dof_coordinates()
+    assert state.x.array == pytest.approx(quadratic(points.T), abs=1e-13)
+    solution = wgocp.solve(read(SMALL).problem)
+    wgocp.save(solution, folder)
+    assert sorted(wgocp.load_state(folder).x.array) == sorted(solution.state.x.array)
