@@ -15,14 +15,15 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 import wgocp
-from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.solvers.linalg import Array, as_vec, own_rows, submatrix
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import as_vec, own_rows, submatrix
+from wgocp.fem.model import Model
 
 
 def solve_by_peer(problem: wgocp.ControlProblem, peer: str) -> tuple[float, int]:
     """Return the cost that a peer reaches on one rank, and its outer iterations."""
-    discrete = DiscreteProblem(problem, wgocp.WeakGalerkin())
-    program = discrete.program(discrete.beta)
+    discrete = wgocp.WeakGalerkin().reduce(Model(problem))
+    program = discrete.program(discrete.model.beta)
     free, x = ~program.fixed, np.zeros(len(program.fixed))
     cost, gradient, _ = program.evaluate(x)
     unit = np.sqrt(cost / program.level.diagonal[free])
@@ -35,7 +36,7 @@ def solve_by_peer(problem: wgocp.ControlProblem, peer: str) -> tuple[float, int]
     else:
         solution, iterations = _tao(peer, hessian, slope, bounds / unit)
     x[free] = unit * solution
-    return sum(discrete.costs(x, discrete.beta).values()), iterations
+    return sum(discrete.costs(x, discrete.model.beta).values()), iterations
 
 
 def _tao(kind: str, hessian: PETSc.Mat, slope: Array, bounds: Array) -> tuple[Array, int]:

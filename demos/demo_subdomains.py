@@ -14,7 +14,7 @@ from harness import Demo, Panel
 
 import wgocp
 from wgocp.analysis import cg_iterations, condition_number
-from wgocp.analysis.tables import markdown
+from wgocp.analysis.convergence import markdown
 
 type Row = dict[str, float | None]
 

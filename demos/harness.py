@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from wgocp import Solution
-from wgocp.parallel import on_root
+from wgocp.core.parallel import on_root
 
 type Figures = Sequence[float | None]
 

@@ -3,17 +3,17 @@
 import numpy as np
 
 import wgocp
-from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.solvers.linalg import own_rows
+from wgocp.core.matrices import own_rows
+from wgocp.fem.model import Model
 
 
 class FreeMatrix:
     """The Hessian on the unknowns that are neither prescribed nor in a solution's contact set."""
 
     def __init__(self, problem, method=None, solution=None):
-        discrete = DiscreteProblem(problem, method or wgocp.WeakGalerkin())
-        program, self.comm = discrete.program(discrete.beta), discrete.spaces.comm
-        x = self.gather(discrete.layout.nodes.x)
+        discrete = (method or wgocp.WeakGalerkin()).reduce(Model(problem))
+        program, self.comm = discrete.program(discrete.model.beta), discrete.model.spaces.comm
+        x = self.gather(discrete.hierarchy.nodes.x)
         self.free = ~self.gather(program.fixed)
         if solution is not None:
             space = solution.contact.function_space

@@ -3,8 +3,8 @@
 import numpy as np
 from dolfinx import fem
 
+from wgocp.optimize.program import Step
 from wgocp.solution import Solution
-from wgocp.solvers.program import Step
 
 
 def quadratic(x):

@@ -11,7 +11,7 @@ from dolfinx.mesh import GhostMode, create_unit_square
 import wgocp
 from wgocp import InputError, Schwarz
 from wgocp.analysis import cg_iterations, condition_number, convergence_table, errors
-from wgocp.analysis.lanczos import extreme_eigenvalues
+from wgocp.analysis.conditioning import extreme_eigenvalues
 
 
 def square(n, comm=MPI.COMM_WORLD):

@@ -13,8 +13,8 @@ pytestmark = pytest.mark.serial
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    *("errors", "checks", "parallel", "jit", "meshes", "problem", "sampling", "solvers"),
-    *("discretization", "solution", "postprocess", "solver", "analysis", "io", "cli", "__main__"),
+    *("core", "meshes", "problem", "geometry", "preconditioners", "optimize", "fem", "methods"),
+    *("solution", "solver", "analysis", "plotting", "io", "cli", "__main__"),
 )
 
 
@@ -44,8 +44,15 @@ def test_imports_run_one_way():
 
 def test_the_solvers_know_nothing_of_forms():
     for module, imported in MODULES.items():
-        if module.startswith("wgocp.solvers"):
+        if module.startswith(("wgocp.optimize", "wgocp.preconditioners")):
             assert not {name.split(".")[0] for name in imported} & {"ufl", "dolfinx", "basix"}
+
+
+def test_only_methods_know_which_method_they_have():
+    for module, imported in MODULES.items():
+        if module.split(".")[1] in ("fem", "solution", "plotting"):
+            known = {name for name in imported & MODULES.keys() if ".methods." in name}
+            assert known <= {"wgocp.methods.interface"}, module
 
 
 def test_the_reference_lists_the_public_names_and_no_others():

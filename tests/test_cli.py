@@ -8,8 +8,8 @@ import time
 import pytest
 from launcher import MPIRUN
 
-from wgocp.errors import InputError
-from wgocp.io.examples import write_example
+from wgocp.cli.examples import write_example
+from wgocp.core.errors import InputError
 
 pytestmark = pytest.mark.serial
 
@@ -120,7 +120,7 @@ def test_examples_are_listed_and_written_but_overwrite_nothing(start, tmp_path):
 def test_a_fault_on_one_rank_stops_all(start):
     script = """if True:
         from mpi4py import MPI
-        from wgocp.io import console
+        from wgocp.cli import console
         console.PATIENCE, comm = 0.1, MPI.COMM_WORLD
         console.run_as_one(lambda: 1 / 0 if comm.rank else comm.barrier(), comm)
     """

@@ -62,7 +62,7 @@ def test_steps_stay_level_under_refinement():
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore::wgocp.errors.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 @pytest.mark.parametrize("beta", [1e-4, 1e-7])
 def test_steps_stay_few_where_both_bounds_bind_together(beta):
     for n in (16, 32):

@@ -13,7 +13,7 @@ from reference import StateAdjoint, assert_converges, difference
 import wgocp
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
 from wgocp import ConvectionDiffusion as Diffusion
-from wgocp.discretization.discrete import DiscreteProblem
+from wgocp.fem.model import Model
 
 BETA = 1e-3
 UNWEIGHTED = WeakGalerkin(weight_corners=False)
@@ -131,8 +131,8 @@ def test_the_weights_are_the_same_on_any_number_of_ranks(n, grid):
 )
 def test_convex_domains_get_the_published_form(make):
     given = problem(make())
-    effort = DiscreteProblem(given, WeakGalerkin()).effort
-    assert (effort.weakening == 1).all() and not effort.notes
+    cost = WeakGalerkin().reduce(Model(given)).control_cost
+    assert (cost.corner_weights == 1).all() and not cost.warnings
 
 
 def test_without_weights_the_error_on_an_l_grows_and_is_warned_of():

@@ -13,8 +13,8 @@ from reference import difference
 import wgocp
 from wgocp import Bounds, Dirichlet, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
-from wgocp.io.results import save
-from wgocp.io.state import load_state
+from wgocp.io.results.state import load_state
+from wgocp.io.results.writer import save
 
 pytestmark = pytest.mark.filterwarnings(  # These tests compare solves on tiny meshes.
     "ignore:The state passes a bound", "ignore:The control misses the computed state"

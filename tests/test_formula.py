@@ -5,8 +5,8 @@ import random
 import numpy as np
 import pytest
 
-from wgocp.errors import InputError
-from wgocp.io.formula import MAX_DEPTH, MAX_LENGTH, parse_condition, parse_formula
+from wgocp.core.errors import InputError
+from wgocp.io.problem_file.formula import MAX_DEPTH, MAX_LENGTH, parse_condition, parse_formula
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
 

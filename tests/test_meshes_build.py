@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from meshing import cell_set, count, measure, simplices
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 from wgocp.meshes import limits
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain

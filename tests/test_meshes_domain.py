@@ -8,7 +8,7 @@ from dolfinx import mesh as meshes
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from meshing import cell_set, count, measure, simplices, volumes
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 from wgocp.meshes.build import box, rectangle
 from wgocp.meshes.domain import Domain, as_domain
 from wgocp.meshes.refine import refine

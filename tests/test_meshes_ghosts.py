@@ -7,8 +7,8 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from meshing import measure
 
-from wgocp.errors import InputError
-from wgocp.jit import compile_form
+from wgocp.core.errors import InputError
+from wgocp.core.jit import compile_form
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.ghosts import with_ghosts
 
@@ -35,9 +35,9 @@ def test_a_mesh_with_ghosts_is_left_alone(comm):
     function = interpolate(domain.mesh, ("P", 1))
     form = function * ufl.dx
     assert ghosted.domain is domain
-    assert ghosted.adopt(form) is form
-    assert ghosted.adopt(function) is ghosted.hand_back(function) is function
-    assert ghosted.adopt(3.0) == 3.0
+    assert ghosted.to_ghosted(form) is form
+    assert ghosted.to_ghosted(function) is ghosted.to_user_mesh(function) is function
+    assert ghosted.to_ghosted(3.0) == 3.0
 
 
 def test_forms_move_with_their_data_and_tags(comm, mesh):
@@ -54,7 +54,7 @@ def test_forms_move_with_their_data_and_tags(comm, mesh):
     for value in (2.0, 3.0):
         constant.value = function.x.array[:] = value
         expected = value**2 * 2**0.5 / 2 + interior
-        assert integrate(ghosted.adopt(form), comm) == pytest.approx(expected)
+        assert integrate(ghosted.to_ghosted(form), comm) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -66,10 +66,10 @@ def test_functions_go_there_and_back(comm, element, cells):
     mesh = create(comm, *cells, ghost_mode=meshes.GhostMode.none)
     ghosted = with_ghosts(Domain(mesh))
     given, there = interpolate(mesh, element), interpolate(ghosted.domain.mesh, element)
-    back = ghosted.hand_back(there)
+    back = ghosted.to_user_mesh(there)
     assert (back.function_space.mesh, back.name) == (mesh, "f")
-    assert ghosted.adopt(given) is ghosted.adopt(given)
-    pairs = [(ghosted.adopt(given), there), (back, given)]
+    assert ghosted.to_ghosted(given) is ghosted.to_ghosted(given)
+    pairs = [(ghosted.to_ghosted(given), there), (back, given)]
     assert comm.allreduce(all(np.allclose(f.x.array, g.x.array) for f, g in pairs), op=MPI.LAND)
 
 
@@ -82,4 +82,4 @@ def test_data_on_another_mesh_is_refused(comm, mesh):
         1 * ufl.dx(other),
     ):
         with pytest.raises(InputError, match="another mesh"):
-            ghosted.adopt(data)
+            ghosted.to_ghosted(data)

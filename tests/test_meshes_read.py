@@ -10,9 +10,9 @@ from dolfinx.io import XDMFFile
 from meshing import count, measure
 
 import wgocp
-from wgocp.errors import AccuracyWarning, InputError
-from wgocp.meshes.read import read_mesh
-from wgocp.parallel import on_root
+from wgocp.core.errors import AccuracyWarning, InputError
+from wgocp.core.parallel import on_root
+from wgocp.meshes.readers.mesh_file import read_mesh
 
 PLATE = Path(wgocp.__file__).parent / "examples/plate/plate.msh"
 SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]

@@ -7,10 +7,10 @@ from grids import square
 from problems import wave, wide_contact
 
 import wgocp
-from wgocp.solvers.lifetime import lasting_comm
-from wgocp.solvers.linalg import from_rows, multiply, own_rows
-from wgocp.solvers.splines import Nodes, spline_prolongations
-from wgocp.solvers.symmetric import SymmetricMatrix
+from wgocp.core.lifetime import lasting_comm
+from wgocp.core.matrices import from_rows, multiply, own_rows
+from wgocp.preconditioners.splines import Nodes, spline_prolongations
+from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 # With stiff data, a state on a coarse mesh passes its bounds between vertices.
 pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")

@@ -6,16 +6,15 @@ from dolfinx.mesh import locate_entities, meshtags
 from made_up import made_up, quadratic
 from matplotlib.image import imread
 
-from wgocp.errors import InputError
-from wgocp.io import raster
-from wgocp.io.outlines import domain_outline, trace
-from wgocp.io.picture import plot
-from wgocp.io.raster import Canvas, rasterize
+from wgocp.core.errors import InputError
 from wgocp.meshes import build
-from wgocp.meshes.read import read_mesh
-from wgocp.problem.problems import BiharmonicProblem, ControlProblem
+from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.plotting import raster
+from wgocp.plotting.outlines import domain_outline, trace
+from wgocp.plotting.picture import plot
+from wgocp.plotting.raster import Canvas, rasterize
+from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Tracking
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
-from wgocp.problem.tracking import Tracking
 
 EXAMPLES = Path(raster.__file__).parents[1] / "examples"
 

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from made_up import quadratic
 
-from wgocp.errors import InputError
-from wgocp.io import problem_file
-from wgocp.io.examples import list_examples, write_example
-from wgocp.io.problem_file import read_problem
-from wgocp.parallel import on_root
-from wgocp.problem.boundary import Dirichlet, Neumann
+from wgocp.cli.examples import list_examples, write_example
+from wgocp.core.errors import InputError
+from wgocp.core.parallel import on_root
+from wgocp.io.problem_file import reader
+from wgocp.io.problem_file.reader import read_problem
+from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.pde import Dirichlet, Neumann
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline
-from wgocp.solvers.options import Schwarz
 
 TESTS = Path(__file__).parent
 SQUARE = "beta = 1\nmesh = { rectangle = [[0, 0], [1, 1]], cells = [2, 2] }\n"
@@ -189,7 +189,7 @@ SLIPS = [
 
 @pytest.mark.parametrize(("text", "cause"), SLIPS, ids=[cause for _, cause in SLIPS])
 def test_slips_are_named_before_the_mesh_is_built(read, monkeypatch, text, cause):
-    monkeypatch.setattr(problem_file.build, "distribute", None)
+    monkeypatch.setattr(reader.build, "distribute", None)
     with pytest.raises(InputError, match=rf"p\.toml.*{cause}"):
         read(text)
 

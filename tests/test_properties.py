@@ -9,12 +9,10 @@ import scipy.sparse
 from problems import extremes
 
 import wgocp
-from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.solvers.linalg import own_rows
+from wgocp.core.matrices import own_rows
+from wgocp.fem.model import Model
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::wgocp.errors.AccuracyWarning"
-)  # Meshes are coarse.
+pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")  # Meshes are coarse.
 
 
 def random_problem(seed, comm):
@@ -49,12 +47,14 @@ def random_problem(seed, comm):
 
 
 def cost_by_clarabel(problem):
-    discrete = DiscreteProblem(problem, wgocp.WeakGalerkin())
+    discrete = wgocp.WeakGalerkin().reduce(Model(problem))
     program = discrete.program(problem.beta)
     free, x = ~program.fixed, np.zeros(len(program.fixed))
     hessian = problem.beta * own_rows(program.level.plain())[free][:, free]
     slope = problem.beta * program.evaluate(x).gradient[free]
-    rows = [scipy.sparse.eye_array(len(x))] + ([own_rows(program.rows)] if program.rows else [])
+    rows = [scipy.sparse.eye_array(len(x))] + (
+        [own_rows(program.constraint_matrix)] if program.constraint_matrix else []
+    )
     rows = scipy.sparse.vstack(rows, format="csr")[:, free]
     limits = np.concatenate([-program.lower, program.upper])
     used = np.isfinite(limits) & np.tile(program.lower < program.upper, 2)

@@ -14,9 +14,9 @@ from launcher import MPIRUN
 from problems import wide_contact
 
 import wgocp
-from wgocp.solvers.lifetime import lasting_comm, release_memory
+from wgocp.core.lifetime import lasting_comm, release_memory
 
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.errors.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 
 def resident_megabytes():

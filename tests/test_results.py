@@ -12,23 +12,22 @@ import numpy as np
 import pytest
 from made_up import made_up, quadratic
 
-from wgocp.errors import InputError
-from wgocp.io import results, state
-from wgocp.io.folder import check_folder
-from wgocp.io.results import save
-from wgocp.io.state import load_state
+from wgocp.core.errors import InputError
+from wgocp.core.parallel import on_root
+from wgocp.io.results import state
+from wgocp.io.results.folder import check_folder
+from wgocp.io.results.state import load_state
+from wgocp.io.results.writer import save
 from wgocp.meshes import build
-from wgocp.parallel import on_root
-from wgocp.problem.problems import BiharmonicProblem, ControlProblem
+from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Tracking
 from wgocp.problem.shapes import Points
-from wgocp.problem.tracking import Tracking
 
 VERSION_1 = Path(__file__).parent / "data" / "results-1"
 
 
 @pytest.fixture(autouse=True)
 def blank_picture(monkeypatch):
-    monkeypatch.setattr(results, "plot", lambda _, path: path.touch())
+    monkeypatch.setattr("wgocp.io.results.writer.plot", lambda _, path: path.touch())
 
 
 def plate(dim=2, cells=3, comm=MPI.COMM_WORLD):

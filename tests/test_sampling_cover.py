@@ -12,7 +12,9 @@ import scipy.special
 import ufl
 from dolfinx import mesh as meshes
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
+from wgocp.geometry.cover import cover
+from wgocp.geometry.locate import locate_points
 from wgocp.meshes.domain import Domain
 from wgocp.problem.shapes import (
     Circle,
@@ -24,8 +26,6 @@ from wgocp.problem.shapes import (
     Polyline,
     Tagged,
 )
-from wgocp.sampling.cover import cover
-from wgocp.sampling.locate import locate_points
 
 COMM = MPI.COMM_WORLD
 GHOSTS = meshes.GhostMode.shared_facet

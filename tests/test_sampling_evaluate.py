@@ -7,10 +7,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_cube, create_unit_square
 
-from wgocp import jit
-from wgocp.errors import InputError
-from wgocp.sampling.evaluate import call, evaluate, evaluate_at_points, evaluate_in_cells
-from wgocp.sampling.locate import locate_points
+from wgocp.core import jit
+from wgocp.core.errors import InputError
+from wgocp.geometry.evaluate import call, evaluate, evaluate_at_points, evaluate_in_cells
+from wgocp.geometry.locate import locate_points
 
 COMM = MPI.COMM_WORLD
 REFERENCE = np.array([[0.0, 0.0], [0.2, 0.7], [0.5, 0.5]])

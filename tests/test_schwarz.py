@@ -9,10 +9,10 @@ from dense import FreeMatrix
 import wgocp
 from wgocp import InputError, Schwarz
 from wgocp.analysis import cg_iterations, condition_number, errors
-from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.solvers.linalg import as_vec
-from wgocp.solvers.schwarz import AdditiveSchwarz
-from wgocp.solvers.subdomains import subdomain_unknowns
+from wgocp.core.matrices import as_vec
+from wgocp.fem.model import Model
+from wgocp.preconditioners.schwarz import AdditiveSchwarz
+from wgocp.preconditioners.subdomains import subdomain_unknowns
 
 pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")  # The meshes are coarse.
 
@@ -43,7 +43,7 @@ def subdomains(layout, choice):
 
 
 def layout_of(mesh):
-    return DiscreteProblem(plate(mesh), wgocp.WeakGalerkin()).layout
+    return wgocp.WeakGalerkin().reduce(Model(plate(mesh))).hierarchy
 
 
 @pytest.mark.parametrize(("mesh", "n"), [(square, 7), (cube, 3), (disc, 8)])
@@ -105,7 +105,7 @@ def test_our_subdomains_are_in_use_at_the_last_step(monkeypatch, comm, optimizer
         watched.append(Watched(*arguments))
         return watched[0]
 
-    monkeypatch.setattr("wgocp.solver.AdditiveSchwarz", watch)
+    monkeypatch.setattr("wgocp.methods.weak_galerkin.method.AdditiveSchwarz", watch)
     problem = plate(square(8), upper=5e-4)
     solution = wgocp.solve(problem, optimizer=optimizer, preconditioner=Schwarz(2, 1, two_level))
     (schwarz,) = watched

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
 
 pytestmark = pytest.mark.serial

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from problems import wave, wide_contact
 
 import wgocp
-from wgocp import jit
-from wgocp.discretization.spaces import Spaces
-from wgocp.solvers import active_set, linear
-from wgocp.solvers.watchdog import Watchdog
+from wgocp.core import jit
+from wgocp.fem.spaces import Spaces
+from wgocp.optimize import active_set
+from wgocp.optimize.active_set import Watchdog
 
 PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
 
@@ -56,7 +56,7 @@ def test_every_solver_agrees_with_one_rank(problem, expected, optimizer, precond
 
 def test_the_fall_back_reaches_the_same_solution(problem, expected, monkeypatch):
     class Impatient(Watchdog):
-        def see(self, sides, changes):
+        def see(self, active_set, changes):
             self.gave_up = True
 
     monkeypatch.setattr(active_set, "Watchdog", Impatient)
@@ -74,7 +74,7 @@ def test_the_watchdog_notices_a_cycle_and_nothing_else(comm):
 
 
 def test_a_factorisation_takes_over_from_a_stalled_multigrid(problem, expected, monkeypatch):
-    monkeypatch.setattr(linear, "_PATIENCE", 2)
+    monkeypatch.setattr("wgocp.preconditioners.krylov._MOST_ITERATIONS_BEFORE_FACTORING", 2)
     solution = wgocp.solve(problem)
     assert solution.history[-1].linear_iterations <= 1
     assert_same(solution, expected)

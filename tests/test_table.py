@@ -4,8 +4,8 @@ import random
 import numpy as np
 import pytest
 
-from wgocp.errors import InputError
-from wgocp.io.table import read_table
+from wgocp.core.errors import InputError
+from wgocp.io.problem_file.point_table import read_table
 
 pytestmark = pytest.mark.serial
 

@@ -18,23 +18,28 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
 from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after this import.
 
 from wgocp import analysis
-from wgocp.discretization.forms import InteriorPenalty, WeakGalerkin
-from wgocp.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
-from wgocp.io.picture import plot
-from wgocp.io.problem_file import read_problem
-from wgocp.io.results import save
-from wgocp.io.state import load_state
+from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
+from wgocp.io.problem_file.reader import read_problem
+from wgocp.io.results.state import load_state
+from wgocp.io.results.writer import save
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.read import read_mesh
-from wgocp.problem.boundary import Clamped, Dirichlet, Neumann, SimplySupported
-from wgocp.problem.equation import ConvectionDiffusion, Equation
-from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem
+from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
+from wgocp.plotting.picture import plot
+from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.pde import (
+    Clamped,
+    ConvectionDiffusion,
+    Dirichlet,
+    Equation,
+    Neumann,
+    SimplySupported,
+)
+from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Tracking
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
-from wgocp.problem.tracking import Tracking
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
-from wgocp.solvers.options import Schwarz
 
 __all__ = [
     "AccuracyWarning",

@@ -2,6 +2,6 @@
 
 import sys
 
-from wgocp.cli import main
+from wgocp.cli.commands import main
 
 sys.exit(main())

@@ -1,13 +1,26 @@
-"""What a solve returns."""
+"""What a solve returns, and how that is made of a method's result."""
 
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy.typing as npt
 from dolfinx import fem
 
+from wgocp.core.arrays import global_sum, max_norm
+from wgocp.fem.bounds import overshoot
+from wgocp.fem.model import Model
+from wgocp.fem.spaces import assign
+from wgocp.geometry.evaluate import evaluate_at_points
+from wgocp.methods.interface import Result
+from wgocp.optimize.program import Step
 from wgocp.problem.problems import Problem
-from wgocp.sampling.evaluate import evaluate_at_points
-from wgocp.solvers.program import Step
+
+_LARGE_OVERSHOOT = (
+    0.1  # As a fraction of the state. Past it, the mesh does not resolve the contact.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +79,62 @@ class Solution:
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
         """Return the state at points, one to a row. Collective, with the same points everywhere."""
         return evaluate_at_points(self.state, points)
+
+
+class Postprocessor:
+    """Makes the solutions of one model, with functions on the user's mesh. All is collective."""
+
+    def __init__(self, model: Model) -> None:
+        self._spaces = model.spaces
+        self._linear = fem.functionspace(model.spaces.mesh, ("Lagrange", 1))
+
+    def solution(
+        self,
+        problem: Problem,
+        result: Result,
+        history: Sequence[Step],
+        warnings: Sequence[str],
+        started: float,
+    ) -> Solution:
+        """Describe the result of a solve, which began at the time `started` with some warnings."""
+        spaces, comm = self._spaces, self._spaces.comm
+        state = assign(fem.Function(spaces.V), result.state)
+        excess = overshoot(spaces, problem.bounds, state.x.array)
+        warnings = [*warnings, *result.warnings]
+        if result.failure is None and excess > _LARGE_OVERSHOOT * max_norm(comm, result.state):
+            warnings.append(
+                f"The state passes a bound by {excess:.3g} between vertices. Refine the mesh."
+            )
+        functions = {
+            "state": state,
+            "control": spaces.by_cell(result.control),
+            "piecewise_control": spaces.by_cell(result.piecewise_control),
+            "multiplier": self._at_vertices(result.multiplier),
+            "contact": self._at_vertices(result.contact),
+        }
+        for name, function in functions.items():
+            function.name = name
+        return Solution(
+            problem=problem,
+            **{name: spaces.ghosted.to_user_mesh(function) for name, function in functions.items()},
+            cost=sum(result.costs.values()),
+            costs=result.costs,
+            converged=result.failure is None,
+            kkt_residual=result.residual,
+            overshoot=excess,
+            unknowns=spaces.V.dofmap.index_map.size_global,
+            active=int(global_sum(comm, result.contact != 0)),
+            active_controls=int(global_sum(comm, result.control_contact != 0)),
+            history=tuple(history),
+            seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
+            warnings=tuple(warnings),
+        )
+
+    def _at_vertices(self, values: npt.NDArray) -> fem.Function:
+        """Return the P1 function that has the vertex values of an array over the owned nodes."""
+        spaces, function = self._spaces, fem.Function(self._linear)
+        nodal = assign(fem.Function(spaces.V), values).x.array
+        function.x.array[self._linear.dofmap.list] = nodal[
+            spaces.V.dofmap.list[:, : spaces.dim + 1]
+        ]
+        return function

@@ -1,5 +1,7 @@
 """How hard a problem's linear systems are, with and without the Schwarz preconditioner."""
 
+from collections.abc import Callable, Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,25 +9,31 @@ from dolfinx import fem
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
-from wgocp.analysis.lanczos import extreme_eigenvalues
-from wgocp.checks import positive_number
-from wgocp.discretization.data import sample
-from wgocp.discretization.discrete import DiscreteProblem
-from wgocp.discretization.forms import InteriorPenalty, Method, WeakGalerkin
-from wgocp.errors import InputError
+from wgocp.core.arrays import Array, Mask, global_sum, max_norm
+from wgocp.core.checks import positive_number
+from wgocp.core.errors import InputError
+from wgocp.core.lifetime import collect_garbage
+from wgocp.core.matrices import Shell, as_vec, shell_matrix
+from wgocp.fem.coefficients import sample
+from wgocp.fem.model import Model
+from wgocp.fem.spaces import Spaces
+from wgocp.methods.weak_galerkin.method import FourthOrderMethod, InteriorPenalty, WeakGalerkin
+from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.krylov import RIGID, LinearSolveError, LinearSystem, Preconditioner
+from wgocp.preconditioners.schwarz import AdditiveSchwarz
+from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
-from wgocp.solvers.direct import direct
-from wgocp.solvers.lifetime import collect_garbage
-from wgocp.solvers.linalg import Array, Mask, largest, total
-from wgocp.solvers.linear import RIGID, LinearSolveError, LinearSystem, Preconditioner
-from wgocp.solvers.options import Schwarz
-from wgocp.solvers.schwarz import AdditiveSchwarz
+
+_TOLERANCE = 2e-5  # The change in a Ritz value, as the steps double, at which it has converged.
+_FIRST_CHECK = 16  # The number of steps from which they are doubled.
+_MOST_STEPS = 2**16  # Enough for a condition number of 10⁸.
+_UNDERFLOW = 1e-100  # CG's recurrence goes on far past the solution, but not to zero.
 
 
 def condition_number(
     problem: Problem,
     *,
-    method: Method | None = None,
+    method: FourthOrderMethod | None = None,
     preconditioner: Schwarz | None = None,
     contact: fem.Function | None = None,
 ) -> float:
@@ -47,8 +55,8 @@ def condition_number(
         system = _FreeSystem(problem, method, preconditioner, contact)
         comm, a, b, start = system.comm, system.multiply, system.precondition, system.noise
         if preconditioner is None:  # Then B is the inverse, whose top is far easier to find.
-            (greatest,) = extreme_eigenvalues(comm, a, np.copy, start, ends=(-1,))
-            least = 1 / extreme_eigenvalues(comm, np.copy, b, start, ends=(-1,))[0]
+            (greatest,) = extreme_eigenvalues(comm, a, np.copy, start, ends=[-1])
+            least = 1 / extreme_eigenvalues(comm, np.copy, b, start, ends=[-1])[0]
         else:
             least, greatest = extreme_eigenvalues(comm, a, b, start)
     return greatest / least
@@ -58,7 +66,7 @@ def cg_iterations(
     problem: Problem,
     *,
     preconditioner: Schwarz,
-    method: Method | None = None,
+    method: FourthOrderMethod | None = None,
     contact: fem.Function | None = None,
     tolerance: float = 1e-8,
 ) -> int:
@@ -81,6 +89,60 @@ def cg_iterations(
             raise InputError(f"There is no count of iterations: {error}.") from error
 
 
+def extreme_eigenvalues(
+    comm: MPI.Comm,
+    a: Callable[[Array], Array],
+    b: Callable[[Array], Array],
+    start: Array,
+    ends: Sequence[int] = (0, -1),
+) -> list[float]:
+    """Return extreme eigenvalues of BA, as the Ritz values of PETSc's CG. Collective.
+
+    Args:
+        comm: The ranks that share the vectors.
+        a: Applies A.
+        b: Applies B.
+        start: A vector that has a part along every eigenvector.
+        ends: Which to return: 0 for the smallest and −1 for the largest.
+
+    Raises:
+        InputError: If A or B turns out not to be positive definite.
+    """
+    ksp, reasons = PETSc.KSP().create(comm), PETSc.KSP.ConvergedReason
+    first_norm, next_check, last = 0.0, _FIRST_CHECK, np.zeros(len(ends))
+
+    def ritz_values(ksp: PETSc.KSP) -> Array:
+        return np.sort(ksp.computeEigenvalues().real)[list(ends)]
+
+    def test(ksp: PETSc.KSP, steps: int, norm: float) -> int:
+        nonlocal first_norm, next_check, last
+        first_norm = first_norm or norm
+        converged = norm <= _UNDERFLOW * first_norm
+        if steps == next_check:
+            before, last, next_check = last, ritz_values(ksp), 2 * steps
+            converged |= bool((abs(last - before) <= _TOLERANCE * last).all())
+        return reasons.CONVERGED_RTOL if converged else reasons.ITERATING
+
+    ksp.setOperators(shell_matrix(comm, len(start), a))
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(max_it=_MOST_STEPS)
+    ksp.setComputeEigenvalues(True)
+    ksp.setConvergenceTest(test)
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(Shell(b))
+    with as_vec(start, comm) as rhs, as_vec(np.zeros_like(start), comm) as x:
+        ksp.solve(rhs, x)
+    if ksp.getConvergedReason() == reasons.DIVERGED_MAX_IT:
+        raise InputError(f"The eigenvalues have not converged after {_MOST_STEPS} steps.")
+    if ksp.getConvergedReason() < 0 or ksp.computeEigenvalues().real.min() <= 0:
+        raise InputError(
+            "The matrix is not positive definite. Raise the interior penalty rho, or make the "
+            "extra cost convex."
+        )
+    return ritz_values(ksp).tolist()
+
+
 class _FreeSystem:
     """A and B on the free unknowns, for vectors that are zero at the others. All collective.
 
@@ -92,7 +154,7 @@ class _FreeSystem:
     def __init__(
         self,
         problem: Problem,
-        method: Method | None,
+        method: FourthOrderMethod | None,
         choice: Schwarz | None,
         contact: fem.Function | None,
     ) -> None:
@@ -105,22 +167,24 @@ class _FreeSystem:
             if not isinstance(value, kinds):
                 allowed = " or ".join(kind.__name__.removesuffix("Type") for kind in kinds)
                 raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
-        discrete = DiscreteProblem(problem, method or WeakGalerkin())
-        self.comm, program = discrete.spaces.comm, discrete.program(discrete.beta)
+        model = Model(problem)
+        reduced = (method or WeakGalerkin()).reduce(model)
+        model.check_uniqueness()
+        self.comm, program = model.spaces.comm, reduced.program(model.beta)
         collect_garbage(self.comm)  # That of earlier calls too.
         self._level = program.level
-        held = program.fixed if contact is None else program.fixed | _active(discrete, contact)
+        held = program.fixed if contact is None else program.fixed | _active(model.spaces, contact)
         self._free = ~held
-        if not total(self.comm, self._free):
+        if not global_sum(self.comm, self._free):
             raise InputError("The problem has no free unknowns.")
 
-        layout = discrete.layout
+        hierarchy = reduced.hierarchy
         preconditioner: Preconditioner = direct
         if choice is not None:
-            preconditioner = AdditiveSchwarz(choice, layout.cells, layout.nodes)
+            preconditioner = AdditiveSchwarz(choice, hierarchy.cells, hierarchy.nodes)
         self.solver = LinearSystem(PETSc.KSP().create(self.comm), preconditioner)
-        self.solver.hold(self._level, RIGID * self._level.diagonal * held)
-        self.noise = _noise(self.comm, layout.nodes.x) * self._free
+        self.solver.set_operator(self._level, RIGID * self._level.diagonal * held)
+        self.noise = _noise(self.comm, hierarchy.nodes.x) * self._free
 
     def multiply(self, x: Array) -> Array:
         return self._level.multiply(x) * self._free
@@ -129,9 +193,8 @@ class _FreeSystem:
         return self.solver.precondition(residual) * self._free
 
 
-def _active(discrete: DiscreteProblem, contact: fem.Function) -> Mask:
+def _active(spaces: Spaces, contact: fem.Function) -> Mask:
     """Return which owned unknowns are at vertices where `contact` is not zero."""
-    spaces = discrete.spaces
     corners = spaces.V.element.interpolation_points[: spaces.dim + 1]
     sides = np.zeros(len(spaces.nodes.x))
     sides[spaces.V.dofmap.list[:, : len(corners)]] = sample(spaces, contact, corners, "contact")
@@ -141,5 +204,5 @@ def _active(discrete: DiscreteProblem, contact: fem.Function) -> Mask:
 def _noise(comm: MPI.Comm, x: Array) -> Array:
     """Return numbers that look random, and depend on nothing but where each node lies."""
     shifted = x - np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    along = shifted @ np.sqrt([2, 3, 5])[: x.shape[1]] / largest(comm, shifted)
+    along = shifted @ np.sqrt([2, 3, 5])[: x.shape[1]] / max_norm(comm, shifted)
     return np.sin(1e6 * (1 + along) ** 2)

@@ -6,16 +6,17 @@ import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
 
-from wgocp.discretization.forms import WeakGalerkin, stabilizer, weak_operator
-from wgocp.discretization.spaces import Spaces
-from wgocp.errors import InputError
-from wgocp.jit import compile_form
+from wgocp.core.arrays import global_sum, max_norm
+from wgocp.core.errors import InputError
+from wgocp.core.jit import compile_form
+from wgocp.fem.spaces import Spaces
+from wgocp.geometry.evaluate import evaluate_in_cells
 from wgocp.meshes.domain import as_domain
-from wgocp.problem.equation import Equation
-from wgocp.problem.values import Value
-from wgocp.sampling.evaluate import evaluate_in_cells
+from wgocp.methods.weak_galerkin.forms import stabilizer, weak_operator
+from wgocp.methods.weak_galerkin.method import WeakGalerkin
+from wgocp.problem.data import Value
+from wgocp.problem.pde import Equation
 from wgocp.solution import Solution
-from wgocp.solvers.linalg import largest, total
 
 _FINE_DEGREE = 4  # Its interpolation error is two orders below that of P2, in every norm.
 
@@ -63,7 +64,7 @@ def errors(
 
 def _interpolate(spaces: Spaces, space: fem.FunctionSpace, value: Value, name: str) -> fem.Function:
     function, points = fem.Function(space), space.element.interpolation_points
-    value = spaces.ghosted.adopt(value)
+    value = spaces.ghosted.to_ghosted(value)
     values = evaluate_in_cells(value, spaces.mesh, spaces.cells, points, name)
     function.x.array[space.dofmap.list] = values
     function.x.scatter_forward()
@@ -76,13 +77,15 @@ def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
 
     weak = weak_operator(Equation(), v, ufl.TestFunction(spaces.Q), ufl.ds)
     moments = spaces.assemble_vector(compile_form(weak, spaces.comm))
-    kinks = 2 * integral(stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0), walls=()))
+    kinks = 2 * integral(
+        stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0), flux_boundaries=())
+    )
     mass, hessian = integral(v**2 * dx), grad(grad(v))
     squares = {
         "L2": mass,
         "H1": mass + integral(inner(grad(v), grad(v)) * dx),
-        "w": total(spaces.comm, moments**2 / spaces.volumes) + WeakGalerkin().sigma * kinks,
+        "w": global_sum(spaces.comm, moments**2 / spaces.volumes) + WeakGalerkin().sigma * kinks,
         "h": integral(inner(hessian, hessian) * dx) + kinks,
     }
     roots = {name: math.sqrt(square) for name, square in squares.items()}
-    return {"max": largest(spaces.comm, abs(v.x.array))} | roots
+    return {"max": max_norm(spaces.comm, v.x.array)} | roots

@@ -1,1 +1,1 @@
-"""Problem files, tables, saved results and pictures."""
+"""Reading problem files, and writing and reading results."""

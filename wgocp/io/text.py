@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 
 MAX_BYTES = 2**28
 

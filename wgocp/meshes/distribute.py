@@ -18,9 +18,9 @@ from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
+from wgocp.core.parallel import collective
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
-from wgocp.parallel import collective
 
 _SAMPLES_PER_RANK = 4000
 """The cuts are placed by a sample of the cells, which balances the ranks to a percent or two."""

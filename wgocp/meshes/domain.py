@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
-from wgocp.checks import whole_number
-from wgocp.errors import InputError
+from wgocp.core.checks import whole_number
+from wgocp.core.errors import InputError
 from wgocp.meshes.groups import Group, find_group, groups_of_tags
 from wgocp.meshes.validity import check_mesh
 

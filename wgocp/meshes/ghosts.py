@@ -17,7 +17,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl.classes import Expr, GeometricQuantity, Terminal
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 from wgocp.meshes.distribute import Share, ghosted_mesh
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.groups import Group, cell_entities, groups_of_tags, on_all_ranks
@@ -47,9 +47,9 @@ class GhostedDomain:
             self.given: (origins - cells.local_range[0]).astype(np.int32),
             self._mesh: np.arange(cells.size_local, dtype=np.int32),
         }
-        self.domain = Domain.from_groups(self._mesh, map(self._adopt_group, domain.groups))
+        self.domain = Domain.from_groups(self._mesh, map(self._group_to_ghosted, domain.groups))
 
-    def adopt[T](self, data: T) -> T:
+    def to_ghosted[T](self, data: T) -> T:
         """Return a UFL expression or form with all that is on the user's mesh moved to the twin.
 
         A function or constant always gets the same twin, and each call copies its present values.
@@ -59,21 +59,21 @@ class GhostedDomain:
             InputError: If a part of it lives on some other mesh.
         """
         if isinstance(data, ufl.Form):
-            integrals = [self._adopt_integral(integral) for integral in data.integrals()]
+            integrals = [self._integral_to_ghosted(integral) for integral in data.integrals()]
             return data if self._mesh is self.given else ufl.Form(integrals)
         if not isinstance(data, Expr):
             return data
         terminals = [t for t in traverse_unique_terminals(data) if self._must_move(t)]
         return ufl.replace(data, {t: self._twin(t) for t in terminals}) if terminals else data
 
-    def adopt_tags(self, tags: MeshTags) -> MeshTags:
+    def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:
         """Return tags of the user's mesh as tags of the twin, on its ghosts too."""
         if self._mesh is self.given or (
             isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
         ):
             return tags
         if tags not in self._twins:
-            groups = [self._adopt_group(group) for group in groups_of_tags(self.given, tags)]
+            groups = [self._group_to_ghosted(group) for group in groups_of_tags(self.given, tags)]
             listed = np.concatenate([np.empty(0, np.int32), *(g.entities for g in groups)])
             values = np.repeat([g.number for g in groups], [len(g.entities) for g in groups])
             entities, first = np.unique(listed, return_index=True)
@@ -81,7 +81,7 @@ class GhostedDomain:
             self._twins[tags] = meshtags(self._mesh, tags.dim, entities, values)
         return self._twins[tags]
 
-    def hand_back(self, function: fem.Function) -> fem.Function:
+    def to_user_mesh(self, function: fem.Function) -> fem.Function:
         """Return a function of the twin as a function on the user's mesh."""
         if self._mesh is self.given:
             return function
@@ -89,16 +89,16 @@ class GhostedDomain:
         self._transfer(function, copy)
         return copy
 
-    def _adopt_group(self, group: Group) -> Group:
+    def _group_to_ghosted(self, group: Group) -> Group:
         before = cell_entities(self.given, group.dim)[self._cells[self.given]]
         entities = cell_entities(self._mesh, group.dim)[np.isin(before, group.entities)]
         return replace(group, entities=on_all_ranks(self._mesh, group.dim, entities))
 
-    def _adopt_integral(self, integral: ufl.Integral) -> ufl.Integral:
+    def _integral_to_ghosted(self, integral: ufl.Integral) -> ufl.Integral:
         tags = integral.subdomain_data()
         if self._must_move(integral.ufl_domain()) and tags is not None:
-            tags = self.adopt_tags(tags)
-        integrand = self.adopt(integral.integrand())
+            tags = self.tags_to_ghosted(tags)
+        integrand = self.to_ghosted(integral.integrand())
         return integral.reconstruct(integrand, domain=self._mesh.ufl_domain(), subdomain_data=tags)
 
     def _must_move(self, part: Terminal | ufl.Mesh) -> bool:

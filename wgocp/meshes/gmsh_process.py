@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 

@@ -10,9 +10,9 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
+from wgocp.core.parallel import collective
 from wgocp.meshes.limits import MAX_GROUPS
-from wgocp.parallel import collective
 
 _KINDS = ("points", "curve", "surface", "volume")
 

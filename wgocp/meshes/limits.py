@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from wgocp.checks import whole_number
-from wgocp.errors import InputError
+from wgocp.core.checks import whole_number
+from wgocp.core.errors import InputError
 
 MAX_CELLS = 1_000_000_000
 """Beyond this, the unknowns no longer fit the 32-bit indices of a usual PETSc build."""

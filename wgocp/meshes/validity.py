@@ -5,9 +5,9 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from wgocp.errors import InputError
+from wgocp.core.errors import InputError
+from wgocp.core.parallel import collective
 from wgocp.meshes.limits import check_size
-from wgocp.parallel import collective
 
 _FLAT = 1e-9
 """The height of a plane mesh, relative to its width."""

@@ -13,9 +13,9 @@ import numpy.typing as npt
 import shapely
 from dolfinx.mesh import MeshTags
 
-from wgocp.checks import positive_number
-from wgocp.errors import InputError
-from wgocp.problem.coordinates import as_points, as_vector
+from wgocp.core.checks import positive_number
+from wgocp.core.errors import InputError
+from wgocp.problem.data import as_points, as_vector
 
 
 @dataclass(frozen=True, eq=False)

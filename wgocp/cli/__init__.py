@@ -1,0 +1,5 @@
+"""The `wgocp` command."""
+
+from wgocp.cli.commands import main
+
+__all__ = ["main"]

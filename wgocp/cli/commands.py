@@ -1,0 +1,154 @@
+"""The `wgocp` command."""
+
+import argparse
+import json
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import replace
+from importlib.metadata import version
+from io import StringIO
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+from petsc4py import PETSc
+
+from wgocp.cli.console import reserve_stdout, run_as_one
+from wgocp.cli.examples import list_examples, write_example
+from wgocp.cli.petsc_options import petsc_options
+from wgocp.core.errors import ConvergenceError, InputError
+from wgocp.core.parallel import on_root
+from wgocp.io.problem_file.reader import read_problem
+from wgocp.io.results.folder import PICTURE, check_folder
+from wgocp.io.results.writer import save
+from wgocp.solver import solve
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on all ranks, and return its exit status."""
+    comm = MPI.COMM_WORLD
+    words = list(sys.argv[1:] if argv is None else argv)
+    with (
+        redirect_stdout(sys.stdout if comm.rank == 0 else StringIO()),
+        redirect_stderr(sys.stderr if comm.rank == 0 else StringIO()),
+    ):
+        arguments = _parse(words)
+    return run_as_one(lambda: arguments.command(arguments, comm), comm)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="wgocp", description="Solve state-constrained optimal control problems."
+    )
+    parser.add_argument(
+        "--version", action="store_true", help="name the versions of wgocp, DOLFINx, PETSc and MPI"
+    )
+    commands = parser.add_subparsers(title="commands", prog="wgocp")
+
+    solving = commands.add_parser(
+        "solve",
+        help="solve a problem file",
+        usage="[mpirun -n N] wgocp solve PROBLEM.toml [--out DIR] [--json] [-- PETSc options]",
+        epilog="Exit status: 0 solved, 2 bad input, 3 not converged.",
+    )
+    solving.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    solving.add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder for results (default: PROBLEM)"
+    )
+    solving.add_argument("--json", action="store_true", help="print the summary alone, as JSON")
+    solving.set_defaults(command=_solve)
+
+    example = commands.add_parser("example", help="write a ready problem with its data")
+    example.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list the names")
+    example.add_argument(
+        "folder", nargs="?", type=Path, default=Path(), metavar="DIR", help="(default: here)"
+    )
+    example.set_defaults(command=_example)
+
+    cut = words.index("--") if "--" in words and words[0] == "solve" else len(words)
+    arguments = parser.parse_args(words[:cut], argparse.Namespace(petsc=words[cut + 1 :]))
+    if arguments.version:
+        arguments.command = _version
+    elif "command" not in arguments:
+        parser.error("give a command: solve or example")
+    return arguments
+
+
+def _solve(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    path: Path = arguments.problem
+    folder = arguments.out or path.parent / (path.stem if path.suffix else f"{path.name}-results")
+    stdout = reserve_stdout() if arguments.json else sys.stdout
+    with petsc_options(arguments.petsc, comm):
+        summary, failure = _solve_and_save(path, folder, comm)
+    if comm.rank == 0:
+        report = json.dumps(summary, indent=2) if arguments.json else _report(summary, folder)
+        print(report, file=stdout, flush=True)
+    if failure:
+        raise ConvergenceError(f"{failure} The last iterate is in {folder}, marked as such.")
+
+
+def _solve_and_save(path: Path, folder: Path, comm: MPI.Comm) -> tuple[dict[str, Any], str | None]:
+    """Return the summary of the results, and why the solver gave up if it did."""
+    check_folder(folder, comm)
+    file = read_problem(path, comm)
+    start, failure = time.perf_counter(), None
+    try:
+        solution = solve(file.problem, **file.options, progress=True)
+    except ConvergenceError as error:
+        if error.solution is None:
+            raise
+        solution, failure = error.solution, str(error)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    seconds = file.mesh_seconds + time.perf_counter() - start
+    return save(replace(solution, seconds=seconds), folder, file.probes), failure
+
+
+def _report(summary: dict[str, Any], folder: Path) -> str:
+    def figures(*numbers: float | None, digits: int = 8) -> str:
+        return ", ".join("not finite" if n is None else f"{n:.{digits}g}" for n in numbers)
+
+    lines = {
+        "Converged": "yes" if summary["converged"] else "NO",
+        "Cost": figures(summary["cost"]),
+        **{f"  {name}": figures(cost) for name, cost in summary["costs"].items()},
+        "Probes": figures(*summary["probes"]),
+        "Unknowns": f"{summary['unknowns']:,}, with {summary['active']:,} vertices on a bound",
+        "KKT residual": figures(summary["kkt_residual"], digits=2),
+        "Overshoot": figures(summary["overshoot"], digits=2) + " past a bound, between vertices",
+        "Iterations": f"{summary['outer_iterations']} outer, {summary['linear_iterations']} linear",
+        "Seconds": f"{summary['seconds']:.2f}",
+        "Results": str(folder),
+        "Picture": str(folder / PICTURE),
+    }
+    width = max(map(len, lines))
+    return "\n".join(f"{label:{width}}  {text}" for label, text in lines.items() if text)
+
+
+def _example(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    def work() -> None:
+        if arguments.name is None:
+            print("\n".join(f"{name:10}{text}" for name, text in list_examples().items()))
+        else:
+            path = write_example(arguments.name, arguments.folder)
+            print(f"Wrote {path}. Solve it with: wgocp solve {shlex.quote(str(path))}")
+
+    on_root(comm, work)
+
+
+def _version(_: argparse.Namespace, comm: MPI.Comm) -> None:
+    vendor, release = MPI.get_vendor()
+    if comm.rank == 0:
+        print(f"wgocp {version('wgocp')}")
+        print(f"DOLFINx {dolfinx.__version__}")
+        print(f"PETSc {_dotted(PETSc.Sys.getVersion())}")
+        print(f"MPI {_dotted(MPI.Get_version())} ({vendor} {_dotted(release)})")
+
+
+def _dotted(numbers: Sequence[int]) -> str:
+    return ".".join(map(str, numbers))

@@ -1,0 +1,1 @@
+"""Errors, input checks, MPI reductions, the compile cache and PETSc helpers."""

@@ -1,0 +1,39 @@
+"""The errors and the warning of wgocp. Each is raised on every rank of the communicator."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """The problem, a mesh, a file or an option is not valid. The message names the cause."""
+
+
+class InfeasibleError(InputError):
+    """No state satisfies the bounds on the state and on the control together."""
+
+
+class ConvergenceError(RuntimeError):
+    """The solver stopped before the optimality conditions held.
+
+    Attributes:
+        solution: The last iterate as a `Solution`, whose `converged` is false.
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class AccuracyWarning(UserWarning):
+    """The result may lie far from the exact solution. The message names the place."""
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Report a failure of the file system as an `InputError` that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write to {path}: {error.strerror or error}.") from None

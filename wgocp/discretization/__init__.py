@@ -1,1 +1,0 @@
-"""The UFL forms, and their assembly into a quadratic programme."""

@@ -1,0 +1,1 @@
+"""What all methods share: spaces, coefficients, boundary, bounds, costs, the state equation."""

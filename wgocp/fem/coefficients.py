@@ -1,0 +1,177 @@
+"""Turning users' numbers, callables, expressions and tables into coefficients of forms.
+
+Data are sampled inside the cells, never on facets. So a formula such as x < ½ gives each side of a
+facet its own value, and changing it compiles nothing. All functions are collective.
+"""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from wgocp.core.arrays import Array, global_any, global_min, global_sum, max_norm
+from wgocp.core.errors import InputError
+from wgocp.core.parallel import collective
+from wgocp.fem.spaces import Spaces
+from wgocp.geometry.evaluate import evaluate_in_cells
+from wgocp.meshes.validity import place
+
+_ROUNDING = 1e-14  # Values that differ by less than this fraction are the same.
+
+
+def sample(
+    spaces: Spaces,
+    value: Any,
+    points: Array,
+    name: str,
+    cells: npt.NDArray | None = None,
+    allow_infinite: bool = False,
+) -> Array:
+    """Return a value, or a table by group, at reference points in some or all of the cells."""
+    cells = spaces.cells if cells is None else cells
+    if not isinstance(value, Mapping):
+        value = spaces.ghosted.to_ghosted(value)
+        return evaluate_in_cells(value, spaces.mesh, cells, points, name, allow_infinite)
+    return _by_group(spaces, value, points, name, cells, allow_infinite)
+
+
+def _by_group(
+    spaces: Spaces, table: Mapping, points: Array, name: str, cells: npt.NDArray, infinite: bool
+) -> Array:
+    """Sample a table. A group within another overrides it; other overlaps must agree."""
+    members = {key: spaces.domain.group(key, spaces.dim).entities for key in table}
+    sizes = {key: global_sum(spaces.comm, members[key] < spaces.owned_cells) for key in table}
+    keys = sorted(table, key=sizes.__getitem__, reverse=True)
+    values = np.full((len(cells), len(points)), np.nan)
+    for position, key in enumerate(keys):
+        inside = np.isin(cells, members[key])
+        new = sample(spaces, table[key], points, f"{name} on {key!r}", cells[inside], infinite)
+        overlapping = keys[:position] if global_sum(spaces.comm, ~np.isnan(values[inside])) else []
+        for other in overlapping:
+            sticks_out = global_sum(spaces.comm, ~np.isin(members[key], members[other]))
+            if sticks_out or sizes[key] == sizes[other]:
+                clash = np.isin(cells[inside], members[other])[:, None] & (values[inside] != new)
+                message = f"{name} has two values where {key!r} and {other!r} overlap,"
+                refuse(spaces, cells[inside], clash, message)
+        values[inside] = new
+    refuse(spaces, cells, np.isnan(values), f"{name} lists no group for the cell")
+    return values
+
+
+def refuse(spaces: Spaces, cells: npt.NDArray, faulty: npt.NDArray, message: str) -> None:
+    """Raise `InputError`, with the place, if any row of `faulty` has a true entry."""
+    with collective(spaces.comm):
+        if faulty.any():
+            raise InputError(
+                f"{message} at {place(spaces.corners(cells[faulty.nonzero()[0][0]]))}."
+            )
+
+
+def integrand(
+    spaces: Spaces, value: Any, name: str, cells: npt.NDArray | None = None, signed: bool = True
+) -> Expr:
+    """Return a value on some or all of the cells, for integrals of the spaces' degree."""
+    cells = spaces.cells if cells is None else cells
+    if isinstance(value, Real):
+        coefficient = constant(spaces, value, name)
+        values = np.full(len(cells[:1]), value)
+    else:
+        points, element = at_quadrature_points(spaces)
+        coefficient = fem.Function(fem.functionspace(spaces.mesh, element(())))
+        values = sample(spaces, value, points, name, cells)
+        coefficient.x.array[coefficient.function_space.dofmap.list[cells]] = values
+    if not signed:
+        refuse(spaces, cells, values < 0, f"{name} is negative")
+    return coefficient
+
+
+def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
+    """Return a finite number as a constant."""
+    if not np.isfinite(value):
+        raise InputError(f"{name} is {'NaN' if np.isnan(value) else 'infinite'}.")
+    return fem.Constant(spaces.mesh, float(value))
+
+
+def means(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
+    """Return the mean of a value over each owned cell."""
+    cells = spaces.cells[: spaces.owned_cells]
+    degree = 0 if isinstance(value, Real) else spaces.quadrature_degree
+    points, weights = basix.make_quadrature(spaces.mesh.basix_cell(), degree)
+    values = sample(spaces, value, points, name, cells)
+    if not signed:
+        refuse(spaces, cells, values < 0, f"{name} is negative")
+    return values @ (weights / weights.sum())
+
+
+class Sampling(NamedTuple):
+    """A way to hold a coefficient: by its values at some points inside each cell.
+
+    Attributes:
+        points: The points, in the reference cell.
+        element: Returns the element with these nodes, for a shape of the values.
+    """
+
+    points: Array
+    element: Callable[[tuple[int, ...]], Any]
+
+
+def quadratic_fit(spaces: Spaces) -> Sampling:
+    """Return the fit by a quadratic in each cell, which has derivatives and values on facets."""
+    cell, variant = spaces.mesh.basix_cell(), basix.LagrangeVariant.gl_centroid
+
+    def element(shape: tuple[int, ...]) -> Any:
+        return basix.ufl.element("DG", cell, 2, lagrange_variant=variant, shape=shape or None)
+
+    return Sampling(element(()).basix_element.points, element)
+
+
+def at_quadrature_points(spaces: Spaces) -> Sampling:
+    """Return the values at the spaces' quadrature points, which serve cell integrals alone."""
+
+    def element(shape: tuple[int, ...]) -> Any:
+        cell = spaces.mesh.basix_cell()
+        return basix.ufl.quadrature_element(
+            cell, value_shape=shape, degree=spaces.quadrature_degree
+        )
+
+    return Sampling(element(()).custom_quadrature()[0], element)
+
+
+def tabulate(spaces: Spaces, sampling: Sampling, value: Any, name: str) -> Array:
+    """Return a value by cell and point: at the points of `sampling`, and last at the midpoint.
+
+    If it is the same everywhere, the shape is (1, 1).
+    """
+    if isinstance(value, Real):
+        return np.full((1, 1), constant(spaces, value, name).value)
+    midpoint = np.full(spaces.dim, 1 / (spaces.dim + 1))
+    points = np.vstack([sampling.points, midpoint])
+    values = sample(spaces, value, points, name)
+    least = global_min(spaces.comm, values)
+    varies = max_norm(spaces.comm, values - least) > _ROUNDING * abs(least)
+    return values if varies else np.full((1, 1), least)
+
+
+def coefficient(spaces: Spaces, sampling: Sampling, values: Array) -> Expr:
+    """Return tabulated values, of any shape, as a constant, in DG0, or as they were sampled."""
+    if values.shape[1] == 1:
+        return fem.Constant(spaces.mesh, values[0, 0])
+    shape, middle = values.shape[2:], values[:, -1:]
+    if global_any(spaces.comm, abs(values - middle) > _ROUNDING * abs(middle)):
+        element, values = sampling.element(shape), values[:, :-1]
+    else:
+        element, values = ("DG", 0, shape or None), middle
+    function = fem.Function(fem.functionspace(spaces.mesh, element))
+    function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
+    return function
+
+
+def locate(spaces: Spaces, points: Array) -> str | None:
+    """Name one of the points of all ranks, if there is any: the same on any number of them."""
+    firsts = spaces.comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
+    return place(np.array([min(firsts)])) if firsts else None

@@ -1,0 +1,225 @@
+"""The differential operator of a state equation, with its coefficients sampled on the mesh.
+
+Every linear equation of second order is −div(K∇y + wy) + b·∇y + cy = u + f. A user's own flux and
+lower-order terms are probed for K, w, b and c, which then get the same checks and the same
+sampling as those of `ConvectionDiffusion`.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from numbers import Real
+from operator import getitem
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.classes import Expr, ScalarValue, Zero
+from ufl.corealg.traversal import unique_pre_traversal
+
+from wgocp.core.arrays import Array, global_any
+from wgocp.core.errors import InputError
+from wgocp.core.jit import compile_form
+from wgocp.core.parallel import collective
+from wgocp.fem.coefficients import Sampling, coefficient, refuse, tabulate
+from wgocp.fem.spaces import Spaces, assign
+from wgocp.problem.pde import ConvectionDiffusion, Equation
+
+_PROBES = 7  # The number of points at which a callable shows its shape. No tensor is that long.
+
+
+class Operator(NamedTuple):
+    """The coefficients of −div(K∇y + wy) + b·∇y + cy, each as `tabulate` returns it.
+
+    Attributes:
+        sampling: Where in the cells they were sampled.
+        diffusion: K, a scalar or a matrix.
+        drift: The vector w.
+        convection: The vector b.
+        reaction: The scalar c.
+    """
+
+    sampling: Sampling
+    diffusion: Array
+    drift: Array
+    convection: Array
+    reaction: Array
+
+    def in_ufl(self, spaces: Spaces) -> Equation:
+        """Return the flux and the lower-order terms, without those that vanish. Collective."""
+        K, w, b, c = (
+            coefficient(spaces, self.sampling, values) if global_any(spaces.comm, values) else None
+            for values in (self.diffusion, self.drift, self.convection, self.reaction)
+        )
+
+        def flux(y: Expr) -> Expr:
+            return K * ufl.grad(y) if w is None else K * ufl.grad(y) + w * y
+
+        def lower_order(y: Expr) -> Expr:
+            return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
+
+        return Equation(flux, None if b is None and c is None else lower_order)
+
+    def is_laplacian(self, spaces: Spaces) -> bool:
+        """Tell whether the operator is −Δ. Collective."""
+        others = any(values.any() for values in (self.drift, self.convection, self.reaction))
+        is_unit = self.diffusion.shape == (1, 1) and self.diffusion.item() == 1
+        return not global_any(spaces.comm, others or not is_unit)
+
+
+def sample_operator(
+    spaces: Spaces, given: Equation | ConvectionDiffusion, sampling: Sampling
+) -> Operator:
+    """Sample the coefficients of a state equation. Collective.
+
+    Raises:
+        InputError: If one is not valid, or K is not positive definite.
+    """
+    vector, matrix = (spaces.dim,), (spaces.dim, spaces.dim)
+    drift = nothing = [0.0] * spaces.dim
+    if isinstance(given, Equation):
+        given, drift = _probe(spaces, given)
+    convection = nothing if given.convection is None else given.convection
+    diffusion = _tensor(spaces, sampling, given.diffusion, "diffusion", (), matrix)
+    indefinite = np.linalg.eigvalsh(symmetric_part(diffusion))[..., 0] <= 0
+    refuse(spaces, spaces.cells, indefinite[: len(spaces.cells)], "The diffusion is not positive")
+    return Operator(
+        sampling,
+        diffusion,
+        _tensor(spaces, sampling, drift, "factor of y in the flux", vector),
+        _tensor(spaces, sampling, convection, "convection", vector),
+        _tensor(spaces, sampling, given.reaction, "reaction", ()),
+    )
+
+
+def symmetric_part(diffusion: Array) -> Array:
+    """Return ½ (K + Kᵀ) at each point of a tabulated diffusion. A scalar becomes a 1 × 1 matrix."""
+    matrices = diffusion[..., None, None] if diffusion.ndim == 2 else diffusion
+    return (matrices + matrices.swapaxes(2, 3)) / 2
+
+
+def _tensor(
+    spaces: Spaces, sampling: Sampling, value: Any, name: str, *shapes: tuple[int, ...]
+) -> Array:
+    """Tabulate a coefficient that has one of the given shapes, or a table of such."""
+    table = value if isinstance(value, Mapping) else {None: value}
+    parts = {key: _components(spaces, entry) for key, entry in table.items()}
+    found = {entry.shape for entry in parts.values()} or {shapes[0]}
+    if not found <= set(shapes):
+        dim = spaces.dim
+        kinds = ["a single value", f"a vector of {dim} values", f"a {dim} × {dim} matrix"]
+        raise InputError(f"The {name} must be {' or '.join(kinds[len(s)] for s in shapes)}.")
+    shape, columns = max(found), []
+    for index in np.ndindex(shape):
+        entries = {key: _component(entry, index) for key, entry in parts.items()}
+        columns.append(tabulate(spaces, sampling, entries.get(None, entries), f"The {name}"))
+    values = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    return values.reshape(*values.shape[:2], *shape)
+
+
+def _components(spaces: Spaces, value: Any) -> np.ndarray:
+    """Return a value, vector or matrix as an array of scalar values. Collective."""
+    if callable(value):
+        is_ufl = isinstance(value, Expr)
+        parts = np.empty(value.ufl_shape if is_ufl else _returned_shape(spaces, value), object)
+        for i in np.ndindex(parts.shape):
+            if not i or is_ufl:
+                parts[i] = value[i] if i else value
+            else:
+                parts[i] = lambda x, i=i: reduce(getitem, i, value(x))
+        return parts
+    if isinstance(value, list | tuple) or np.ndim(value):
+        rows = [_components(spaces, row) for row in value]
+        return np.stack(rows) if len({row.shape for row in rows}) == 1 else np.empty(0)
+    return np.array(value, object)
+
+
+def _returned_shape(spaces: Spaces, function: Callable) -> tuple[int, ...]:
+    """Return the shape of what a callable of coordinates gives for each point. Collective."""
+    shape = []
+    try:
+        x = np.zeros((3, _PROBES))
+        x[: spaces.dim] = spaces.midpoints[0][:, None]
+        with np.errstate(all="ignore"):
+            part = function(x)
+        while (isinstance(part, list | tuple) or np.ndim(part)) and len(part) not in (1, _PROBES):
+            shape.append(len(part))
+            part = part[0]
+    except Exception:  # This rank has no cells, or else sampling will report the fault.
+        shape = []
+    return max(spaces.comm.allgather(tuple(shape)))
+
+
+def _component(parts: np.ndarray, index: tuple[int, ...]) -> Any:
+    """Return one entry. Among matrices, a single value stands for that multiple of the identity."""
+    if parts.shape:
+        return parts[index]
+    return parts.item() if len(set(index)) <= 1 else 0.0
+
+
+def _probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
+    """Return the coefficients of a user's equation: K, b and c, and then w."""
+    dim = spaces.dim
+    if given.flux is ufl.grad and given.lower_order is None:
+        return ConvectionDiffusion(), [0.0] * dim
+    y = spaces.ghosted.to_user_mesh(fem.Function(spaces.V))
+    with collective(spaces.comm):
+        rows = _factors(given.flux, y, "flux", (dim,))
+        (lower,) = _factors(given.lower_order or (lambda y: 0), y, "lower_order", ())
+    matrix = [row[:dim] for row in rows]
+    isotropic = all(
+        matrix[i][j] == (matrix[0][0] if i == j else 0) for i, j in np.ndindex(dim, dim)
+    )
+    diffusion = matrix[0][0] if isotropic else matrix
+    return ConvectionDiffusion(diffusion, lower[:dim], lower[dim]), [row[dim] for row in rows]
+
+
+def _factors(
+    operator: Callable[[Expr], Expr], y: fem.Function, name: str, shape: tuple[int, ...]
+) -> list[list[Real | Expr]]:
+    """Return for each component of a linear operator its factors of ∇y, and then that of y."""
+    try:
+        expression = expand_derivatives(ufl.as_ufl(operator(y)))
+    except Exception as error:
+        raise InputError(f"The equation's {name} raised {error!r}.") from error
+    if expression.ufl_shape != shape:
+        raise InputError(f"The equation's {name} has shape {expression.ufl_shape}, not {shape}.")
+    if ufl.grad(ufl.grad(y)) in set(unique_pre_traversal(expression)):
+        raise InputError(f"The equation's {name} may hold first derivatives of y at most.")
+    if not isinstance(expression, Zero) and not _is_linear(expression, y):
+        raise InputError(f"The equation's {name} must be linear in y. Put the rest in the source.")
+
+    def factor(component: Expr, unit: list[float]) -> Any:
+        sloped = ufl.replace(expand_indices(component), {ufl.grad(y): ufl.as_vector(unit[:-1])})
+        result = expand_indices(ufl.replace(sloped, {y: unit[-1]}))
+        return float(result) if isinstance(result, ScalarValue | Zero) else result
+
+    units = np.eye(len(ufl.grad(y)) + 1).tolist()
+    return [[factor(part, u) for u in units] for part in (expression if shape else [expression])]
+
+
+def _is_linear(expression: Expr, y: fem.Function) -> bool:
+    trial = ufl.TrialFunction(y.function_space)
+    try:
+        check_integrand_arity(ufl.replace(expression, {y: trial}), (trial,))
+    except ArityMismatch:
+        return False
+    return y in extract_coefficients(expression)
+
+
+class PiecewiseControl:
+    """The mean of L y − f over each cell, with the operator L applied inside the cell."""
+
+    def __init__(self, spaces: Spaces, equation: Equation, source: Array) -> None:
+        self._spaces, self._source, self._y = spaces, source, fem.Function(spaces.V)
+        strong = -ufl.div(equation.flux(self._y))
+        if equation.lower_order is not None:
+            strong += equation.lower_order(self._y)
+        self._form = compile_form(strong * ufl.TestFunction(spaces.Q) * ufl.dx, spaces.comm)
+
+    def __call__(self, y: Array) -> Array:
+        """Return it on the owned cells. Collective."""
+        assign(self._y, y)
+        return self._spaces.assemble_vector(self._form) / self._spaces.volumes - self._source

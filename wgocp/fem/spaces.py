@@ -1,0 +1,196 @@
+"""Lagrange spaces on a mesh with ghost cells, assembly on them, and interpolation into them."""
+
+import math
+from functools import cached_property
+
+import dolfinx.fem.petsc
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+from dolfinx.common import IndexMap
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, Mask, global_sum, max_norm
+from wgocp.core.errors import InputError
+from wgocp.core.jit import compile_form
+from wgocp.core.lifetime import lasting_comm
+from wgocp.core.matrices import from_rows
+from wgocp.geometry.samples import Samples
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.ghosts import with_ghosts
+
+_ROUNDING = 1e-12  # In a barycentric coordinate.
+_PADDING = 1e-3  # How far a node may lie outside another mesh, as a fraction of a cell.
+
+
+class Spaces:
+    """The spaces of the state and of the control. Methods that assemble are collective.
+
+    Arrays over cells or nodes cover the ghosts too, unless they are called owned.
+
+    Attributes:
+        ghosted: Moves data between the user's mesh and `mesh`.
+        comm: The communicator of all PETSc objects.
+        V: The continuous Lagrange space of the state.
+        Q: DG0, numbered as the cells are.
+        quadrature_degree: That of integrals with data: exact for y² times a linear weight.
+        owned: The number of this rank's unknowns in V.
+        owned_cells: The number of this rank's cells.
+    """
+
+    def __init__(self, domain: Domain, degree: int = 2) -> None:
+        self.ghosted = with_ghosts(domain)
+        self.domain = self.ghosted.domain
+        self.mesh = self.domain.mesh
+        self.dim = self.mesh.topology.dim
+        self.comm = lasting_comm(self.mesh.comm)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.quadrature_degree = 2 * degree + 1
+        self.Q = fem.functionspace(self.mesh, ("DG", 0))
+        self.owned = self.V.dofmap.index_map.size_local
+        self.owned_cells = self.mesh.topology.index_map(self.dim).size_local
+        self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+
+    def corners(self, cells: npt.NDArray | slice = slice(None)) -> Array:
+        """Return the vertices of cells, with shape (cells, dim + 1, dim)."""
+        return self.mesh.geometry.x[:, : self.dim][self.mesh.geometry.dofmaps[0][cells]]
+
+    @cached_property
+    def midpoints(self) -> Array:
+        """The midpoint of each cell."""
+        return np.einsum("cvd->cd", self.corners()) / (self.dim + 1)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The measure of each owned cell."""
+        return self.assemble_vector(compile_form(ufl.TestFunction(self.Q) * ufl.dx, self.comm))
+
+    @cached_property
+    def nodes(self) -> Samples:
+        """Each node of V, as a point of one of its cells. The coordinates of vertices are exact."""
+        dofs, reference = self.V.dofmap.list, self.V.element.interpolation_points
+        places = np.zeros(dofs.max(initial=-1) + 1, np.int64)
+        places[dofs.ravel()] = np.arange(dofs.size)
+        cells, local = np.divmod(places, dofs.shape[1])
+        barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
+        x = np.einsum("nv,nvd->nd", barycentric[local], self.corners(cells))
+        return Samples(cells.astype(np.int32), reference[local], x, np.ones(len(x)))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size (d! |T|)^(1/d) of each cell T, which is the spacing of a uniform grid."""
+        return (math.factorial(self.dim) * self.by_cell(self.volumes).x.array) ** (1 / self.dim)
+
+    def p1_prolongation(self, fixed: Mask) -> PETSc.Mat:
+        """Return the square matrix whose column for a vertex is its P1 basis function. Collective.
+
+        The other columns are empty, and so are those of the `fixed` vertices.
+        """
+        owned = slice(self.owned)
+        reference = self.nodes.reference[owned]
+        weights = np.column_stack([1 - reference.sum(axis=1), reference])
+        vertices = self.V.dofmap.list[self.nodes.cells[owned], : self.dim + 1]
+        used = (weights > _ROUNDING) & ~fixed[vertices]
+        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        return self.matrix(weights[used], vertices[used], starts, self.V.dofmap.index_map)
+
+    def by_cell(self, values: npt.NDArray) -> fem.Function:
+        """Return the DG0 function that has the given values on the owned cells. Collective."""
+        return assign(fem.Function(self.Q), values[: self.owned_cells])
+
+    def assemble_scalar(self, form: fem.Form) -> float:
+        """Assemble a functional over all ranks."""
+        return self.comm.allreduce(float(fem.assemble_scalar(form)))
+
+    def assemble_vector(self, form: fem.Form) -> Array:
+        """Assemble a linear form, and return the owned entries."""
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: vector.index_map.size_local]
+
+    def assemble_matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """Compile a bilinear form, and assemble it into a distributed matrix."""
+        matrix = fem.assemble_matrix(compile_form(form, self.comm))
+        matrix.scatter_reverse()
+        starts = matrix.indptr[: matrix.index_map(0).size_local + 1]
+        entries = slice(starts[-1])
+        return self.matrix(
+            matrix.data[entries], matrix.indices[entries], starts, matrix.index_map(1)
+        )
+
+    def add_matrix(self, matrix: PETSc.Mat, form: ufl.Form) -> None:
+        """Assemble a bilinear form on V straight into a matrix that has room for it."""
+        numbering = PETSc.LGMap().create(_global_indices(self.V.dofmap.index_map), comm=self.comm)
+        matrix.setLGMap(numbering, numbering)
+        # The result of a product would drop the entries for other ranks' rows, without a word.
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_OFF_PROC_ENTRIES, False)
+        dolfinx.fem.petsc.assemble_matrix(matrix, compile_form(form, self.comm))
+        matrix.assemble()
+
+    def matrix(
+        self, values: Array, columns: npt.NDArray, starts: npt.NDArray, numbering: IndexMap
+    ) -> PETSc.Mat:
+        """Make a distributed matrix of rows whose columns are local to a numbering. Collective."""
+        columns = _global_indices(numbering)[columns]
+        shape = (len(starts) - 1, numbering.size_global)
+        rows = scipy.sparse.csr_array((values, columns, starts.astype(PETSc.IntType)), shape)
+        return from_rows(self.comm, rows, numbering.size_local)
+
+    def cell_rows(self, cells: npt.NDArray, values: Array) -> PETSc.Mat:
+        """Make a matrix with a row for each given cell, of one value for each of its unknowns."""
+        dofs = self.V.dofmap.list[cells]
+        starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+        return self.matrix(values.ravel(), dofs.ravel(), starts, self.V.dofmap.index_map)
+
+    def combine(self, numbering: IndexMap, values: npt.NDArray, greatest: bool = False) -> Array:
+        """Return the sum, or the greatest, of what the ranks hold for each entry. Collective."""
+        combined = values.astype(float)
+        ghosts = numbering.ghosts.astype(PETSc.IntType)
+        size = (numbering.size_local, numbering.size_global)
+        vec = PETSc.Vec().createGhostWithArray(ghosts, combined, size, comm=self.comm)
+        mode = PETSc.InsertMode.MAX if greatest else PETSc.InsertMode.ADD
+        vec.ghostUpdate(mode, PETSc.ScatterMode.REVERSE)
+        vec.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        vec.destroy()
+        return combined
+
+
+def _global_indices(numbering: IndexMap) -> npt.NDArray:
+    return np.concatenate([np.arange(*numbering.local_range), numbering.ghosts]).astype(
+        PETSc.IntType
+    )
+
+
+def assign(function: fem.Function, owned: npt.NDArray) -> fem.Function:
+    """Give a function its owned values, update its ghosts, and return it. Collective."""
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()
+    return function
+
+
+def interpolate_state(spaces: Spaces, state: fem.Function) -> Array:
+    """Return a function's values at the owned nodes, or zero outside its mesh. Collective."""
+    if not isinstance(state, fem.Function) or state.ufl_shape:
+        raise InputError(f"The start must be a scalar fem.Function, not {type(state).__name__}.")
+    source = state.function_space
+    if source.mesh.geometry.dim != spaces.dim:
+        raise InputError(
+            f"The start is a function in {source.mesh.geometry.dim}D, not {spaces.dim}D."
+        )
+    if source.mesh.comm.size != spaces.comm.size:
+        raise InputError("The start must be shared among the same ranks as the problem's mesh.")
+    copy = fem.Function(spaces.V)
+    if source.mesh is spaces.ghosted.given:
+        copy.interpolate(spaces.ghosted.to_ghosted(state))
+    else:
+        padding = _PADDING * max_norm(spaces.comm, spaces.volumes) ** (1 / spaces.dim)
+        places = fem.create_interpolation_data(spaces.V, source, spaces.cells, padding)
+        copy.interpolate_nonmatching(state, spaces.cells, places)
+    values = copy.x.array[: spaces.owned].copy()
+    if global_sum(spaces.comm, ~np.isfinite(values)):
+        raise InputError("The start has values that are NaN or infinite.")
+    return values

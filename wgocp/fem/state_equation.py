@@ -1,0 +1,76 @@
+"""The state equation by conforming finite elements: A y = B u + f."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl import dot, grad
+from ufl.core.expr import Expr
+
+from wgocp.core.arrays import Array, Mask
+from wgocp.core.jit import compile_form
+from wgocp.core.matrices import multiply
+from wgocp.fem.boundary import Boundary
+from wgocp.fem.coefficients import at_quadrature_points, integrand
+from wgocp.fem.operator import sample_operator
+from wgocp.fem.spaces import Spaces
+from wgocp.problem.pde import ConvectionDiffusion, Equation
+
+
+class StateEquation:
+    """The Galerkin form of the state equation. All of it is collective.
+
+    Find y in V, with its Dirichlet values, such that for all v in V that vanish there
+
+        ∫ F(y)·∇v + (b·∇y + cy) v = ∫ (u + f) v + ∫_N g v.
+
+    The data are read at once, and the matrices are assembled on first use. They keep the rows and
+    columns of the Dirichlet nodes.
+
+    Attributes:
+        operator: The coefficients, at the quadrature points.
+        load: The right side for u = 0.
+        fixed: Whether each owned node has a Dirichlet value.
+    """
+
+    def __init__(
+        self, spaces: Spaces, boundary: Boundary, given: Equation | ConvectionDiffusion
+    ) -> None:
+        self._spaces = spaces
+        self.operator = sample_operator(spaces, given, at_quadrature_points(spaces))
+        self.fixed: Mask = boundary.fixed[: spaces.owned]
+        v, source = ufl.TestFunction(spaces.V), integrand(spaces, given.source, "The source")
+        forms = [source * v * _measure(spaces, source)]
+        forms += [part.flux * v * part.ds for part in boundary.flux_boundaries]
+        parts = [spaces.assemble_vector(compile_form(form, spaces.comm)) for form in forms]
+        self.load: Array = np.sum(parts, axis=0)
+
+    @cached_property
+    def stiffness(self) -> PETSc.Mat:
+        """The matrix A."""
+        spaces, equation = self._spaces, self.operator.in_ufl(self._spaces)
+        y, v = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.V)
+        density = dot(equation.flux(y), grad(v))
+        if equation.lower_order is not None:
+            density += equation.lower_order(y) * v
+        return spaces.assemble_matrix(density * _measure(spaces, density))
+
+    @cached_property
+    def control_matrix(self) -> PETSc.Mat:
+        """The matrix B, for a control in DG0."""
+        spaces = self._spaces
+        u, v = ufl.TrialFunction(spaces.Q), ufl.TestFunction(spaces.V)
+        return spaces.assemble_matrix(u * v * ufl.dx)
+
+    def residual(self, y: Array, u: Array) -> Array:
+        """Return A y − B u − f, with zeros at the Dirichlet nodes."""
+        residual = multiply(self.stiffness, y) - multiply(self.control_matrix, u) - self.load
+        return residual * ~self.fixed
+
+
+def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:
+    """Return the rule at whose points a coefficient is held, or else UFL's exact one."""
+    functions = ufl.algorithms.extract_coefficients(density)
+    sampled = any(function.ufl_element().is_quadrature for function in functions)
+    return ufl.dx(degree=spaces.quadrature_degree) if sampled else ufl.dx

@@ -1,0 +1,1 @@
+"""Problem files in TOML, with their formulas and tables of points."""

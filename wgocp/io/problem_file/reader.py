@@ -1,0 +1,156 @@
+"""Reading a problem file: the mesh, the problem, the solver's options and the probes."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.parallel import on_root
+from wgocp.geometry.locate import locate_points
+from wgocp.io.problem_file.entry import Entry
+from wgocp.io.problem_file.statement import Statement
+from wgocp.io.results.state import load_state
+from wgocp.meshes import build
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.optimize.options import OPTIMIZERS, PRECONDITIONERS
+from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.problems import ControlProblem
+
+_KEYS = (
+    *("beta", "mesh", "tracking", "bounds", "control_bounds"),
+    *("equation", "boundary", "solver", "output"),
+)
+
+# The kinds of mesh, each with the keys that belong to it. The first of them is required.
+_MESHES = {
+    "rectangle": ("cells",),
+    "box": ("cells",),
+    "polygon": ("size", "holes"),
+    "disc": ("size",),
+    "file": (),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemFile:
+    """What a problem file asks for.
+
+    Attributes:
+        problem: The problem, with its mesh.
+        options: Keyword arguments for `solve`.
+        probes: The points at which to report the state, one to a row. There may be none.
+        mesh_seconds: The wall time that it took to create the mesh.
+    """
+
+    problem: ControlProblem
+    options: dict[str, Any]
+    probes: npt.NDArray[np.float64]
+    mesh_seconds: float
+
+
+def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> ProblemFile:
+    """Read a problem file with its tables and its mesh. Collective.
+
+    Raises:
+        InputError: With the file, the key and the cause. Whatever can be checked without the mesh
+            is checked before the mesh is built.
+    """
+    root = on_root(comm, partial(Entry.read, Path(path)))
+    file = root.table(_KEYS, required=("beta", "mesh"))
+    solver = file.get("solver", root.holding({}))
+    output = file.get("output", root.holding({}))
+
+    # The statement is read twice: now for its slips, and then against the mesh.
+    dim, build_mesh = _mesh(file["mesh"])
+    statement = Statement(comm, dim)
+    statement.terms(file)
+    _probes(output, dim)
+    options = _options(solver, comm)
+
+    start = time.perf_counter()
+    with file["mesh"].blamed():
+        domain = build_mesh(comm=comm)
+    seconds = comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
+
+    dim = domain.mesh.topology.dim
+    terms = replace(statement, dim=dim, domain=domain).terms(file)
+    with root.blamed():
+        problem = ControlProblem(domain, **terms)
+    probes = np.reshape(_probes(output, dim), (-1, dim))
+    if len(probes):
+        with output.table()["probes"].blamed():
+            locate_points(domain.mesh, probes)
+    return ProblemFile(problem, options, probes, seconds)
+
+
+def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
+    """Check the table of the mesh. Return its dimension, if evident, and a way to build it."""
+    keys = entry.table((*_MESHES, "cells", "size", "holes", "refinements"))
+    kind = entry.one_of(_MESHES)
+    for key in keys:
+        if key not in (kind, *_MESHES[kind], "refinements"):
+            keys[key].fail(f"This key does not go with {kind}.")
+    entry.table(required=_MESHES[kind][:1])
+    shape = keys[kind]
+
+    dim = {"box": 3, "file": None}.get(kind, 2)
+    builder: partial[Domain]
+    match kind:
+        case "rectangle" | "box":
+            corners = [corner.point(dim) for corner in shape.items("two opposite corners", (2,))]
+            cells = [count.whole(1) for count in keys["cells"].per_axis("whole numbers", dim)]
+            builder = partial(build.box if kind == "box" else build.rectangle, corners, cells)
+        case "polygon":
+            holes = keys["holes"].items("a list of polygons") if "holes" in keys else []
+            outline, *inner = [polygon.points(2, least=3) for polygon in (shape, *holes)]
+            builder = partial(build.polygon, outline, keys["size"].positive(), holes=inner)
+        case "disc":
+            builder = partial(build.disc, *shape.center_and_radius(2), keys["size"].positive())
+        case _:
+            builder = partial(read_mesh, shape.path())
+    refinements = keys["refinements"].whole(0) if "refinements" in keys else 0
+    return dim, partial(builder, refinements=refinements)
+
+
+def _probes(output: Entry, dim: int | None) -> list[list[float]]:
+    keys = output.table(("probes",))
+    return keys["probes"].points(dim) if "probes" in keys and keys["probes"].data != [] else []
+
+
+def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
+    def start(entry: Entry) -> Any:
+        with entry.blamed():
+            return load_state(entry.path(), comm)
+
+    readers: dict[str, Callable[[Entry], Any]] = {
+        "optimizer": partial(Entry.choice, choices=OPTIMIZERS),
+        "preconditioner": partial(Entry.choice, choices=PRECONDITIONERS),
+        "subdomains": partial(Entry.whole, least=1),
+        "overlap": partial(Entry.whole, least=1),
+        "max_iterations": partial(Entry.whole, least=1),
+        "tolerance": Entry.positive,
+        "start": start,
+    }
+    options = {key: readers[key](entry) for key, entry in solver.table(readers).items()}
+
+    layout = {key: options.pop(key) for key in ("subdomains", "overlap") if key in options}
+    preconditioner = options.get("preconditioner", "auto")
+    if layout and preconditioner.endswith("schwarz"):
+        options["preconditioner"] = Schwarz(**layout, two_level=preconditioner != "schwarz")
+    elif layout:
+        warnings.warn(
+            f"{solver.file}, solver: The preconditioner {preconditioner!r} makes no use of "
+            f"{' or '.join(layout)}. Only the Schwarz methods do.",
+            stacklevel=3,
+        )
+    return options

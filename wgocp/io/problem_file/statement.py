@@ -1,0 +1,187 @@
+"""Turning the entries of a problem file into a `ControlProblem`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from wgocp.core.parallel import on_root
+from wgocp.io.problem_file.entry import Entry
+from wgocp.io.problem_file.formula import Formula, parse_condition, parse_formula
+from wgocp.io.problem_file.point_table import Table, read_table
+from wgocp.meshes.domain import Domain
+from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part
+from wgocp.problem.problems import Bounds, Tracking
+from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
+
+_SETS = ("points", "polyline", "circle", "curve", "surface", "region")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A reader of entries, which checks them against as much as it knows of the mesh.
+
+    Attributes:
+        dim: The dimension of the mesh, if known.
+        domain: The mesh and its groups, once they are built.
+        tables: The tables read so far.
+    """
+
+    comm: MPI.Comm
+    dim: int | None
+    domain: Domain | None = None
+    tables: dict[Path, Table] = field(default_factory=dict)
+
+    def terms(self, file: dict[str, Entry]) -> dict[str, Any]:
+        """Return the keyword arguments of `ControlProblem`. Collective."""
+        readers: dict[str, Callable[[Entry], Any]] = {
+            "beta": self._positive,
+            "tracking": lambda entry: [self._tracking(term) for term in entry.tables()],
+            "bounds": self._bounds,
+            "control_bounds": self._bounds,
+            "equation": self._equation,
+            "boundary": lambda entry: [self._boundary(part) for part in entry.tables()],
+        }
+        return {key: read(file[key]) for key, read in readers.items() if key in file}
+
+    def _value(self, entry: Entry, *, finite: bool = True) -> float | Formula:
+        if isinstance(entry.data, str):
+            with entry.blamed():
+                value = parse_formula(entry.data, self.dim or 3)
+            return value if callable(value) else entry.holding(value).number(finite=finite)
+        if type(entry.data) not in (int, float):
+            entry.expected("a number, or a formula in quotation marks")
+        return entry.number(finite=finite)
+
+    def _positive(self, entry: Entry) -> float | Formula:
+        value = self._value(entry)
+        return value if callable(value) else entry.holding(value).positive()
+
+    def _group(self, entry: Entry, dim: int | None) -> str | int:
+        """Return a group's name or number. Digits are a number, unless they are some name."""
+        key = entry.data if type(entry.data) is int else entry.text()
+        if self.domain is not None:
+            names = [group.name for group in self.domain.groups]
+            if isinstance(key, str) and key.isdecimal() and key not in names:
+                key = int(key)
+            with entry.blamed():
+                self.domain.group(key, dim)
+        return key
+
+    def _tracking(self, entry: Entry) -> Tracking:
+        keys = entry.table((*_SETS, "target", "weight", "name"))
+        kind = entry.one_of(_SETS)
+        data: dict[str, Any] = {}
+        if kind == "points" and isinstance(keys[kind].data, str):
+            shape, data = self._table(keys[kind])
+        else:
+            shape = self._shape(kind, keys[kind])
+        for name in ("target", "weight"):
+            if name not in keys:
+                continue
+            if name in data:
+                keys[name].fail(f"{keys[kind].data} has a column {name!r} too. Remove one of them.")
+            if isinstance(shape, Points) and isinstance(keys[name].data, list):
+                count = len(shape.coordinates)
+                items = keys[name].items(f"one number for each of the {count} points", (count,))
+                data[name] = np.array([item.number() for item in items])
+            else:
+                data[name] = self._value(keys[name])
+            if name == "weight" and not callable(data[name]) and np.min(data[name]) < 0:
+                keys[name].fail("A weight cannot be negative.")
+        if "target" not in data:
+            entry.fail("The target is missing. Give a key 'target', or such a column in a table.")
+        return Tracking(shape, **data, name=keys["name"].text() if "name" in keys else None)
+
+    def _table(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
+        path = entry.path()
+        if path not in self.tables:
+            self.tables[path] = on_root(self.comm, partial(read_table, path))
+        table = self.tables[path]
+        if self.dim == 3 and table.coordinates.shape[1] == 2:
+            entry.fail(f"{path} has no column z, but the mesh is three-dimensional.")
+        if self.dim == 2 and table.coordinates[:, 2:].any():
+            entry.fail(f"{path} has a column z that is not zero, but the mesh is two-dimensional.")
+        return Points(table.coordinates[:, : self.dim], table.labels), dict(table.data)
+
+    def _shape(self, kind: str, entry: Entry) -> Shape:
+        if self.dim == 2 and kind == "surface":
+            entry.fail("A two-dimensional mesh has no surfaces. Use region or curve.")
+        with entry.blamed():
+            match kind, entry.data:
+                case "points", _:
+                    return Points(entry.points(self.dim))
+                case "polyline", _:
+                    return Polyline(entry.points(self.dim, least=2))
+                case "circle", _:
+                    center, radius = entry.center_and_radius(self.dim, "normal")
+                    normal = entry.table().get("normal")
+                    return Circle(center, radius, normal.point(3) if normal else None)
+                case "region", "all":
+                    return Everywhere()
+                case "region", dict():
+                    return self._figure(entry)
+        dim = {"curve": 1, "surface": 2}.get(kind, self.dim)
+        return Tagged(self._group(entry, dim), dim=dim)
+
+    def _figure(self, entry: Entry) -> Polygon | Disc:
+        keys = entry.table(("polygon", "disc"))
+        if self.dim == 3:
+            entry.fail('In three dimensions a region is "all" or a physical group.')
+        if entry.one_of(("polygon", "disc")) == "polygon":
+            return Polygon(keys["polygon"].points(2, least=3))
+        return Disc(*keys["disc"].center_and_radius(2))
+
+    def _bounds(self, entry: Entry) -> Bounds:
+        keys = entry.table(("lower", "upper"))
+        bounds = {side: self._value(bound, finite=False) for side, bound in keys.items()}
+        lower, upper = bounds.get("lower"), bounds.get("upper")
+        if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
+            entry.fail(f"The bounds cross: lower = {lower} lies above upper = {upper}.")
+        return Bounds(lower, upper)
+
+    def _equation(self, entry: Entry) -> ConvectionDiffusion:
+        readers: dict[str, Callable[[Entry], Any]] = {
+            "diffusion": self._diffusion,
+            "convection": self._vector,
+            "reaction": self._value,
+            "source": self._value,
+        }
+        keys = entry.table(readers)
+        return ConvectionDiffusion(**{key: self._by_group(keys[key], readers[key]) for key in keys})
+
+    def _by_group(self, entry: Entry, read: Callable[[Entry], Any]) -> Any:
+        if not isinstance(entry.data, dict):
+            return read(entry)
+        parts = entry.table().items()
+        values = {self._group(part.holding(key), self.dim): read(part) for key, part in parts}
+        if not values or len(values) < len(parts):
+            entry.expected("one value for each physical group")
+        return values
+
+    def _vector(self, entry: Entry) -> list[float | Formula]:
+        return [self._value(item) for item in entry.per_axis("values", self.dim)]
+
+    def _diffusion(self, entry: Entry) -> Any:
+        if not isinstance(entry.data, list):
+            return self._positive(entry)
+        return [self._vector(row) for row in entry.per_axis("rows", self.dim)]
+
+    def _boundary(self, entry: Entry) -> Dirichlet | Neumann:
+        keys = entry.table(("on", "dirichlet", "neumann"), required=("on",))
+        kind = entry.one_of(("dirichlet", "neumann"))
+        condition = Dirichlet if kind == "dirichlet" else Neumann
+        return condition(self._part(keys["on"]), self._value(keys[kind]))
+
+    def _part(self, entry: Entry) -> Part:
+        if entry.data == "all":
+            return "all"
+        if isinstance(entry.data, str) and set(entry.data) & set("<>=≤≥"):
+            with entry.blamed():
+                return parse_condition(entry.data, self.dim or 3)
+        return self._group(entry, self.dim and self.dim - 1)

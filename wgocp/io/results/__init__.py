@@ -1,0 +1,1 @@
+"""Folders of results: the summary, ParaView files and the saved state."""

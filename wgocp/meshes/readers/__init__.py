@@ -1,0 +1,1 @@
+"""Reading meshes and their groups from Gmsh and XDMF files."""

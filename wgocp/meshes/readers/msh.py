@@ -1,0 +1,43 @@
+"""Gmsh's mesh files, versions 2.2 and 4.1, as text or binary."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from wgocp.core.errors import InputError
+from wgocp.meshes.gmsh_process import run_gmsh
+from wgocp.meshes.readers.elements import Block, Elements
+
+_HEADER = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*(?>\$Comments\b.*?\$EndComments\s*)*(\$MeshFormat\r?\n\s*(\d\.?\d*)\s)",
+    re.DOTALL,
+)
+
+
+def read_msh(path: Path) -> Elements:
+    """Read the elements of a Gmsh file. Not collective.
+
+    Gmsh runs as a script any file that it does not recognise, and any `.opt` file beside the one
+    that it opens. So it gets only a copy that starts with the header of a mesh, in an empty folder.
+    """
+    content = path.read_bytes()
+    header = _HEADER.match(content)
+    if header is None:
+        raise InputError("It does not start with $MeshFormat. Save it from Gmsh as version 4.1.")
+    if b"$EndElements" not in content:
+        raise InputError("It is cut off, or was saved before meshing: it has no $EndElements.")
+    tags, points, blocks, names = run_gmsh(
+        "read",
+        "mesh.msh",
+        float(header[2]),
+        seconds=30 + len(content) / 1e6,
+        files={"mesh.msh": content[header.start(1) :]},
+    )
+    order = np.argsort(tags)
+    tags = tags[order]
+    return Elements(
+        points[order],
+        [Block(kind, dim, tags.searchsorted(nodes), groups) for kind, dim, nodes, groups in blocks],
+        names,
+    )

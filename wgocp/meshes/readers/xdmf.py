@@ -1,0 +1,137 @@
+"""XDMF files, as DOLFINx and meshio write them, with their data inline or in HDF5."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.errors import InputError
+from wgocp.meshes.limits import MAX_GROUPS
+from wgocp.meshes.readers.elements import Block, Elements
+
+_TYPES = {
+    "polyvertex": (1, "point", 0, 1),
+    "polyline": (2, "line", 1, 2),
+    "triangle": (4, "triangle", 2, 3),
+    "quadrilateral": (5, "quadrilateral", 2, 4),
+    "tetrahedron": (6, "tetrahedron", 3, 4),
+    "pyramid": (7, "pyramid", 3, 5),
+    "wedge": (8, "prism", 3, 6),
+    "hexahedron": (9, "hexahedron", 3, 8),
+    "edge_3": (34, "line", 1, 3),
+    "quadrilateral_9": (35, "quadrilateral", 2, 9),
+    "triangle_6": (36, "triangle", 2, 6),
+    "tetrahedron_10": (38, "tetrahedron", 3, 10),
+}
+"""For each type of topology: its code in a mixed one, and its kind, dimension and node count."""
+
+_UNSUPPORTED = "It has elements of type {}, and wgocp needs triangles or tetrahedra of order 1."
+
+
+def read_xdmf(path: Path) -> Elements:
+    """Read the elements of all grids of an XDMF file, which must share their points.
+
+    Not collective. Whole numbers on the elements of a grid are taken as numbers of groups.
+    """
+    try:
+        root = ElementTree.parse(path).getroot()
+        points = _points(root, path.parent)
+        grids = enumerate(root.findall(".//Grid[Topology]"))
+        return Elements(points, [b for i, grid in grids for b in _blocks(grid, i, path.parent)])
+    except InputError:
+        raise
+    except (ElementTree.ParseError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"It is cut off or is not valid XDMF ({error}).") from None
+
+
+def _points(root: Element, folder: Path) -> npt.NDArray[np.float64]:
+    geometries = root.findall(".//Grid/Geometry[DataItem]")
+    if not geometries:
+        raise InputError("It has no grid with a geometry.")
+    first, *others = (_data(geometry, folder).astype(np.float64) for geometry in geometries)
+    if not all(np.array_equal(first, other) for other in others):
+        raise InputError("It holds several meshes. Write the one to use to a file of its own.")
+    width = {"XY": 2, "XYZ": 3}[geometries[0].get("GeometryType", "XYZ").upper()]
+    return np.pad(first.reshape(-1, width), [(0, 0), (0, 3 - width)])
+
+
+def _blocks(grid: Element, source: int, folder: Path) -> Iterator[Block]:
+    """Yield a grid's elements, and then those of each of its groups."""
+    topology = grid.findall("Topology")[0]
+    name = topology.get("TopologyType", topology.get("Type", "")).lower()
+    data = _data(topology, folder).astype(np.int64)
+    if name != "mixed" and name not in _TYPES:
+        raise InputError(_UNSUPPORTED.format(repr(name)))
+    parts = _unmix(data) if name == "mixed" else [(name, data.reshape(-1, _TYPES[name][3]))]
+    values = _tags(grid, folder)
+    if values is not None and len(values) != sum(len(nodes) for _, nodes in parts):
+        raise InputError(f"The grid {grid.get('Name')!r} does not have one tag for each element.")
+    start = 0
+    for name, nodes in parts:
+        _, kind, dim, _ = _TYPES[name]
+        yield Block(kind, dim, nodes)
+        if values is not None:
+            own = values[start : start + len(nodes)]
+            yield from (Block(kind, dim, nodes[own == n], [int(n)], source) for n in np.unique(own))
+        start += len(nodes)
+
+
+def _unmix(data: npt.NDArray) -> list[tuple[str, npt.NDArray]]:
+    """Split a mixed topology, where a code leads each element, into runs of one type."""
+    names = {code: name for name, (code, *_) in _TYPES.items()}
+    runs = []
+    while len(data):
+        code = int(data[0])
+        if code not in names:
+            raise InputError(_UNSUPPORTED.format(code))
+        width = _TYPES[names[code]][3]
+        stride = width + (2 if code <= 2 else 1)  # Points and lines also state their node count.
+        count = np.append(data[::stride] != code, True).argmax()
+        runs.append((names[code], data[: count * stride].reshape(count, stride)[:, -width:]))
+        data = data[count * stride :]
+    return runs
+
+
+def _tags(grid: Element, folder: Path) -> npt.NDArray | None:
+    """Return the first data on a grid's elements that can be tags, with Gmsh's groups first."""
+    attributes = grid.findall("Attribute[@Center='Cell']")
+    for attribute in sorted(attributes, key=lambda a: a.get("Name") != "gmsh:physical"):
+        if attribute.get("Name") == "gmsh:geometrical":
+            continue
+        values = _data(attribute, folder)
+        whole = (np.isfinite(values) & (values == np.round(values))).all()
+        scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
+        if scalar and whole and len(np.unique(values)) <= MAX_GROUPS:
+            return values
+    return None
+
+
+def _data(parent: Element, folder: Path) -> npt.NDArray:
+    """Return the numbers in an element's data item, flat."""
+    item = parent.find("DataItem")
+    if item is None:
+        raise InputError(f"Its {parent.tag} has no data.")
+    text, storage = (item.text or "").strip(), item.get("Format", "XML")
+    if storage not in ("XML", "HDF"):
+        raise InputError(f"It stores data as {storage}. Write it with HDF5 or XML data.")
+    values = np.array(text.split(), dtype=np.float64) if storage == "XML" else _hdf5(text, folder)
+    if values.size != math.prod(map(int, item.attrib["Dimensions"].split())):
+        raise InputError(f"The data of its {parent.tag} do not have the size that it states.")
+    return values.ravel()
+
+
+def _hdf5(address: str, folder: Path) -> npt.NDArray:
+    import h5py  # It takes a while to load, and few runs need it.
+
+    name, _, dataset = address.rpartition(":")
+    if not (folder / name).is_file():
+        raise InputError(f"Its data file {folder / name} is missing.")
+    try:
+        with h5py.File(folder / name, "r", locking=False) as file:
+            return np.asarray(file[dataset])
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError(f"Its data file {name} is cut off or damaged ({error}).") from None

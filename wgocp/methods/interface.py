@@ -1,0 +1,95 @@
+"""What a method is to the rest of wgocp.
+
+A `Method` is the user's choice, with its parameters. It turns a `Model` into a `Discretization`,
+which can be solved for any β, and gives a `Result` in plain arrays.
+"""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from wgocp.core.arrays import Array
+from wgocp.fem.model import Model
+from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.program import ActiveSet, Step
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The last iterate of a solve. Arrays cover the owned nodes of the state, or the owned cells.
+
+    Attributes:
+        state: y at each node.
+        control: u in each cell.
+        piecewise_control: The mean of L y − f in each cell.
+        multiplier: The force of the bounds at each node: ≥ 0 on the lower, ≤ 0 on the upper.
+        contact: −1 at nodes on the lower bound, 1 on the upper, and 0 elsewhere.
+        control_contact: The same for the control.
+        costs: The terms of the cost, by name.
+        residual: That of the optimality conditions, free of units.
+        failure: Why this is no solution, if it is none.
+        warnings: Reasons to doubt its accuracy.
+    """
+
+    state: Array
+    control: Array
+    piecewise_control: Array
+    multiplier: Array
+    contact: ActiveSet
+    control_contact: ActiveSet
+    costs: dict[str, float]
+    residual: float
+    failure: str | None
+    warnings: tuple[str, ...] = ()
+
+
+class Progress:
+    """Keeps the outer steps of a solve, and prints them to standard error if it is to `show`."""
+
+    def __init__(self, show: bool) -> None:
+        self.history: list[Step] = []
+        self._show = show
+
+    def step(self, step: Step) -> None:
+        """Take note of an outer step."""
+        self.history.append(step)
+        self.say(
+            f"step {len(self.history):3d}: cost {step.cost:.10g}, residual {step.residual:.1e}, "
+            f"{step.changes} changes of contact, {step.linear_iterations} linear iterations"
+        )
+
+    def say(self, line: str) -> None:
+        """Print a line."""
+        if self._show:
+            print(line, file=sys.stderr, flush=True)
+
+
+class Discretization(Protocol):
+    """A problem that a method has assembled.
+
+    Attributes:
+        warnings: Reasons to doubt its results that are known before any solve.
+    """
+
+    warnings: Sequence[str]
+
+    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+        """Solve with another `Model.beta`, perhaps from a guess of the state. Collective.
+
+        Raises:
+            InfeasibleError: If the bounds cannot all hold.
+        """
+
+
+class Method(ABC):
+    """A way to discretise a problem and to solve it."""
+
+    @abstractmethod
+    def discretize(self, model: Model, options: SolverOptions) -> Discretization:
+        """Assemble a problem. Collective.
+
+        Raises:
+            InputError: If the method cannot state it, or cannot follow the options.
+        """

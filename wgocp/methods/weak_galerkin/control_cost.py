@@ -1,0 +1,75 @@
+"""The control as a function of the state, and its cost as an energy of the state."""
+
+from dataclasses import dataclass
+
+import ufl
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import scale_rows
+from wgocp.fem.model import Model
+from wgocp.fem.terms import Functional, LeastSquares, Term
+from wgocp.methods.weak_galerkin import forms
+from wgocp.methods.weak_galerkin.corners import Corners
+from wgocp.methods.weak_galerkin.materials import Materials
+
+
+class WeakOperator:
+    """The weak operator L_w, which maps a state to a function in DG0. Making one is collective.
+
+    Attributes:
+        materials: Where the diffusion jumps.
+        equation: The state equation, with each jump of the diffusion moved onto facets.
+        is_laplacian: Whether its operator is −Δ.
+        corners: Where its solutions are singular.
+        control: The term ½ ∫ b u², whose misfit is u = L_w y − f. Here b is `Model.beta_profile`.
+    """
+
+    def __init__(self, model: Model) -> None:
+        spaces, boundary = model.spaces, model.boundary
+        self.materials = Materials(spaces, model.operator.diffusion)
+        operator = model.operator._replace(diffusion=self.materials.values)
+        self.equation, self.is_laplacian = operator.in_ufl(spaces), operator.is_laplacian(spaces)
+        self.corners = Corners(spaces, boundary, self.materials)
+
+        y, q = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.Q)
+        form = forms.weak_operator(self.equation, y, q, boundary.ds_dirichlet)
+        self.control = LeastSquares(
+            spaces.comm,
+            matrix=scale_rows(spaces.assemble_matrix(form), 1 / spaces.volumes),
+            targets=model.source + boundary.inflow / spaces.volumes,
+            weights=model.beta_profile * spaces.volumes,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ControlCost:
+    """The energy ½ a(y, y) that stands for ½ ∫ β u², divided by `Model.beta`.
+
+    Attributes:
+        operator: Gives the control of a state.
+        energy: The consistent part.
+        stabilizer: The penalty on jumps of the flux, if it is a term of its own.
+        corner_weights: The weight ω of the stabiliser in each owned cell.
+        warnings: The ways in which this energy is known to fall short on this problem.
+    """
+
+    operator: WeakOperator
+    energy: Term
+    stabilizer: Functional | None
+    corner_weights: Array
+    warnings: list[str]
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """The terms, by their names in `Solution.costs`."""
+        return {"control": self.energy} | (
+            {"stabilizer": self.stabilizer} if self.stabilizer else {}
+        )
+
+    def hessian(self) -> PETSc.Mat:
+        """Assemble the matrix of a. Collective."""
+        matrix = self.energy.hessian()
+        if self.stabilizer is not None:
+            self.stabilizer.add_hessian(matrix)
+        return matrix

@@ -1,0 +1,58 @@
+"""The weak Galerkin and interior penalty forms, in UFL.
+
+Both methods use continuous P2, whose gradient jumps across facets. An energy here is a functional
+½ a(y, y), from which UFL derives the gradient and the Hessian.
+"""
+
+from collections.abc import Sequence
+
+import ufl
+from ufl import avg, dot, dS, dx, grad, inner, jump
+from ufl.core.expr import Expr
+
+from wgocp.fem.boundary import FluxBoundary
+from wgocp.problem.pde import Equation
+
+
+def weak_operator(equation: Equation, y: Expr, q: Expr, ds_dirichlet: ufl.Measure) -> ufl.Form:
+    """Return (L_w y, q) for q in DG0: the flux into each cell, averaged across its facets.
+
+    For −Δ this is minus the weak Laplacian. `ds_dirichlet` is the part with no given flux.
+    """
+    n = ufl.FacetNormal(ufl.domain.extract_unique_domain(q))
+    flux = equation.flux(y)
+    form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * ds_dirichlet
+    if equation.lower_order is not None:
+        form += equation.lower_order(y) * q * dx
+    return form
+
+
+def stabilizer(
+    equation: Equation, y: Expr, sigma: Expr, flux_boundaries: Sequence[FluxBoundary]
+) -> ufl.Form:
+    """Return the energy of the jumps in the normal flux. The factor `sigma` may vary."""
+    n, h = _normal_and_size(y)
+    flux = equation.flux(y)
+    energy = avg(sigma) / h("+") * jump(flux, n) ** 2 / 2 * dS
+    for part in flux_boundaries:  # Half of the jump between the state and its mirror image.
+        energy += sigma / h * (dot(flux, n) - part.flux) ** 2 * part.ds
+    return energy
+
+
+def interior_penalty(y: Expr, rho: Expr, clamped: Sequence[FluxBoundary]) -> ufl.Form:
+    """Return the energy of the C0 interior penalty method."""
+    n, h = _normal_and_size(y)
+    hessian = grad(grad(y))
+    bending, kink, slope = dot(hessian * n, n), jump(grad(y), n), dot(grad(y), n)
+    energy = inner(hessian, hessian) / 2 * dx
+    energy += (rho / h("+") * kink**2 / 2 - avg(bending) * kink) * dS
+    for part in clamped:
+        energy += (rho / h * slope**2 / 2 - bending * slope) * part.ds
+    return energy
+
+
+def _normal_and_size(y: Expr) -> tuple[Expr, Expr]:
+    """Return the facet normal, and h = |e|^(1/(d−1)) for a facet e."""
+    mesh = ufl.domain.extract_unique_domain(y)
+    area = ufl.FacetArea(mesh)
+    return ufl.FacetNormal(mesh), area if mesh.topological_dimension == 2 else ufl.sqrt(area)

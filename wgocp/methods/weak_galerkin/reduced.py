@@ -1,0 +1,138 @@
+"""The reduced problem: a quadratic programme in the nodal values of the state alone."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, dot, global_any, max_norm
+from wgocp.core.errors import InputError
+from wgocp.core.lifetime import release_memory
+from wgocp.core.matrices import add, diagonal_of, multiply, transpose
+from wgocp.fem.model import Model
+from wgocp.fem.terms import LeastSquares
+from wgocp.methods.weak_galerkin.control_cost import ControlCost
+from wgocp.methods.weak_galerkin.hierarchy import Hierarchy
+from wgocp.optimize.program import Evaluation, QuadraticProgram
+from wgocp.preconditioners.level import Level
+
+_MOST_CANCELLATION = 1e6  # The factor by which a change of β may magnify rounding in the Hessian.
+
+
+class ReducedProblem:
+    """Minimise ½ a(y, y) + J(y) / β within the bounds. All methods are collective.
+
+    That is the cost divided by β, where J is all of it but the control's. Bounds on the control are
+    linear constraints on the state.
+
+    Attributes:
+        lower: The lower bound of each constraint: the unknowns, then any bounded controls.
+        upper: Their upper bounds.
+    """
+
+    def __init__(self, model: Model, control_cost: ControlCost) -> None:
+        self.model, self.control_cost = model, control_cost
+        self._control = control = control_cost.operator.control
+        self.lower, self.upper = model.state_bounds
+        if model.control_bounds is not None:
+            self.lower = np.concatenate([self.lower, model.control_bounds[0] + control.targets])
+            self.upper = np.concatenate([self.upper, model.control_bounds[1] + control.targets])
+        self._hessian = _Hessian(model, control_cost)
+        self._last: tuple[Array, list[tuple[str, bool, float, Array]]] | None = None
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """The coarse spaces and the geometry that the preconditioners build on."""
+        return Hierarchy(self.model.spaces, self.control_cost, self.model.boundary.fixed)
+
+    def program(self, beta: float) -> QuadraticProgram:
+        """Return the programme for a value of β. It shares its Hessian with earlier ones."""
+        comm, hierarchy, matrix = self.model.spaces.comm, self.hierarchy, self._hessian.at(beta)
+        release_memory(comm)
+        stiffness = hierarchy.stiffness + self._hessian.sampled / beta
+        level = Level(comm, matrix, hierarchy.prolongations, stiffness, hierarchy.p1_prolongation)
+        if global_any(comm, ~np.isfinite(level.diagonal)):
+            raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
+
+        def evaluate(x: Array) -> Evaluation:
+            cost, gradient = 0.0, np.zeros_like(x)
+            for _, has_beta, value, part in self._evaluate_terms(x):
+                factor = 1.0 if has_beta else 1 / beta
+                cost, gradient = cost + factor * value, gradient + factor * part
+            return Evaluation(cost, gradient, self._size(x))
+
+        if self.model.control_bounds is None:
+            return QuadraticProgram(level, evaluate, self.lower, self.upper)
+        control = self._control
+        return QuadraticProgram(
+            level, evaluate, self.lower, self.upper, control.matrix, control.weights
+        )
+
+    def costs(self, x: Array, beta: float) -> dict[str, float]:
+        """Return the terms of the cost, by name."""
+        costs: dict[str, float] = {}
+        for name, has_beta, value, _ in self._evaluate_terms(x):
+            costs[name] = costs.get(name, 0.0) + value * (beta if has_beta else 1)
+        return costs
+
+    def _evaluate_terms(self, x: Array) -> list[tuple[str, bool, float, Array]]:
+        """Return each term's name, whether β multiplies it, its value and its gradient."""
+        model, control = self.model, self._control
+        if self._last is None or global_any(model.spaces.comm, self._last[0] != x):
+            terms = [(name, True, *t.evaluate(x)) for name, t in self.control_cost.terms.items()]
+            terms += [(name, False, *term.evaluate(x)) for name, term in model.state_costs]
+            if model.extra_cost is not None:
+                value, (by_y, by_u) = model.extra_cost.evaluate_all(x, control.misfit(x))
+                gradient = by_y + multiply(control.matrix, by_u, transposed=True)
+                terms.append(("extra", False, value, gradient))
+            self._last = x.copy(), terms
+        return self._last[1]
+
+    def _size(self, x: Array) -> float:
+        """Return ‖u‖ + ‖f‖, since the control may have to cancel the source f."""
+        control, comm = self._control, self.model.spaces.comm
+        parts = (control.misfit(x), self.model.source)
+        return sum(np.sqrt(dot(comm, control.weights, part**2)) for part in parts)
+
+
+class _Hessian:
+    """The matrix of a plus J″ / β, which follows β without being assembled again.
+
+    Attributes:
+        sampled: The diagonal of J″ from points, curves and cut cells, relative to that of a.
+    """
+
+    _factor: float  # The factor of J″ in the matrix.
+    _greatest_factor: float
+
+    def __init__(self, model: Model, control_cost: ControlCost) -> None:
+        self._comm, self._control_cost = model.spaces.comm, control_cost
+        self._reset()
+        own, control = diagonal_of(self._matrix), control_cost.operator.control.matrix
+        self._parts = [matrix for _, matrix in model.state_hessians]
+        for (row, column), block in model.extra_hessian.items():  # The chain rule, for u = Cy − f.
+            block = block @ control if column else block
+            self._parts.append(transpose(control) @ block if row else block)
+        self._within_pattern = model.extra_cost is None
+        self._relative, self.sampled = np.zeros_like(own), np.zeros_like(own)
+        for matrix in self._parts:
+            self._relative += abs(diagonal_of(matrix)) / own
+        for term, matrix in model.state_hessians:
+            if isinstance(term, LeastSquares):
+                self.sampled += abs(diagonal_of(matrix)) / own
+
+    def at(self, beta: float) -> PETSc.Mat:
+        """Return the matrix for a value of β. It is the one of earlier calls, changed in place."""
+        cancellation = self._greatest_factor * self._relative / (1 + self._relative / beta)
+        if max_norm(self._comm, cancellation) > _MOST_CANCELLATION:
+            self._reset()
+        if change := 1 / beta - self._factor:
+            for matrix in self._parts:
+                add(self._matrix, matrix, change, self._within_pattern)
+        self._factor, self._greatest_factor = 1 / beta, max(1 / beta, self._greatest_factor)
+        return self._matrix
+
+    def _reset(self) -> None:
+        self._matrix = self._control_cost.hessian()
+        self._factor = self._greatest_factor = 0.0
+        release_memory(self._comm)

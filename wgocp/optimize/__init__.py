@@ -1,0 +1,1 @@
+"""Solvers for convex quadratic programmes. PETSc matrices and NumPy arrays; no UFL."""

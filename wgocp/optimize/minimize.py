@@ -1,0 +1,151 @@
+"""Solving a programme: a first guess from the coarse levels, then TAO on the finest."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_sum, max_norm
+from wgocp.core.errors import InfeasibleError, InputError
+from wgocp.optimize.active_set import active_set_steps, kkt_residual
+from wgocp.optimize.lagrangian import lagrangian_steps
+from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.program import Iterate, QuadraticProgram, Step
+from wgocp.optimize.subproblems import CoarseProblem
+from wgocp.optimize.tao_builtin import run_tao_builtin
+from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
+from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.krylov import LinearSolveError, LinearSystem, Preconditioner
+from wgocp.preconditioners.multigrid import multigrid
+
+_ROUNDING = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
+_GUESS_STEPS = 40  # The most steps that are spent on a guess.
+_GUESS_TOLERANCE = (
+    1e-10  # Below any that the finest level asks for: a still active set ends a guess.
+)
+_GOOD_START = 0.02  # A given start with a larger residual is worse than the coarse levels' guess.
+
+
+class Settings(NamedTuple):
+    """How to minimise.
+
+    Attributes:
+        options: The user's choices.
+        preconditioner: For the inner systems on the finest level.
+        maybe_indefinite: Whether the user's input could make the objective fail to be convex.
+    """
+
+    options: SolverOptions
+    preconditioner: Preconditioner
+    maybe_indefinite: bool
+
+
+class Outcome(NamedTuple):
+    """The last iterate, its residual, and why that is no solution, if it is none."""
+
+    point: Iterate
+    residual: float
+    failure: str | None
+
+
+def minimize(
+    program: QuadraticProgram,
+    settings: Settings,
+    x: Array,
+    cost_unit: float,
+    report: Callable[[Step], None],
+    is_guess: bool = False,
+) -> Outcome:
+    """Solve a programme. Collective.
+
+    Args:
+        program: The programme.
+        settings: How to solve it.
+        x: A point that has the values of the fixed unknowns.
+        cost_unit: The factor that turns the objective into the cost that is reported.
+        report: Is told of each step on the finest level.
+        is_guess: Whether x may be close to the solution.
+
+    Raises:
+        InfeasibleError: If the bounds cannot all hold.
+    """
+    comm, options = program.level.comm, settings.options
+    prefix, kind = options.prefix, options.tao_type()
+    has_constraints = program.constraint_matrix is not None
+    if kind != "python" and has_constraints:
+        raise InputError(f'TAO type {kind!r} cannot bound the control. Use the optimizer "auto".')
+    for bound in (program.lower[program.unknowns], program.upper[program.unknowns]):
+        x = np.where(abs(x - bound) <= _ROUNDING * max_norm(comm, x), bound, x)
+    point = Iterate(program, x, program.reached_bounds(program.apply(x)))
+    if not math.isfinite(point.cost + global_sum(comm, point.gradient)):
+        raise InputError("The cost is not finite: some of the data are NaN or too large.")
+
+    def in_units(step: Step) -> Step:
+        return step._replace(cost=step.cost * cost_unit)
+
+    with create_tao(comm, options) as tao:
+        ksp = tao.getKSP() if kind == "python" else PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(prefix or None)
+        in_reserve = options.preconditioner == "auto"
+        system = LinearSystem(ksp, settings.preconditioner, in_reserve, settings.maybe_indefinite)
+        tao.setFromOptions()
+        tolerance = tao.getTolerances()[0]
+        try:
+            if not is_guess or has_constraints or kkt_residual(point, system) > _GOOD_START:
+                point = _first_guess(point, prefix)
+            if kind == "python":
+                steps = map(in_units, _steps(point, system, tolerance, prefix))
+                residual = run_steps(tao, steps, point.x, report)
+            else:
+                residual = run_tao_builtin(tao, point, system, lambda step: report(in_units(step)))
+            return Outcome(point, residual, shortfall(residual, tolerance))
+        except LinearSolveError as error:
+            return Outcome(point, float("inf"), str(error))
+        finally:
+            program.level.plain()
+
+
+def _steps(point: Iterate, system: LinearSystem, tolerance: float, prefix: str) -> Iterator[Step]:
+    if point.program.constraint_matrix is not None:
+        return lagrangian_steps(point, system, tolerance)
+    return active_set_steps(
+        point, system, tolerance, lambda patch: _solve_inexactly(patch, f"{prefix}patch_")
+    )
+
+
+def _first_guess(point: Iterate, prefix: str) -> Iterate:
+    """Correct a point from the next coarse space, which starts in turn from the one below it."""
+    if not point.program.level.prolongations:
+        return point
+    coarse = CoarseProblem(point)
+    solution = _first_guess(coarse.start, prefix)
+    _solve_inexactly(solution, f"{prefix}coarse_")
+    step, active_set = coarse.prolong(solution)
+    return Iterate(point.program, point.x + step, active_set)
+
+
+def _solve_inexactly(point: Iterate, prefix: str) -> None:
+    """Take steps until the active set is still. This serves as a guess, so it may fail."""
+    program = point.program
+    if program.constraint_matrix is None:
+        system = LinearSystem(_new_ksp(program, prefix), multigrid, direct_in_reserve=True)
+        steps = active_set_steps(point, system, _GUESS_TOLERANCE)
+    else:
+        steps = lagrangian_steps(
+            point, LinearSystem(_new_ksp(program, prefix), direct), _GUESS_TOLERANCE
+        )
+    with suppress(InfeasibleError, LinearSolveError):
+        for step in islice(steps, _GUESS_STEPS):
+            if step.changes == 0 or step.residual < _GUESS_TOLERANCE:
+                break
+    program.level.plain()
+
+
+def _new_ksp(program: QuadraticProgram, prefix: str) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(program.level.comm)
+    ksp.setOptionsPrefix(prefix or None)
+    return ksp

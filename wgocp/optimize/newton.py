@@ -1,0 +1,62 @@
+"""The matrix of a Newton step in which constraints are penalised."""
+
+import numpy as np
+
+from wgocp.core.arrays import Array, dot, global_any
+from wgocp.core.matrices import add, gram
+from wgocp.optimize.program import Iterate, QuadraticProgram
+from wgocp.preconditioners.krylov import RIGID, Correction, LinearSystem
+from wgocp.preconditioners.level import Level
+
+_RTOL = 1e-6  # Penalised steps need more digits than those of the active set method.
+_ROUNDING_SHARE = 0.01  # Of the iterate's energy.
+_PENALTY_RANGE = (1e2, 1e9)  # From the least that converges fast to the most that can be factored.
+_FIRST_PENALTY = 1e6  # For a zero iterate, which has no energy to compare with.
+
+
+class NewtonSystem:
+    """Solves with the Hessian plus a penalty on each constrained value. All of it is collective."""
+
+    def __init__(self, program: QuadraticProgram, system: LinearSystem) -> None:
+        self.system = system
+        self._program, self._level = program, program.level
+        self._on_rows: Array | None = None
+        if program.constraint_matrix is not None and program.constraint_weights is not None:
+            # One matrix with room for every row, so that a factorisation keeps its symbolic part.
+            self._matrix = gram(program.constraint_matrix, program.constraint_weights)
+            add(self._matrix, program.level.plain(), within_pattern=False)
+
+    def solve(self, penalty: Array, rhs: Array) -> Correction:
+        """Solve for a step that leaves the fixed unknowns where they are."""
+        program, base = self._program, self._program.level
+        on_unknowns, on_rows = np.split(penalty, [program.unknowns.stop])
+        if program.constraint_matrix is not None and (
+            self._on_rows is None or global_any(base.comm, on_rows != self._on_rows)
+        ):
+            self._matrix.zeroEntries()
+            add(self._matrix, base.plain())
+            add(self._matrix, gram(program.constraint_matrix, on_rows))
+            self._level = Level(
+                base.comm, self._matrix, base.prolongations, base.stiffness, base.p1_prolongation
+            )
+            self._level.stiffness = base.stiffness + (self._level.diagonal / base.diagonal - 1)
+            self._on_rows = on_rows
+        rigid = RIGID * self._level.diagonal
+        self.system.set_operator(self._level, np.where(program.fixed, rigid, on_unknowns))
+        return self.system.solve(rhs, rtol=_RTOL)
+
+
+def greatest_penalty(point: Iterate) -> float:
+    """Return the factor on the programme's `weights` at which rounding would spoil the steps.
+
+    The penalised matrix is off by ε times its entries, which must stay below the energy of a smooth
+    function such as the iterate. Collective.
+    """
+    level = point.program.level
+    rounding = np.finfo(float).eps * dot(level.comm, level.diagonal, point.x**2)
+    energy = abs(dot(level.comm, point.x, level.multiply(point.x)))
+    return (
+        float(np.clip(_ROUNDING_SHARE * energy / rounding, *_PENALTY_RANGE))
+        if rounding
+        else _FIRST_PENALTY
+    )

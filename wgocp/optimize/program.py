@@ -1,0 +1,157 @@
+"""Convex quadratic programmes with bounds, and iterates on the way to their solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, Mask, dot, global_any
+from wgocp.core.matrices import multiply
+from wgocp.preconditioners.level import Level
+
+type ActiveSet = npt.NDArray[np.int8]
+"""For each constraint, −1 on its lower bound, 1 on its upper bound and 0 between them."""
+
+_ROUNDING = 1e-7  # With a tolerance of 1e-8, this asks for ten times the error of rounding x.
+
+
+class Evaluation(NamedTuple):
+    """The objective and its gradient at a point, and the size that errors are compared with."""
+
+    cost: float
+    gradient: Array
+    size: float
+
+
+class Step(NamedTuple):
+    """One outer iteration.
+
+    Attributes:
+        cost: The cost after it.
+        residual: How far the optimality conditions are from holding, free of units.
+        changes: The constraints that it put on a bound or took off one.
+        linear_iterations: The Krylov iterations that it took.
+    """
+
+    cost: float
+    residual: float
+    changes: int
+    linear_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticProgram:
+    """Minimise a quadratic, with bounds on the unknowns x and perhaps on some rows Cx.
+
+    The constraints are numbered unknowns first, then rows.
+
+    Attributes:
+        level: The Hessian.
+        evaluate: The objective, to more digits than the assembled Hessian could give.
+        lower: The lower bound of each constraint, which may be −∞ or equal to the upper.
+        upper: The upper bound.
+        constraint_matrix: The matrix C.
+        constraint_weights: Weights that make Σ w (Cx)² comparable with the energy of x.
+    """
+
+    level: Level
+    evaluate: Callable[[Array], Evaluation]
+    lower: Array
+    upper: Array
+    constraint_matrix: PETSc.Mat | None = None
+    constraint_weights: Array | None = None
+
+    @property
+    def unknowns(self) -> slice:
+        """The constraints that are bounds on the unknowns."""
+        return slice(len(self.level.diagonal))
+
+    @cached_property
+    def weights(self) -> Array:
+        """The energy of a unit change in each constrained value."""
+        if self.constraint_weights is None:
+            return self.level.diagonal
+        return np.concatenate([self.level.diagonal, self.constraint_weights])
+
+    @cached_property
+    def fixed(self) -> Mask:
+        """The unknowns whose bounds are equal."""
+        return (self.lower == self.upper)[self.unknowns]
+
+    def apply(self, x: Array) -> Array:
+        """Return the constrained values. Collective."""
+        return (
+            x
+            if self.constraint_matrix is None
+            else np.concatenate([x, multiply(self.constraint_matrix, x)])
+        )
+
+    def apply_transpose(self, multipliers: Array) -> Array:
+        """Apply the transpose of `apply`. Collective."""
+        on_unknowns, on_rows = np.split(multipliers, [self.unknowns.stop])
+        if self.constraint_matrix is None:
+            return on_unknowns
+        return on_unknowns + multiply(self.constraint_matrix, on_rows, transposed=True)
+
+    def reached_bounds(self, values: Array) -> ActiveSet:
+        """Return which bound each value reaches or passes. Equal bounds count as the upper."""
+        below = (values <= self.lower) & (self.lower < self.upper)
+        above = (values >= self.upper) | (self.lower == self.upper)
+        return above.astype(np.int8) - below
+
+    def active_set_of(self, multipliers: Array) -> ActiveSet:
+        """Return which bound each multiplier pushes against. Equal bounds count as the upper."""
+        return np.where(self.lower == self.upper, 1, np.sign(multipliers)).astype(np.int8)
+
+    def bounds_at(self, active_set: ActiveSet, otherwise: Array) -> Array:
+        """Return the bound on the given side of each constraint, if there is one."""
+        return np.where(active_set > 0, self.upper, np.where(active_set < 0, self.lower, otherwise))
+
+
+class Iterate:
+    """A point of a programme, which the solvers move in place. All methods are collective.
+
+    Attributes:
+        x: The unknowns.
+        active_set: The constraints that are taken to be on a bound.
+        multipliers: The force of each, positive at an upper bound. Set when a point is checked.
+        cost: The objective.
+        gradient: Its gradient.
+        scale: The size of the solution in the energy norm, which makes residuals free of units.
+    """
+
+    def __init__(self, program: QuadraticProgram, x: Array, active_set: ActiveSet) -> None:
+        self.program, self.x, self.active_set = program, x, active_set
+        self.multipliers = np.zeros(len(active_set))
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Evaluate the objective anew, free of the rounding that `move` gathers."""
+        level = self.program.level
+        self.cost, self.gradient, size = self.program.evaluate(self.x)
+        # Rounding x to double precision leaves an error of 1e-16 times this root. The size may be
+        # far below it: a state that needs no control has none.
+        floor = _ROUNDING * np.sqrt(dot(level.comm, level.diagonal, self.x**2))
+        self.scale = size + floor
+
+    def move(self, step: Array) -> None:
+        """Add a step to the unknowns."""
+        level = self.program.level
+        if global_any(level.comm, step != 0):
+            change = level.multiply(step)
+            self.cost += dot(level.comm, step, self.gradient + change / 2)
+            self.gradient = self.gradient + change
+            self.x = self.x + step
+
+    def move_to(self, x: Array) -> None:
+        """Set the unknowns, to the last digit."""
+        self.move(x - self.x)
+        self.x = x
+
+    def relative(self, error: float) -> float:
+        """Return an error in the energy norm as a fraction of the solution."""
+        return error / self.scale if self.scale > 0 else (np.inf if error else 0.0)

@@ -1,0 +1,154 @@
+"""The inner linear systems: preconditioned conjugate gradients with some unknowns held."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, dot, global_sum
+from wgocp.core.errors import InputError
+from wgocp.core.lifetime import collect_garbage
+from wgocp.core.matrices import apply, as_vec
+from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.level import Level
+
+type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
+"""Configures a PC, which has its matrix, for a level and the penalty on its diagonal."""
+
+RIGID = 1e25
+"""A penalty of this many times the diagonal holds an unknown to the last digit."""
+
+_MOST_ITERATIONS_BEFORE_FACTORING = 150  # About the price of a factorisation, in V-cycles.
+_MOST_ITERATIONS = 20_000  # Enough for one-level Schwarz with many subdomains.
+_NEGATIVE_PIVOTS = 12  # Their place in MUMPS's INFOG.
+
+
+class LinearSolveError(RuntimeError):
+    """The Krylov method or its preconditioner broke down, or ran out of iterations."""
+
+
+class Correction(NamedTuple):
+    """The outcome of a linear solve, with an estimate of its error in the energy norm."""
+
+    step: Array
+    iterations: int
+    error: float
+
+
+class LinearSystem:
+    """Solves with a level's matrix plus a diagonal penalty. All methods are collective."""
+
+    def __init__(
+        self,
+        ksp: PETSc.KSP,
+        preconditioner: Preconditioner,
+        direct_in_reserve: bool = False,
+        maybe_indefinite: bool = False,
+    ) -> None:
+        """Take over a Krylov solver that has its options prefix.
+
+        Args:
+            ksp: The solver.
+            preconditioner: What to make of its PC, unless PETSc options name a `pc_type`.
+            direct_in_reserve: Whether to change to a factorisation if that proves too weak.
+            maybe_indefinite: Whether the user's input could make the matrix indefinite. That is an
+                `InputError` once a factorisation shows it, and one is made if CG breaks down.
+        """
+        self.ksp, self._maybe_indefinite = ksp, maybe_indefinite
+        options = PETSc.Options(ksp.prefix)
+        self._preconditioner = None if options.hasName("pc_type") else preconditioner
+        self._reserve = direct_in_reserve and self._preconditioner is not None
+        self._rtol = options.getReal("ksp_rtol", 0.0)
+        self._smallest: float | None = None  # The least eigenvalue of BA that has been seen.
+        self._level: Level | None = None
+        self._penalty = np.empty(0)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setComputeSingularValues(True)
+        ksp.setTolerances(
+            max_it=_MOST_ITERATIONS_BEFORE_FACTORING if self._reserve else _MOST_ITERATIONS
+        )
+        if options.getString("ksp_type", "cg") != "cg":
+            ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+
+    def set_operator(self, level: Level, penalty: Array) -> None:
+        """Set the matrix and the penalty, and bring the preconditioner up to date with them."""
+        if level is self._level and not global_sum(level.comm, penalty != self._penalty):
+            return
+        self._level, self._penalty = level, penalty
+        self._set_up(level)
+
+    def solve(self, rhs: Array, rtol: float, atol: float = 0.0) -> Correction:
+        """Reduce the error by the factor `rtol`, or to `atol` in the energy norm.
+
+        Raises:
+            LinearSolveError: If neither is reached.
+        """
+        level = self._penalised()
+        rigid = self._penalty >= RIGID * level.diagonal
+        step, rhs = np.zeros_like(rhs), np.where(rigid, 0.0, rhs)
+        natural = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+        atol = atol * np.sqrt(self._smallest or 1) if natural else 0.0
+        self.ksp.setTolerances(rtol=self._rtol or rtol, atol=atol, divtol=1e30)
+        with as_vec(rhs, level.comm) as b, as_vec(step, level.comm) as x:
+            self.ksp.solve(b, x)
+        iterations = self.ksp.getIterationNumber()
+        if self.ksp.getConvergedReason() < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            reason, had_reserve = names[self.ksp.getConvergedReason()], self._reserve
+            if had_reserve or self._maybe_indefinite:
+                self._preconditioner, self._reserve, self._smallest = direct, False, None
+                self._set_up(level)
+            if not had_reserve:
+                raise LinearSolveError(f"the linear solver stopped with {reason}")
+            again = self.solve(rhs, rtol, atol)
+            return again._replace(iterations=iterations + again.iterations)
+        if iterations and (smallest := self.ksp.computeExtremeSingularValues()[1]) > 0:
+            self._smallest = min(smallest, self._smallest or smallest)
+        step[rigid] = 0
+        error = self.ksp.getResidualNorm() / np.sqrt(self._smallest or 1) if natural else 0.0
+        return Correction(step, iterations, error)
+
+    def precondition(self, residual: Array) -> Array:
+        """Apply the preconditioner."""
+        self._penalised()
+        return apply(self.ksp.pc, residual)
+
+    def error(self, residual: Array) -> float:
+        """Estimate the energy norm of the error that leaves a residual r.
+
+        The estimate is √(rᵀBr/λ), for the preconditioner B and the least Ritz value λ of BA. So a
+        weak preconditioner cannot make an iterate look better than it is.
+        """
+        if self._smallest is None:
+            self.solve(residual, rtol=1e-3)
+        energy = dot(self._penalised().comm, residual, self.precondition(residual))
+        return np.sqrt(abs(energy) / (self._smallest or 1))
+
+    def _penalised(self) -> Level:
+        assert self._level is not None, "set_operator() comes first"
+        self._level.penalised(self._penalty)
+        return self._level
+
+    def _set_up(self, level: Level) -> None:
+        pc = self.ksp.pc
+        pc.setReusePreconditioner(False)
+        self.ksp.setOperators(level.penalised(self._penalty))
+        if self._preconditioner is not None:
+            self._preconditioner(pc, level, self._penalty)
+        self.ksp.setFromOptions()
+        self.ksp.setUp()
+        pc.setUpOnBlocks()
+        pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
+        collect_garbage(level.comm)
+        if self._maybe_indefinite and _has_negative_pivots(pc):
+            raise InputError(
+                "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
+                "rho, or make the extra cost convex."
+            )
+
+
+def _has_negative_pivots(pc: PETSc.PC) -> bool:
+    factored = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+    return factored and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS) > 0

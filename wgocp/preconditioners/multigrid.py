@@ -1,0 +1,165 @@
+"""Galerkin multigrid, for a matrix some of whose unknowns are held by a penalty.
+
+The finest level does nearly all the work, and is written out here. The spline levels below it are
+a PCMG V-cycle. Every level has one symmetric Gauss–Seidel sweep before and one after.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, Mask, global_sum
+from wgocp.core.lifetime import Context
+from wgocp.core.matrices import (
+    add,
+    apply,
+    as_vec,
+    diagonal_of,
+    gram,
+    multiply,
+    set_diagonal,
+    submatrix,
+)
+from wgocp.preconditioners.direct import direct, solve_exactly
+from wgocp.preconditioners.level import Level, coarse_stiffness
+from wgocp.preconditioners.symmetric import damping
+
+
+def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
+    """Make `pc` a V-cycle. Collective."""
+    if level.prolongations:
+        pc.setType("python")
+        pc.setPythonContext(Multigrid(level, penalty, pc.getOptionsPrefix() or ""))
+        operator = level.symmetric.as_petsc(level.diagonal + penalty)
+        pc.setOperators(operator, operator)
+    else:
+        direct(pc, level, penalty)
+
+
+class Multigrid(Context):
+    """The V-cycle, as a Python PC.
+
+    Coarse functions are cut off at the held unknowns. The energy of that cut is replaced by twice
+    the diagonal there, so that the costly first Galerkin product serves for every active set.
+
+    A zigzag of the vertex values has no weak Laplacian, so that Gauss–Seidel barely reduces it, and
+    it is too rough for the splines. A Jacobi step in the hat functions removes it.
+    """
+
+    def __init__(self, level: Level, penalty: Array, prefix: str) -> None:
+        self._level, self._diagonal = level, level.diagonal + penalty
+        self._sweeps = PETSc.Options(prefix or None).getInt("mg_levels_ksp_max_it", 1)
+        self._freedom = 2 * level.diagonal / (2 * level.diagonal + penalty)
+        self._p1_diagonal = None if level.p1_prolongation is None else level.p1_diagonal + penalty
+        self._stiff = _StiffBlock.of(level.penalised(penalty), level.stiffness, prefix)
+        matrix = level.coarser.plain().copy()
+        add(matrix, gram(level.prolongations[0], penalty * self._freedom))
+        self._below = _spline_cycle(level.coarser, matrix, prefix)
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Run one cycle from zero."""
+        matrix, diagonal, b = self._level.symmetric, self._diagonal, rhs.array_r
+        x, residual = matrix.sweep_from_zero(diagonal, b)
+        for _count in range(1, self._sweeps):
+            matrix.sweep(diagonal, b, x)
+            residual = b - matrix.multiply(diagonal, x)
+        if self._stiff:
+            residual -= self._stiff.product(self._stiff.relax(b, x))
+        x += self._freedom * self._coarse_correction(self._freedom * residual)
+        if self._stiff:
+            self._stiff.relax(b, x)
+        for _count in range(self._sweeps):
+            matrix.sweep(diagonal, b, x)
+        result.array[:] = x
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the cycle."""
+        viewer.printfASCII("  Gauss-Seidel and hat functions on the mesh, above these levels:\n")
+        self._below.view(viewer)
+
+    def _coarse_correction(self, residual: Array) -> Array:
+        splines, p1_prolongation = self._level.prolongations[0], self._level.p1_prolongation
+        change = multiply(splines, apply(self._below, multiply(splines, residual, transposed=True)))
+        if p1_prolongation is not None and self._p1_diagonal is not None:
+            change += multiply(
+                p1_prolongation,
+                multiply(p1_prolongation, residual, transposed=True) / self._p1_diagonal,
+            )
+        return change
+
+
+def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Return PCMG for a matrix on a level, with Galerkin operators below it."""
+    pc = PETSc.PC().create(level.comm)
+    pc.setOptionsPrefix(prefix or None)
+    pc.setOperators(matrix)
+    pc.setType("mg")
+    pc.setMGLevels(len(level.prolongations) + 1)
+    stiffness = level.stiffness
+    for depth, prolongation in enumerate(level.prolongations):
+        number = len(level.prolongations) - depth
+        pc.setMGInterpolation(number, prolongation)
+        smoother = pc.getMGSmoother(number)
+        smoother.setOperators(matrix, damped := _damped(matrix))
+        if damped is not matrix:  # With PETSc's own test, PCSOR would take it for the operator.
+            smoother.setConvergenceTest(lambda *_: 0)
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        if stiff := _StiffBlock.of(matrix, stiffness, smoother.prefix):
+            smoother.pc.setType("python")
+            smoother.pc.setPythonContext(stiff)
+        else:
+            smoother.pc.setType("sor")
+        matrix, stiffness = matrix.ptap(prolongation), coarse_stiffness(prolongation, stiffness)
+    coarsest = pc.getMGCoarseSolve()
+    coarsest.setType("preonly")
+    solve_exactly(coarsest.pc, matrix)
+    pc.setFromOptions()
+    pc.setUp()
+    return pc
+
+
+def _damped(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the matrix to sweep with, which is the same one unless it needs `damping`."""
+    if not global_sum(matrix.comm.tompi4py(), extra := damping(matrix)):
+        return matrix
+    copy = matrix.copy()
+    set_diagonal(copy, diagonal_of(matrix) + extra)
+    return copy
+
+
+class _StiffBlock(Context):
+    """An exact solve for the unknowns that Gauss–Seidel cannot relax."""
+
+    def __init__(self, matrix: PETSc.Mat, stiff: Mask, prefix: str) -> None:
+        self._stiff, self._rows = stiff, submatrix(matrix, stiff)
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._pc.setOptionsPrefix(f"{prefix}stiff_")
+        solve_exactly(self._pc, submatrix(matrix, stiff, stiff))
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, stiffness: Array, prefix: str) -> "_StiffBlock | None":
+        """Return the block of a matrix, unless it has no stiff unknowns."""
+        stiff = stiffness > 1
+        return cls(matrix, stiff, prefix) if global_sum(matrix.comm.tompi4py(), stiff) else None
+
+    def relax(self, b: Array, x: Array) -> Array:
+        """Solve for the stiff unknowns of x in place, and return their change."""
+        change = apply(self._pc, b[self._stiff] - multiply(self._rows, x))
+        x[self._stiff] += change
+        return change
+
+    def product(self, change: Array) -> Array:
+        """Return the matrix times a change in the stiff unknowns."""
+        return multiply(self._rows, change, transposed=True)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """As a Python PC, do a Gauss–Seidel sweep between two such solves."""
+        matrix, damped = pc.getOperators()
+        rhs, values = b.array_r, np.zeros(len(self._stiff))
+        self.relax(rhs, values)
+        with as_vec(rhs - multiply(matrix, values), pc.comm) as residual:
+            kinds = PETSc.Mat.SORType
+            damped.SOR(residual, x, sortype=kinds.LOCAL_SYMMETRIC_SWEEP | kinds.ZERO_INITIAL_GUESS)
+        values += x.array_r
+        self.relax(rhs, values)
+        x.array[:] = values

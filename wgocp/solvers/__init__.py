@@ -1,1 +1,0 @@
-"""TAO, multigrid and Schwarz. PETSc objects in, PETSc objects out; no UFL."""
