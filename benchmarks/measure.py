@@ -5,7 +5,10 @@ import resource
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -13,8 +16,32 @@ import numpy as np
 from cases import CASES, bump, cube, square
 
 import wgocp
+from wgocp.methods.check import Check
 
 SWEEP = np.logspace(-2, -6, 10)
+OPTIONS: dict[str, dict[str, Any]] = {
+    "wgocp": {},
+    "weak Galerkin": {"method": wgocp.WeakGalerkin()},
+    **{
+        choice: {"method": wgocp.StateAdjoint(), "preconditioner": choice}
+        for choice in ("direct", "multigrid")
+    },
+}
+
+
+@contextmanager
+def timed(owner: type, name: str) -> Iterator[list[float]]:
+    """Collect the seconds of each call of a method."""
+    method, seconds = getattr(owner, name), []
+
+    def wrapper(*arguments: Any) -> Any:
+        started = time.perf_counter()
+        result = method(*arguments)
+        seconds.append(time.perf_counter() - started)
+        return result
+
+    with patch.object(owner, name, wrapper):
+        yield seconds
 
 
 def run(case: str, n: int, solver: str) -> dict[str, Any]:
@@ -27,13 +54,16 @@ def run(case: str, n: int, solver: str) -> dict[str, Any]:
     problem = CASES[case](n)
     if solver == "sweep":
         assembled = wgocp.Solver(problem)
-        return {"linear": sum(assembled.solve(beta).linear_iterations for beta in SWEEP)}
-    if solver != "wgocp":
+        return {"method": ", ".join(sorted({assembled.solve(beta).method for beta in SWEEP}))}
+    if solver not in OPTIONS:
         from peers import solve_by_peer
 
         return dict(zip(("cost", "outer"), solve_by_peer(problem, solver), strict=True))
-    solution = wgocp.solve(problem)
+    with timed(Check, "__call__") as checks:
+        solution = wgocp.solve(problem, **OPTIONS[solver])
     facts = {
+        "check": sum(checks),
+        "method": solution.method,
         "cost": solution.cost,
         "outer": solution.outer_iterations,
         "linear": solution.linear_iterations,

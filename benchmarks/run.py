@@ -20,6 +20,8 @@ HERE = Path(__file__).parent
 PEERS = ("clarabel", "gpcg", "tron")
 STIFF = ("β = 1", "β = 0.0001", "β = 1e-07", "β = 1e-10", "20 points of weight 1")
 STIFF += ("20 points of weight 10000", "20 points of weight 1e+08", "unstructured, refined")
+CONFORMING = [("wide", 64, "direct"), ("wide", 128, "direct"), ("cube", 12, "direct")]
+CONFORMING += [("cube", n, "multigrid") for n in (12, 24)]
 
 type Rows = Iterator[tuple[object, ...]]
 
@@ -56,6 +58,23 @@ def peers() -> Rows:
                 times[peer], ratio = theirs.seconds, theirs.seconds / ours.seconds
                 yield case, n, peer, theirs.seconds, ratio, theirs.outer, theirs.gigabytes
             order = tuple(sorted(times, key=times.__getitem__))
+
+
+def check() -> Rows:
+    """The time that the check adds, on one rank."""
+    yield "Case", "n", "Method", "Seconds", "Of them, the check", "Ratio to the rest"
+    for case, n in (("wide", 128), ("wide", 256), ("paper", 256), ("wide", 512), ("cube", 32)):
+        run = measure(case, n)
+        yield case, n, run.method, run.seconds, run.check, run.check / (run.seconds - run.check)
+
+
+def conforming() -> Rows:
+    """The state–adjoint method with each of its solvers, on two ranks."""
+    yield "Case", "n", "Solver", "Seconds", "Times weak Galerkin", "Outer steps", "Iterations", "GB"
+    for case, n, solver in CONFORMING:
+        run, first = measure(case, n, solver, 2), measure(case, n, "weak Galerkin", 2).seconds
+        ratio = run.seconds / first
+        yield case, n, solver, run.seconds, ratio, run.outer, run.linear, run.gigabytes
 
 
 def poisson() -> Rows:
@@ -110,12 +129,13 @@ def scaling() -> Rows:
 
 def variants() -> Rows:
     """Variants of wide contact at n = 256, on one rank."""
-    yield "Variant", "Seconds", "Times wide contact"
+    yield "Variant", "Method", "Seconds", "Times wide contact"
     base = measure("wide", 256).seconds
     runs = [(case, "wgocp") for case in ("wide", "points", "polyline", "control bounds")]
     for case, solver in [*runs, ("wide", "sweep")]:
-        seconds = (measure(case, 256) if solver == "wgocp" else measure(case, 256, solver)).seconds
-        yield case if solver == "wgocp" else "ten values of β", seconds, seconds / base
+        run = measure(case, 256) if solver == "wgocp" else measure(case, 256, solver)
+        name = case if solver == "wgocp" else "ten values of β"
+        yield name, run.method, run.seconds, run.seconds / base
 
 
 def meshes() -> Rows:
@@ -128,10 +148,10 @@ def meshes() -> Rows:
 
 
 def iterations() -> Rows:
-    """Outer steps and, in brackets, CG steps on the finest level, on one rank."""
+    """Weak Galerkin's outer steps and, in brackets, CG steps on the finest level, on one rank."""
     yield "Case", "n = 64", "n = 128", "n = 256"
     for case in (*STIFF, "control bounds", "heater"):
-        runs = [measure(case, n) for n in (64, 128, 256)]
+        runs = [measure(case, n, "weak Galerkin") for n in (64, 128, 256)]
         yield case, *(f"{run.outer} ({run.linear})" for run in runs)
 
 
@@ -145,7 +165,7 @@ def rounding() -> Rows:
 
 PARTS = {
     part.__name__: part
-    for part in (peers, poisson, scaling, variants, meshes, iterations, rounding)
+    for part in (peers, check, conforming, poisson, scaling, variants, meshes, iterations, rounding)
 }
 
 if __name__ == "__main__":

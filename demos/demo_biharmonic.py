@@ -4,6 +4,8 @@ On Ω = (−½, ½)ᵈ, the function u = 10 ∏ cos πxᵢ has u = Δu = 0 on th
 The weak Galerkin solution is compared with the P2 interpolant of u, in the method's energy norm.
 """
 
+import warnings
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -29,6 +31,7 @@ def error(dim: int, n: int) -> float:
 
 
 demo = Demo(__file__, __doc__)
+warnings.simplefilter("ignore", wgocp.AccuracyWarning)  # Coarse meshes are part of the study.
 
 # The square. The method as the paper states it has order 2 here, where the paper prints 1.5.
 squares = list(PAPER)[: demo.choose(2, 5, 6)]

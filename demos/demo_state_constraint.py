@@ -5,6 +5,7 @@ paper's in size and order only. The interior penalty method runs with the paper'
 ρ = 5, which suits these meshes. `--force` sets the force of each tracked point.
 """
 
+import warnings
 from functools import partial
 
 from mpi4py import MPI
@@ -38,6 +39,7 @@ PAPER = {  # From h = 1/2 to 1/64.
 }
 
 demo = Demo(__file__, __doc__, force=paper_example.FORCE)
+warnings.simplefilter("ignore", wgocp.AccuracyWarning)  # Coarse meshes are part of the study.
 force = demo.options.force
 exact = partial(paper_example.exact_state, force=force)
 sizes = [2.0**-k for k in range(1, 1 + demo.choose(3, 4, 6))]

@@ -5,6 +5,7 @@ H stays four times their overlap δ. One level then needs ever more iterations, 
 not: neither with a plate pressed onto an obstacle, nor on an unstructured mesh, nor in 3D.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 
 from mpi4py import MPI  # noqa: F401
@@ -59,6 +60,7 @@ def table(heading: str, rows: Mapping[int, Row]) -> str:
 
 
 demo = Demo(__file__, __doc__)
+warnings.simplefilter("ignore", wgocp.AccuracyWarning)  # Only the iterations matter here.
 sides = demo.choose([2, 4], [2, 4, 8], [2, 4, 8, 16, 32])
 cases: dict[str, tuple[Callable[[int], wgocp.Domain], int, list[int], bool]] = {
     # The mesh, its dimension, the subdomains across it, and whether the plate is pressed.

@@ -38,7 +38,7 @@ problem = wgocp.ControlProblem(
     tracking=[
         wgocp.Tracking("panel", target=1.0, weight=10.0, name="panel"),
         wgocp.Tracking(wgocp.ParametricCurve(helix), target=-1.0, name="helix"),
-        wgocp.Tracking(sensors, target=[0.4, -0.3], weight=10.0, name="sensors"),
+        wgocp.Tracking(sensors, target=[0.4, -0.3], weight=30.0, name="sensors"),
     ],
     bounds=wgocp.Bounds(lower=-0.6, upper=0.7),
 )

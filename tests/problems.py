@@ -3,8 +3,19 @@
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 
 import wgocp
+
+WG = wgocp.WeakGalerkin()
+coarse_meshes = pytest.mark.filterwarnings(
+    "ignore:The .* result is not accurate", "ignore:The state passes a bound"
+)
+
+
+def solve_by_wg(problem, **options):
+    """On a coarse mesh the default would change to the state–adjoint method."""
+    return wgocp.solve(problem, method=WG, **options)
 
 
 def wave(x):

@@ -7,6 +7,7 @@ import ufl
 from dense import FreeMatrix
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, create_unit_square
+from problems import coarse_meshes
 
 import wgocp
 from wgocp import InputError, Schwarz
@@ -93,7 +94,7 @@ def test_condition_number_against_dense_eigenvalues(method):
     assert condition_number(problem, method=method) == pytest.approx(expected, rel=2e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The state passes a bound")
+@coarse_meshes
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("pressed", [False, True])
 def test_preconditioned_condition_number_against_dense_eigenvalues(closed, pressed):

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from every_datum import SIZES, assert_same, floor, full, interpolant, plain
 from grids import square
+from problems import coarse_meshes
 
 import wgocp
 from wgocp import Bounds, Dirichlet, InputError, Neumann
@@ -84,6 +85,7 @@ def test_bad_statements(given, message):
         wgocp.Solver(plain(square(2), **given))
 
 
+@coarse_meshes
 def test_interior_penalty_takes_only_laplace_with_a_uniform_price():
     domain, method = square(4), wgocp.InteriorPenalty()
     constant = plain(domain, beta=fem.Constant(domain.mesh, 1e-3))

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from grids import square
-from problems import extremes, wave, wide_contact
+from problems import WG, coarse_meshes, extremes, solve_by_wg, wave, wide_contact
 
 import wgocp
 
@@ -21,6 +21,7 @@ def bump(x):
     return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
 
 
+@coarse_meshes
 def test_a_projected_solution_is_met_at_second_order():
     """The state is a bump, and the control is u = clip(−p/β) for the adjoint p = −20 β wave."""
     beta, points = 1e-2, np.random.default_rng(0).uniform(size=(200, 2))
@@ -37,7 +38,7 @@ def test_a_projected_solution_is_met_at_second_order():
             control_bounds=wgocp.Bounds(0, 8),
             equation=wgocp.Equation(source=lambda x: 2 * np.pi**2 * bump(x) - free(x).clip(0, 8)),
         )
-        solution = wgocp.solve(problem)
+        solution = solve_by_wg(problem)
         errors.append(abs(solution.evaluate(points) - bump(points.T)).max())
         assert extremes(solution.control) == pytest.approx((0, 8), abs=1e-7)
         assert solution.active_controls > 0.7 * 2 * n**2
@@ -47,26 +48,27 @@ def test_a_projected_solution_is_met_at_second_order():
 
 @pytest.mark.parametrize("preconditioner", ["auto", "multigrid", "schwarz", "two-level-schwarz"])
 def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
-    expected = wgocp.solve(wide_contact(square(24, MPI.COMM_SELF), **HEATER))
-    solution = wgocp.solve(wide_contact(square(24), **HEATER), preconditioner=preconditioner)
+    expected = solve_by_wg(wide_contact(square(24, MPI.COMM_SELF), **HEATER))
+    solution = solve_by_wg(wide_contact(square(24), **HEATER), preconditioner=preconditioner)
     assert solution.cost == pytest.approx(expected.cost, rel=1e-8)
     assert solution.active > 0 and extremes(solution.contact) == (0, 1)
     assert extremes(solution.control) == pytest.approx((0, 12), abs=12e-8)
 
 
 @pytest.mark.serial
+@coarse_meshes
 def test_steps_stay_level_under_refinement():
     for n in (32, 64, 96):
-        solution = wgocp.solve(wide_contact(square(n), control_bounds=wgocp.Bounds(-5, 8)))
+        solution = solve_by_wg(wide_contact(square(n), control_bounds=wgocp.Bounds(-5, 8)))
         assert solution.active_controls > 0.3 * 2 * n**2 and solution.outer_iterations <= 6
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
+@coarse_meshes
 @pytest.mark.parametrize("beta", [1e-4, 1e-7])
 def test_steps_stay_few_where_both_bounds_bind_together(beta):
     for n in (16, 32):
-        solution = wgocp.solve(wide_contact(square(n), **{**HEATER, "beta": beta}))
+        solution = solve_by_wg(wide_contact(square(n), **{**HEATER, "beta": beta}))
         assert solution.outer_iterations <= 25
 
 
@@ -93,9 +95,10 @@ def needs(height):
         {"boundary": wgocp.Neumann("all"), "control_bounds": wgocp.Bounds(lower=1)},
     ],
 )
-def test_bounds_that_conflict_are_reported(conflict):
+@pytest.mark.parametrize("method", [None, WG, wgocp.StateAdjoint()], ids=["auto", "WG", "SA"])
+def test_bounds_that_conflict_are_reported(conflict, method):
     with pytest.raises(wgocp.InfeasibleError, match="infeasible"):
-        wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict))
+        wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict), method=method)
 
 
 def test_bounds_that_leave_a_little_room_are_solved():
@@ -107,8 +110,8 @@ def test_bounds_that_leave_a_little_room_are_solved():
 def test_a_state_that_its_control_does_not_bring_about_is_warned_of():
     tracking, limits = wgocp.Tracking("all", wave), wgocp.Bounds(0, 15)
     problem = wgocp.ControlProblem(square(16), beta=1e-7, tracking=tracking, control_bounds=limits)
-    with pytest.warns(wgocp.AccuracyWarning, match="The control misses the computed state"):
-        wgocp.solve(problem)
+    with pytest.warns(wgocp.AccuracyWarning, match="Its control gives a state that differs"):
+        solve_by_wg(problem)
 
 
 def test_stock_optimizers_refuse_control_bounds():

@@ -1,4 +1,4 @@
-"""Corners at which the state is singular: the right limit, or a warning that names the place."""
+"""Weak Galerkin at corners where the state is singular: its weights give the right limit."""
 
 from functools import partial
 
@@ -8,12 +8,15 @@ import grids
 import numpy as np
 import pytest
 from grids import cube, cut, ell, regular, square
+from problems import WG, coarse_meshes, solve_by_wg
 from reference import StateAdjoint, assert_converges, difference
 
 import wgocp
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.fem.model import Model
+
+pytestmark = coarse_meshes
 
 BETA = 1e-3
 UNWEIGHTED = WeakGalerkin(weight_corners=False)
@@ -23,8 +26,8 @@ def problem(domain, **more):
     return ControlProblem(domain, beta=BETA, tracking=Tracking("all", 1.0), **more)
 
 
-def miss(domain, given=None, reference=None, **options):
-    state = wgocp.solve(problem(domain, **given or {}), **options).state
+def miss(domain, given=None, reference=None, method=WG):
+    state = wgocp.solve(problem(domain, **given or {}), method=method).state
     return StateAdjoint(state).track(1.0).solve(BETA, **reference or {})
 
 
@@ -97,24 +100,23 @@ SINGULAR = {
 )
 def test_singular_points_of_the_data(name, slowest, fastest, below):
     assert_converges([miss(square(n), *SINGULAR[name]) for n in (24, 48)], slowest, fastest, below)
-    with pytest.warns(AccuracyWarning, match=r"singular at \(0\.[245]"):
-        wgocp.Solver(problem(square(48), **SINGULAR[name][0]), method=UNWEIGHTED)
 
 
 @pytest.mark.parametrize("name", ["L", *SINGULAR])
 def test_every_preconditioner_agrees(name):
     given = problem(ell(16)) if name == "L" else problem(square(16), **SINGULAR[name][0])
-    direct = wgocp.solve(given, preconditioner="direct").state
+    direct = solve_by_wg(given, preconditioner="direct").state
     for choice in ("multigrid", "schwarz", "two-level-schwarz"):
-        assert difference(wgocp.solve(given, preconditioner=choice).state, direct) < 1e-6
+        assert difference(solve_by_wg(given, preconditioner=choice).state, direct) < 1e-6
 
 
 @pytest.mark.parametrize(("n", "grid"), [(16, square), (4, cube)])
+@pytest.mark.filterwarnings("ignore:The diffusion jumps")  # In the tetrahedra.
 def test_the_weights_are_the_same_on_any_number_of_ranks(n, grid):
     shared = ell(n, grid)
     boundary = [Neumann(half_floor), Dirichlet("all", step)]
     costs = [
-        wgocp.solve(problem(domain, boundary=boundary, equation=Diffusion(inclusion))).cost
+        solve_by_wg(problem(domain, boundary=boundary, equation=Diffusion(inclusion))).cost
         for domain in (shared, cut(shared, comm=MPI.COMM_SELF))
     ]
     assert costs[0] == pytest.approx(costs[1], rel=1e-9)
@@ -135,47 +137,37 @@ def test_convex_domains_get_the_published_form(make):
     assert (cost.corner_weights == 1).all() and not cost.warnings
 
 
-def test_without_weights_the_error_on_an_l_grows_and_is_warned_of():
-    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
-        coarse, fine = (miss(ell(n), method=UNWEIGHTED) for n in (16, 32))
-    assert fine > coarse > 0.01
-    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
-        wgocp.Solver(problem(ell(4)), method=wgocp.InteriorPenalty())
+def test_without_weights_the_error_on_an_l_grows_and_the_check_finds_it():
+    coarse = miss(ell(16), method=UNWEIGHTED)
+    with pytest.warns(AccuracyWarning, match="may differ from the optimal one"):
+        assert miss(ell(32), method=UNWEIGHTED) > max(coarse, 0.02)
+    with pytest.warns(AccuracyWarning, match="interior-penalty result is not accurate"):
+        assert miss(ell(32), method=wgocp.InteriorPenalty()) > 0.02
 
 
 @pytest.mark.serial
-def test_very_obtuse_corners_stall_with_a_warning_unless_weighted():
+def test_very_obtuse_corners_stall_unless_weighted():
     domains = [sixteen_sides(k) for k in (2, 3)]
-    with pytest.warns(AccuracyWarning, match=r"corner at \(0, 0.5\) is very obtuse"):
-        assert_converges([miss(domain) for domain in domains], 0.2, 0.8, 3e-3)
+    assert_converges([miss(domain) for domain in domains], 0.2, 0.8, 3e-3)
     method = WeakGalerkin(weight_obtuse=True)
     assert_converges([miss(domain, method=method) for domain in domains], 1.3, 2.2, 1e-3)
 
 
-def test_a_checkerboard_is_warned_of():
-    board = Diffusion(lambda x: 1 + 9.0 * ((x[0] < 0.5) ^ (x[1] < 0.5)))
-    with pytest.warns(AccuracyWarning, match=r"materials meet at \(0.5, 0.5\)"):
-        wgocp.Solver(problem(square(4), equation=board))
-
-
-def test_a_diffusion_that_jumps_from_cell_to_cell_is_warned_of():
-    tiles = Diffusion(lambda x: 1 + (np.floor(24 * x[0]) + np.floor(24 * x[1])) % 2)
-    with pytest.warns(AccuracyWarning, match="crowd most of the domain"):
-        wgocp.Solver(problem(square(24), equation=tiles))
+def weight_at(given, point):
+    """The corner weight of the cell whose midpoint is nearest to a point."""
+    model = Model(given)
+    spaces, weights = model.spaces, WG.reduce(model).control_cost.corner_weights
+    distances = np.linalg.norm(spaces.midpoints[: len(weights)] - point, axis=1)
+    return min(spaces.comm.allreduce(list(zip(distances, weights, strict=True))))[1]
 
 
 def test_the_corners_of_a_jump_that_fades_out_are_found():
     fading = Diffusion(lambda x: 1 + (inclusion(x) > 1) * np.maximum(x[0] - 0.3, 0) * 4)
-    with pytest.warns(AccuracyWarning, match=r"singular at \(0\.7"):
-        wgocp.Solver(problem(square(32), equation=fading), method=UNWEIGHTED)
+    given = problem(square(32), equation=fading)
+    assert weight_at(given, [0.75, 0.75]) < 0.1 and weight_at(given, [0.05, 0.5]) == 1
 
 
 def test_insulated_parts_that_only_touch_are_singular():
-    bow = cut(square(4), lambda x: (x[0] < 0.5) ^ (x[1] < 0.5))
-    with pytest.warns(AccuracyWarning, match=r"singular at \(0.5, 0.5\)"):
-        wgocp.Solver(problem(bow, boundary=Neumann("all")), method=UNWEIGHTED)
-
-
-def test_interior_penalty_warns_of_a_curved_boundary():
-    with pytest.warns(AccuracyWarning, match="boundary is curved"):
-        wgocp.Solver(problem(wgocp.disc([0, 0], 1, 0.3)), method=wgocp.InteriorPenalty())
+    bow = cut(square(16), lambda x: (x[0] < 0.5) ^ (x[1] < 0.5))
+    given = problem(bow, boundary=Neumann("all"))
+    assert weight_at(given, [0.5, 0.5]) < 0.5 and weight_at(given, [0, 1]) == 1

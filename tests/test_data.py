@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from every_datum import SIZES, assert_same, floor, full, ghostless, interpolant, plain
 from grids import square
+from problems import WG, coarse_meshes
 from reference import difference
 
 import wgocp
@@ -16,9 +17,7 @@ from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.io.results.state import load_state
 from wgocp.io.results.writer import save
 
-pytestmark = pytest.mark.filterwarnings(  # These tests compare solves on tiny meshes.
-    "ignore:The state passes a bound", "ignore:The control misses the computed state"
-)
+pytestmark = coarse_meshes
 
 
 def test_numbers_constants_and_callables_are_alike():
@@ -108,7 +107,7 @@ def test_starting_from_the_same_a_coarser_and_a_saved_state(folder):
     def capped(domain):
         return plain(domain, beta=1e-4, bounds=Bounds(upper=0.8))
 
-    solver = wgocp.Solver(capped(ghostless(16)))
+    solver = wgocp.Solver(capped(ghostless(16)), method=WG)
     cold = solver.solve()
     save(cold, folder)
     assert solver.solve(start=cold.state).outer_iterations <= 1 < cold.outer_iterations

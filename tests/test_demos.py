@@ -50,7 +50,7 @@ def check_tracking(numbers):
 
 
 def check_tracking_3d(numbers):
-    check_two_sided(numbers, (10 / 4 + np.hypot(4 * np.pi * 0.12, 0.5) + 10 * 0.25) / 2)
+    check_two_sided(numbers, (10 / 4 + np.hypot(4 * np.pi * 0.12, 0.5) + 30 * 0.25) / 2)
     assert numbers["sensors"] == pytest.approx([0.4, -0.3], abs=0.02)
 
 
@@ -68,7 +68,8 @@ def test_demo_on_one_rank_and_on_two(demo, tmp_path, clean_environment):
     name, results = demo.stem.removeprefix("demo_"), []
     for launcher, out in ([], tmp_path / "one"), ([MPIRUN, "-n", "2"], tmp_path / "two"):
         command = [*launcher, sys.executable, demo, "--small", "--out", out]
-        subprocess.run(command, cwd=tmp_path, env=clean_environment, check=True, timeout=600)
+        environment = clean_environment | {"PYTHONWARNINGS": "error::UserWarning"}
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=600)
         if name not in CHECK_THEMSELVES:
             assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
             results.append(json.loads((out / f"{name}.json").read_text()))

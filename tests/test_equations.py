@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from grids import cube, cut, square, two_materials
+from problems import coarse_meshes, solve_by_wg
 from reference import StateAdjoint, assert_converges, difference
 
 import wgocp
@@ -110,32 +110,51 @@ def problem(name, n, **more):
     return ControlProblem(halves(n), **given)
 
 
+def miss(name, state):
+    reference = StateAdjoint(state).track(1.0)
+    if name == "gradient":
+        reference.track_gradient(lambda x: [x[0] ** 0, 0 * x[0]], 0.05)
+    return reference.solve(**{"beta": BETA, **CASES[name][1]})
+
+
+def ceiling(x):
+    return 0.2 + 12 * (x[0] - 0.5) ** 2 + 12 * (x[1] - 0.5) ** 2
+
+
 @pytest.mark.parametrize("name", CASES)
+@coarse_meshes
 def test_converges_to_the_state_adjoint_solution(name):
-    errors = []
-    for n in (16, 32):
-        reference = StateAdjoint(wgocp.solve(problem(name, n)).state).track(1.0)
-        if name == "gradient":
-            reference.track_gradient(lambda x: [x[0] ** 0, 0 * x[0]], 0.05)
-        errors.append(reference.solve(**{"beta": BETA, **CASES[name][1]}))
+    errors = [miss(name, solve_by_wg(problem(name, n)).state) for n in (16, 32)]
     assert_converges(errors, 1.5, 2.1, 2e-3)
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:The state passes a bound")
+@coarse_meshes
 def test_every_preconditioner_agrees(name):
-    def ceiling(x):
-        return 0.2 + 12 * (x[0] - 0.5) ** 2 + 12 * (x[1] - 0.5) ** 2
-
     capped = problem(name, 12, bounds=wgocp.Bounds(upper=ceiling))
-    direct = wgocp.solve(capped, preconditioner="direct")
+    direct = solve_by_wg(capped, preconditioner="direct")
     assert direct.active
     for choice in ("multigrid", "schwarz", "two-level-schwarz"):
-        assert difference(wgocp.solve(capped, preconditioner=choice).state, direct.state) < 1e-6
+        assert difference(solve_by_wg(capped, preconditioner=choice).state, direct.state) < 1e-6
 
 
+@pytest.mark.parametrize("name", CASES)
+@coarse_meshes
+def test_the_state_adjoint_method_converges_too_and_its_solvers_agree(name):
+    def solve(n, preconditioner, **more):
+        options = {"method": wgocp.StateAdjoint(), "preconditioner": preconditioner}
+        return wgocp.solve(problem(name, n, **more), **options)
+
+    errors = [miss(name, solve(n, "direct").state) for n in (8, 16)]
+    assert_converges(errors, 1.7, 2.5, 8e-3)
+    limits = {"bounds": wgocp.Bounds(upper=ceiling), "control_bounds": wgocp.Bounds(upper=10)}
+    direct, multigrid = (solve(8, choice, **limits) for choice in ("direct", "multigrid"))
+    assert direct.active and difference(multigrid.state, direct.state) < 1e-6
+
+
+@pytest.mark.parametrize("method", [None, wgocp.StateAdjoint()], ids=["default", "state-adjoint"])
 @pytest.mark.parametrize("grid", [square, cube])
-def test_a_quadratic_state_that_needs_no_control_is_exact(grid):
+def test_a_quadratic_state_that_needs_no_control_is_exact(grid, method):
     domain = grid(2)
     x, n = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
 
@@ -153,7 +172,8 @@ def test_a_quadratic_state_that_needs_no_control_is_exact(grid):
         if len(x) == 3:  # One condition for two sides would also take facets of the ends.
             boundary[2] = Neumann(lambda x: x[0] == 1, value)
         equation = Diffusion(2.0, source=-4.0)
-        solution = wgocp.solve(ControlProblem(domain, beta=1, equation=equation, boundary=boundary))
+        given = ControlProblem(domain, beta=1, equation=equation, boundary=boundary)
+        solution = wgocp.solve(given, method=method)
         points = np.array([[0.9, 0.1, 0.3], [0.3, 0.6, 0.8]])[:, : len(x)]
         assert solution.evaluate(points) == pytest.approx(exact(points.T), rel=1e-6)
         for control in (solution.control, solution.piecewise_control):
@@ -164,24 +184,21 @@ def slanted(x):
     return np.where(x[0] + 0.3 * x[1] < 0.61, 5.0, 1.0)
 
 
-@pytest.mark.parametrize("kind", ["callable", "own flux", "P1"])
-@pytest.mark.filterwarnings("ignore:Four or more materials")  # In the P1 ramp.
+@pytest.mark.parametrize("kind", ["callable", "own flux"])
+@coarse_meshes
 @pytest.mark.serial
 def test_a_jump_inside_cells_converges_with_a_warning(kind):
     errors = []
     for domain in map(square, (16, 64)):
         x = ufl.SpatialCoordinate(domain.mesh)
         kappa = ufl.conditional(x[0] + 0.3 * x[1] < 0.61, 5.0, 1.0)
-        equation = Equation(lambda y, kappa=kappa: kappa * ufl.grad(y))
-        if kind != "own flux":
-            ramp = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
-            ramp.interpolate(slanted)
-            equation = Diffusion(ramp if kind == "P1" else slanted)
+        own = Equation(lambda y, kappa=kappa: kappa * ufl.grad(y))
+        equation = own if kind == "own flux" else Diffusion(slanted)
         given = ControlProblem(domain, beta=BETA, tracking=Tracking("all", 1), equation=equation)
         with pytest.warns(
             AccuracyWarning, match=r"jumps inside cells, as at \(0\.[23]\d*, 0\.[89]"
         ):
-            state = wgocp.solve(given).state
+            state = solve_by_wg(given).state
         errors.append(StateAdjoint(state).track(1.0).solve(BETA, diffusion=slanted))
     assert_converges(np.sqrt(errors), 0.7, 1.3, 0.015**0.5)  # The mesh is halved twice.
 

@@ -1,10 +1,10 @@
-"""The work of the default solver stays level as the mesh is refined and the data grow stiff."""
+"""The work of weak Galerkin's solver stays level as the mesh is refined and the data grow stiff."""
 
 import numpy as np
 import pytest
 import scipy.sparse
 from grids import square
-from problems import wave, wide_contact
+from problems import coarse_meshes, solve_by_wg, wave, wide_contact
 
 import wgocp
 from wgocp.core.lifetime import lasting_comm
@@ -12,8 +12,7 @@ from wgocp.core.matrices import from_rows, multiply, own_rows
 from wgocp.preconditioners.splines import Nodes, spline_prolongations
 from wgocp.preconditioners.symmetric import SymmetricMatrix
 
-# With stiff data, a state on a coarse mesh passes its bounds between vertices.
-pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")
+pytestmark = coarse_meshes
 
 SENSORS = wgocp.Points(np.random.default_rng(0).uniform(0.02, 0.98, (8, 2)))
 TWO_SIDED = wgocp.Bounds(-0.3, 0.1)
@@ -54,7 +53,7 @@ CASES = {
 
 def test_iterations_stay_level_over_three_refinements():
     solutions = [
-        wgocp.solve(CASES["square"](n), preconditioner="multigrid") for n in (16, 32, 64, 128)
+        solve_by_wg(CASES["square"](n), preconditioner="multigrid") for n in (16, 32, 64, 128)
     ]
     counts = [solution.linear_iterations for solution in solutions]
     assert max(counts) <= 40 and counts[-1] <= 1.25 * max(counts[:2])
@@ -64,7 +63,7 @@ def test_iterations_stay_level_over_three_refinements():
 @pytest.mark.parametrize("case", list(CASES)[1:])
 def test_iterations_hold_up(case, comm):
     for n in (32, 64) if comm.size == 1 else (32,):
-        solution = wgocp.solve(CASES[case](n), preconditioner="multigrid")
+        solution = solve_by_wg(CASES[case](n), preconditioner="multigrid")
         # Heavy points leave the first guess 10⁴ times further off, in the energy norm.
         assert (
             solution.linear_iterations <= (90 if case == "heavy points" else 60)
@@ -74,7 +73,7 @@ def test_iterations_hold_up(case, comm):
 
 def test_iterations_hold_up_in_3d(comm):
     cube = wgocp.box([[0, 0, 0], [1, 1, 1]], [10, 10, 10])
-    solution = wgocp.solve(wide_contact(cube, beta=1e-3), preconditioner="multigrid")
+    solution = solve_by_wg(wide_contact(cube, beta=1e-3), preconditioner="multigrid")
     # Sweeps are local to each rank, and here most of a rank's cells lie near another rank.
     assert solution.active > 0 and solution.linear_iterations <= 30 + 12 * comm.size
 

@@ -1,8 +1,11 @@
 """Plates, against series and radial solutions."""
 
+import re
+
 import numpy as np
 import pytest
-from grids import ell, square
+from grids import ell, regular, square
+from problems import coarse_meshes
 from reference import assert_converges, difference, error
 
 import wgocp
@@ -21,6 +24,7 @@ DEFLECTIONS = {SimplySupported: 0.00406235266, Clamped: 0.00126532}
         pytest.param(IP, Clamped, 32, 2.5e-2, marks=pytest.mark.serial),
     ],
 )
+@coarse_meshes
 def test_centre_deflection(method, edges, coarse, below):
     errors = []
     for n in (coarse, 2 * coarse):
@@ -75,6 +79,7 @@ def test_a_clamped_disc_pressed_against_a_ceiling(comm):
 
 
 @pytest.mark.parametrize("method", [WG, IP])
+@coarse_meshes
 def test_every_preconditioner_agrees(method):
     plate = BiharmonicProblem(
         square(16), load=1.0, bounds=wgocp.Bounds(upper=8e-4), boundary=Clamped("all")
@@ -90,3 +95,32 @@ def test_a_supported_inner_corner_is_warned_of_and_a_clamped_one_is_not():
     with pytest.warns(wgocp.AccuracyWarning, match=r"re-entrant corner, \(0.5, 0.5\)"):
         wgocp.Solver(BiharmonicProblem(ell(4), load=1.0))
     wgocp.Solver(BiharmonicProblem(ell(4), load=1.0, boundary=Clamped("all")))
+
+
+def test_interior_penalty_warns_of_a_curved_boundary():
+    with pytest.warns(wgocp.AccuracyWarning, match="boundary is curved"):
+        wgocp.Solver(BiharmonicProblem(wgocp.disc([0, 0], 1, 0.3), load=1.0), method=IP)
+
+
+def test_a_very_obtuse_supported_corner_is_warned_of():
+    with pytest.warns(wgocp.AccuracyWarning, match=r"corner at \(0, 0.5\) is very obtuse"):
+        wgocp.Solver(BiharmonicProblem(wgocp.polygon(regular(16), 0.09), load=1.0))
+
+
+def test_the_stabiliser_fits_stretched_cells_and_the_rest_is_warned_of():
+    strip = wgocp.rectangle([[0, 0], [100, 1]], [32, 32])
+    with pytest.warns(wgocp.AccuracyWarning, match=r"deflection is off .* at \((3|9\d)\.\d+, 0\.5"):
+        plate = wgocp.solve(BiharmonicProblem(strip, load=1.0, boundary=Clamped("all")))
+    assert plate.evaluate([50, 0.5]) == pytest.approx(1 / 384, rel=0.05)
+
+
+@pytest.mark.parametrize(("method", "n"), [(WG, 4), (WG, 6), (IP, 12)])
+def test_the_warning_gives_about_the_true_error(method, n):
+    def exact(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    plate = BiharmonicProblem(square(n), load=lambda x: 4 * np.pi**4 * exact(x))
+    with pytest.warns(wgocp.AccuracyWarning) as caught:
+        true = error(wgocp.solve(plate, method=method).state, exact)
+    stated = float(re.search(r"estimated ([\d.]+)%", str(caught[0].message))[1]) / 100
+    assert true / 2 < stated < 3 * true  # On very coarse meshes, other errors cancel a part.

@@ -12,6 +12,7 @@ from wgocp.core.errors import InputError
 from wgocp.core.parallel import on_root
 from wgocp.io.problem_file import reader
 from wgocp.io.problem_file.reader import read_problem
+from wgocp.methods.weak_galerkin.method import WeakGalerkin
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.pde import Dirichlet, Neumann
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline
@@ -67,6 +68,7 @@ def test_every_kind_of_entry(read):
         reaction = 3
         source = 4
         [solver]
+        method = "weak-galerkin"
         optimizer = "tron"
         preconditioner = "two-level-schwarz"
         subdomains = 9
@@ -93,6 +95,7 @@ def test_every_kind_of_entry(read):
     assert file.probes.tolist() == [[0.5, 0.5], [2, 1]]
     assert file.options == {
         **{"optimizer": "tron", "max_iterations": 50, "tolerance": 1e-7},
+        "method": WeakGalerkin(),
         "preconditioner": Schwarz(subdomains=9, two_level=True),
     }
 

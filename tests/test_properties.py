@@ -6,13 +6,13 @@ import clarabel
 import numpy as np
 import pytest
 import scipy.sparse
-from problems import extremes
+from problems import coarse_meshes, extremes, solve_by_wg
 
 import wgocp
 from wgocp.core.matrices import own_rows
 from wgocp.fem.model import Model
 
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")  # Meshes are coarse.
+pytestmark = coarse_meshes
 
 
 def random_problem(seed, comm):
@@ -78,7 +78,7 @@ def cost_by_clarabel(problem):
 @pytest.mark.parametrize("seed", range(16 if MPI.COMM_WORLD.size == 1 else 6))
 def test_random_problem(seed, comm):
     problem = random_problem(seed, comm)
-    solution = wgocp.solve(problem)
+    solution = solve_by_wg(problem)
     assert solution.active > 0
     assert solution.cost == pytest.approx(
         cost_by_clarabel(random_problem(seed, MPI.COMM_SELF)), rel=1e-7

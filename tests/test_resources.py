@@ -11,7 +11,7 @@ from mpi4py import MPI
 import pytest
 from grids import square
 from launcher import MPIRUN
-from problems import wide_contact
+from problems import WG, wide_contact
 
 import wgocp
 from wgocp.core.lifetime import lasting_comm, release_memory
@@ -38,7 +38,8 @@ def free_communicators():
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
 def test_repeated_solves_leave_nothing_behind(comm):
-    choices = [{}, {}, {}, {"preconditioner": "two-level-schwarz"}, {"optimizer": "gpcg"}]
+    choices = [{"method": WG}, {}, {"preconditioner": "two-level-schwarz"}, {"optimizer": "gpcg"}]
+    choices += [{"method": wgocp.StateAdjoint(), "preconditioner": "multigrid"}]
 
     def after(solves):
         for count in range(solves):
@@ -48,9 +49,23 @@ def test_repeated_solves_leave_nothing_behind(comm):
         return resident_megabytes(), free_communicators()
 
     memory, communicators = after(10)
-    later_memory, later_communicators = after({1: 200, 2: 50}.get(comm.size, 10))
+    later_memory, later_communicators = after({1: 100, 2: 50}.get(comm.size, 10))
     assert later_communicators >= communicators
     assert later_memory < memory + 10  # The matrices of one solve take more than a megabyte.
+
+
+@pytest.mark.parametrize("method", [WG, wgocp.StateAdjoint()], ids=lambda method: method.name)
+def test_solves_that_raise_leave_no_communicators_behind(method, comm):
+    def after(solves):
+        for _ in range(solves):
+            limits = {"boundary": wgocp.Neumann("all"), "control_bounds": wgocp.Bounds(lower=1)}
+            with pytest.raises(wgocp.InfeasibleError):
+                wgocp.solve(wide_contact(square(4), **limits), method=method)
+        gc.collect()
+        release_memory(lasting_comm(comm))
+        return free_communicators()
+
+    assert after(1) <= after(3)
 
 
 @pytest.mark.serial

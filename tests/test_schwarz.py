@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dense import FreeMatrix
+from problems import coarse_meshes, solve_by_wg
 
 import wgocp
 from wgocp import InputError, Schwarz
@@ -14,7 +15,7 @@ from wgocp.fem.model import Model
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import subdomain_unknowns
 
-pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")  # The meshes are coarse.
+pytestmark = coarse_meshes
 
 
 def square(n, comm=MPI.COMM_WORLD, side=1):
@@ -105,7 +106,7 @@ def test_our_subdomains_are_in_use_at_the_last_step(monkeypatch, comm, optimizer
         watched.append(Watched(*arguments))
         return watched[0]
 
-    monkeypatch.setattr("wgocp.methods.weak_galerkin.method.AdditiveSchwarz", watch)
+    monkeypatch.setattr("wgocp.methods.weak_galerkin.discretization.AdditiveSchwarz", watch)
     problem = plate(square(8), upper=5e-4)
     solution = wgocp.solve(problem, optimizer=optimizer, preconditioner=Schwarz(2, 1, two_level))
     (schwarz,) = watched
@@ -135,8 +136,8 @@ def test_our_subdomains_are_in_use_at_the_last_step(monkeypatch, comm, optimizer
 def test_the_solution_is_that_of_a_factorisation(mesh, n, preconditioner):
     tracking, bounds = [wgocp.Tracking("all", 1.0)], wgocp.Bounds(upper=0.7)
     problem = wgocp.ControlProblem(mesh(n), beta=1e-4, tracking=tracking, bounds=bounds)
-    expected = wgocp.solve(problem, preconditioner="direct")
-    solution = wgocp.solve(problem, preconditioner=preconditioner)
+    expected = solve_by_wg(problem, preconditioner="direct")
+    solution = solve_by_wg(problem, preconditioner=preconditioner)
     assert solution.active == expected.active > 0
     assert errors(solution, expected.state, interpolant=True)["max"] < 1e-7
 

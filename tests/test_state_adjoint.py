@@ -1,104 +1,208 @@
-"""Tracked sets that ignore the mesh, against the state–adjoint solution with its own quadrature."""
+"""The state–adjoint method: closed forms with active bounds, its two solvers, infeasibility."""
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from conforming import distance, true_state
 from grids import cube, square
-from reference import StateAdjoint, assert_converges
+from petsc4py import PETSc
+from problems import coarse_meshes, extremes, wide_contact
+from reference import assert_converges, difference, error, gather
 
 import wgocp
+from wgocp import Bounds, ControlProblem, Tracking
 
-BETA = 1e-3
-T, W = np.polynomial.legendre.leggauss(60)
-T, W = (T + 1) / 2, W / 2
-U, V = (grid.ravel() for grid in np.meshgrid(T, T))
-UV = np.outer(W, W).ravel()
-STEPS = (np.arange(500) + 0.5) / 500
+pytestmark = coarse_meshes
 
-
-def curve(position):
-    """The midpoint rule along a curve."""
-    chords = np.diff(position(np.linspace(0, 1, len(STEPS) + 1)), axis=1)
-    return position(STEPS).T, np.linalg.norm(chords, axis=0)
-
-
-def polyline(*vertices):
-    def position(t):
-        return np.array([np.interp(t, [0, 0.5, 1], x) for x in np.transpose(vertices)])
-
-    return wgocp.Polyline(vertices), *curve(position)
-
-
-def points(*x):
-    return wgocp.Points(x), np.array(x), np.ones(len(x))
-
-
-def ring(t):
-    return np.array([0.47 + 0.29 * np.cos(2 * np.pi * t), 0.52 + 0.29 * np.sin(2 * np.pi * t)])
-
-
-def helix(t):
-    return np.array([*ring(t), 0.2 + 0.55 * t])
-
-
-SETS = {
-    "points": points([0.313, 0.271], [0.5, 0.5], [0.75, 0.61], [0.313, 0.271]),
-    "polyline": polyline([0.11, 0.23], [0.58, 0.81], [0.9, 0.37]),
-    "circle": (wgocp.Circle([0.47, 0.52], 0.29), *curve(ring)),
-    "disc": (
-        wgocp.Disc([0.47, 0.52], 0.29),
-        [0.47, 0.52] + V[:, None] * (ring(U).T - [0.47, 0.52]),
-        2 * np.pi * 0.29**2 * V * UV,
-    ),
-    "polygon": (
-        wgocp.Polygon([[0.13, 0.21], [0.63, 0.31], [0.83, 0.81], [0.33, 0.71]]),
-        [0.13, 0.21] + np.column_stack([U, V]) @ [[0.5, 0.1], [0.2, 0.5]],
-        0.23 * UV,
-    ),
-    "points in 3D": points([0.313, 0.271, 0.55], [0.5, 0.5, 0.5], [0.7, 0.61, 0.37]),
-    "helix in 3D": (wgocp.ParametricCurve(helix), *curve(helix)),
+METHOD = wgocp.StateAdjoint()
+SOLVERS = ("direct", "multigrid")
+HEATER = {
+    "tracking": Tracking("all", 1),
+    "bounds": Bounds(upper=0.5),
+    "control_bounds": Bounds(0, 15),
 }
 
 
-def target(x):
-    return 1 + x[0] - x[1] ** 2
+def solve(problem, **options):
+    return wgocp.solve(problem, method=METHOD, **options)
 
 
-def varying(x):
-    return 0.1 + 3 * x[0] * x[1]
+def total(function):
+    owned = function.function_space.dofmap.index_map.size_local
+    return function.function_space.mesh.comm.allreduce(function.x.array[:owned].sum())
 
 
-# The orders and the last error. A load on a set of codimension k dents the state by h^(4 − k), on
-# top of the error of order 2, and on these meshes the dent is the larger.
-EXPECTED = {
-    "points": ((12, 24), 1.7, 2.1, 1e-2),
-    "polyline": ((12, 24), 1.9, 3.1, 2.5e-3),
-    "circle": ((12, 24), 1.9, 3.1, 1.5e-3),
-    "disc": ((12, 24), 1.7, 2.1, 2e-3),
-    "polygon": ((12, 24), 1.7, 2.1, 2e-3),
-    "points in 3D": ((4, 8), 1.3, 2.1, 0.16),
-    "helix in 3D": ((4, 8), 1.9, 3.1, 0.07),
-}
+def bump(x):
+    return np.sin(np.pi * x[:2]).prod(axis=0)
 
 
-@pytest.mark.parametrize("weight", [0.7, varying], ids=["constant", "varying"])
-@pytest.mark.parametrize("name", SETS)
-def test_sets_that_cut_through_cells(name, weight):
-    (shape, x, weights), (sizes, *bounds) = SETS[name], EXPECTED[name]
-    weights = weights * (weight(x.T) if callable(weight) else weight)
-    grid, beta = (square, BETA) if x.shape[1] == 2 else (cube, 0.2)
-    errors = []
-    for n in sizes:
-        tracking = wgocp.Tracking(shape, target, weight)
-        state = wgocp.solve(wgocp.ControlProblem(grid(n), beta=beta, tracking=tracking)).state
-        errors.append(StateAdjoint(state).track_at(x, weights, target).solve(beta))
-    assert_converges(errors, *bounds)
+def test_rates_with_bounds_on_the_control():
+    """The state is a bump, and the control is u = clip(−p/β) for the adjoint p = −β free."""
+    beta = 1e-2
+
+    def free(x):
+        return 20 * np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    data = {
+        "tracking": Tracking("all", lambda x: bump(x) + 5 * np.pi**2 * beta * free(x)),
+        "control_bounds": Bounds(0, 8),
+        "equation": wgocp.Equation(source=lambda x: 2 * np.pi**2 * bump(x) - free(x).clip(0, 8)),
+    }
+    both = [solve(ControlProblem(square(n), beta=beta, **data)) for n in (16, 32)]
+    assert_converges([error(s.state, bump) for s in both], 1.7, 2.4, 2e-3)
+    assert_converges([error(s.control, lambda x: free(x).clip(0, 8)) for s in both], 0.8, 1.2, 0.1)
+    assert_converges([error(s.adjoint, lambda x: -beta * free(x)) for s in both], 1.7, 3.2, 1e-3)
+    assert extremes(both[1].control) == (0, 8) and both[1].active_controls > 0.7 * 2 * 32**2
 
 
-@pytest.mark.serial
-def test_a_region_in_3d():
-    errors = []
-    for n in (4, 8):
-        tracking = wgocp.Tracking("all", target, varying)
-        state = wgocp.solve(wgocp.ControlProblem(cube(n), beta=BETA, tracking=tracking)).state
-        errors.append(StateAdjoint(state).track(target, varying).solve(BETA))
-    assert_converges(errors, 1.9, 3.1, 0.02)
+def test_rates_with_a_plateau_on_the_bound():
+    """The state depends on s = max(0, 3|x − ½| − ½) alone, and lies on the bound where s = 0."""
+    beta = 1e-3
+
+    def s(x):
+        return np.maximum(0, 3 * abs(x[0] - 0.5) - 0.5)
+
+    def state(x):  # The term in s⁴ makes the control vanish at the ends.
+        return 1 - 2 * s(x) ** 3 + s(x) ** 4
+
+    def control(x):
+        return 9 * 12 * (s(x) - s(x) ** 2)
+
+    problem = {
+        "tracking": Tracking("all", lambda x: state(x) + np.where(s(x) > 0, beta * 81 * 24, 0.5)),
+        "bounds": Bounds(upper=1),
+        "boundary": wgocp.Neumann(lambda x: x[1] % 1 == 0),
+    }
+    both = [solve(ControlProblem(square(n), beta=beta, **problem)) for n in (12, 24)]
+    assert_converges([error(each.state, state) for each in both], 1.7, 3.3, 2e-3)
+    assert_converges([error(each.control, control) for each in both], 0.8, 1.3, 0.15)
+    cost = (0.5**2 / 3 + 2 / 3 * (beta * 81 * 24) ** 2 + beta * 2 / 3 * 108**2 / 30) / 2
+    assert_converges([abs(each.cost / cost - 1) for each in both], 1.7, 2.3, 2e-3)
+    assert total(both[1].multiplier) == pytest.approx(-0.5 / 3 - 2 * beta * 27 * 12, rel=0.02)
+
+
+@pytest.mark.parametrize("preconditioner", SOLVERS)
+@pytest.mark.parametrize(("grid", "n"), [(square, 12), (cube, 4)])
+def test_the_result_meets_the_optimality_conditions(grid, n, preconditioner):
+    solution = solve(wide_contact(grid(n), **HEATER), preconditioner=preconditioner)
+    assert solution.method == "state-adjoint" and solution.kkt_residual <= 1e-8
+    assert distance(true_state(solution), solution.state) < 1e-7
+    assert extremes(solution.state)[1] == 0.5  # At all nodes, and not only at the vertices.
+    assert extremes(solution.multiplier)[1] == 0 > total(solution.multiplier)
+    weights = [0, 0, 0, *[1 / 3] * 3] if grid is square else [*[-1 / 20] * 4, *[1 / 5] * 6]
+    projected = (-gather(solution.adjoint)[1] @ weights / 1e-4).clip(0, 15)
+    assert gather(solution.control)[1].ravel() == pytest.approx(projected, abs=15e-4)
+
+
+@pytest.mark.parametrize("preconditioner", SOLVERS)
+def test_any_number_of_ranks_gives_the_same(preconditioner):
+    alone = solve(wide_contact(square(16, MPI.COMM_SELF), **HEATER))
+    shared = solve(wide_contact(square(16), **HEATER), preconditioner=preconditioner)
+    points = np.random.default_rng(0).uniform(size=(20, 2))
+    assert shared.cost == pytest.approx(alone.cost, rel=1e-8)
+    assert shared.evaluate(points) == pytest.approx(alone.evaluate(points), abs=1e-7)
+
+
+def test_large_3d_problems_are_not_factored(monkeypatch):
+    """The cube has several subdomains on its plateau, and aggregates below its P1 level."""
+    problem = wide_contact(cube(6), bounds=Bounds(upper=0.02))
+    expected = solve(problem)
+    monkeypatch.setattr("wgocp.methods.state_adjoint.method._LARGE", 1000)
+    monkeypatch.setattr("wgocp.methods.state_adjoint.method.FactoredSystem", None)
+    monkeypatch.setattr("wgocp.preconditioners.coupled._SUBDOMAIN", 150)
+    monkeypatch.setattr("wgocp.preconditioners.coupled._COARSEST", 30)
+    solution = solve(problem)
+    assert difference(solution.state, expected.state) < 1e-6
+    assert solution.linear_iterations < 30 * solution.outer_iterations
+
+
+def test_a_factorisation_takes_over_from_multigrid(monkeypatch, comm, capsys):
+    problem = wide_contact(cube(3))
+    expected = solve(problem)
+    monkeypatch.setattr("wgocp.methods.state_adjoint.method._LARGE", 10)
+    monkeypatch.setattr("wgocp.optimize.iterative_system._MOST_ITERATIONS", 1)
+    assert solve(problem, progress=True).cost == pytest.approx(expected.cost, rel=1e-10)
+    assert comm.allreduce(capsys.readouterr().err.count("Changing to a factorisation")) == 1
+    with pytest.raises(wgocp.ConvergenceError, match='use the preconditioner "direct"'):
+        solve(problem, preconditioner="multigrid")
+
+
+@pytest.mark.parametrize("preconditioner", SOLVERS)
+def test_options_reach_tao_and_the_krylov_solver(preconditioner, folder, comm):
+    problem = wide_contact(square(8))
+    options = {name: f"ascii:{folder / name}::append" for name in ("tao_monitor", "ksp_view")}
+    solution = solve(
+        problem,
+        preconditioner=preconditioner,
+        petsc_options=options | {"ksp_type": "bcgs"},
+        petsc_options_prefix="heat_",
+    )
+    comm.barrier()
+    assert (folder / "tao_monitor").read_text().count("TAO,") == solution.outer_iterations
+    assert "type: bcgs" in (folder / "ksp_view").read_text()
+    assert difference(solution.state, solve(problem).state) < 1e-6
+    assert not PETSc.Options().hasName("heat_ksp_type")
+    with pytest.raises(wgocp.ConvergenceError, match="No convergence after 3") as caught:
+        solve(problem, preconditioner=preconditioner, petsc_options={"tao_max_it": 3})
+    assert not caught.value.solution.converged
+
+
+@pytest.mark.parametrize("preconditioner", SOLVERS)
+@pytest.mark.parametrize("upper", [1, np.inf])
+def test_infeasibility_is_decided_on_both_sides_of_the_limit(preconditioner, upper):
+    """The control u = 1 gives the torsion function, which peaks at 0.0737."""
+
+    def attempt(height):
+        def needs(x):
+            return height - 3 * ((x[:2] - 0.5) ** 2).sum(axis=0)
+
+        limits = {"bounds": Bounds(lower=needs), "control_bounds": Bounds(0, 1)}
+        if upper == np.inf:
+            limits = {"bounds": Bounds(upper=2 * 0.0737 - height), "control_bounds": Bounds(1)}
+        return solve(wide_contact(square(12), beta=1e-2, **limits), preconditioner=preconditioner)
+
+    assert attempt(0.073).converged
+    with pytest.raises(wgocp.InfeasibleError, match=r"by 0.000\d+ or more.* at \(0.5, 0.5\)"):
+        attempt(0.0744)
+
+
+def test_a_level_that_only_a_bound_sets():
+    """Everything is insulated, and the control has to carry off the source."""
+    problem = ControlProblem(
+        square(6),
+        beta=1,
+        equation=wgocp.Equation(source=2),
+        boundary=wgocp.Neumann("all"),
+        bounds=Bounds(lower=3),
+    )
+    with pytest.warns(wgocp.AccuracyWarning, match="may not be unique"):
+        solution = solve(problem)
+    assert extremes(solution.control) == pytest.approx((-2, -2), abs=1e-6)
+    assert extremes(solution.state)[0] >= 3
+
+
+@pytest.mark.parametrize("preconditioner", SOLVERS)
+def test_an_extra_cost_may_tie_the_control_to_the_state(preconditioner):
+    """The bump has u = 2π² y, so it costs nothing."""
+
+    def tie(y, u):
+        return 1e-3 * (u - 2 * np.pi**2 * y) ** 2 * ufl.dx
+
+    problem = ControlProblem(square(16), beta=1e-12, tracking=Tracking("all", bump), extra_cost=tie)
+    assert error(solve(problem, preconditioner=preconditioner).state, bump) < 5e-3
+
+
+@pytest.mark.parametrize("method", [None, METHOD], ids=["default", "state-adjoint"])
+@pytest.mark.parametrize(
+    "concave", [lambda y, u: -9 * y**2 * ufl.dx, lambda y, u: -(u**2) * ufl.dx]
+)
+def test_a_cost_without_a_minimum_is_refused(concave, method):
+    with pytest.raises(wgocp.InputError, match="not convex"):
+        wgocp.solve(wide_contact(square(6), extra_cost=concave), method=method)
+
+
+def test_a_plate_is_refused():
+    with pytest.raises(wgocp.InputError, match="has no plates"):
+        solve(wgocp.BiharmonicProblem(square(2), load=1.0))

@@ -6,6 +6,7 @@ from grids import square
 
 import wgocp
 from wgocp.core.arrays import max_norm
+from wgocp.core.matrices import multiply
 from wgocp.fem.model import Model
 
 
@@ -27,5 +28,7 @@ def test_a_polynomial_of_the_degree_has_no_residual(degree):
     spaces, state_equation = model.spaces, model.state_equation
     y, u = exact(spaces.nodes.x[: spaces.owned].T), np.full(spaces.owned_cells, 7.0)
     assert model.boundary.values[: spaces.owned] == pytest.approx(y * state_equation.fixed)
-    residuals = [max_norm(spaces.comm, state_equation.residual(y, c * u)) for c in (1, 0)]
+    needed = multiply(state_equation.stiffness(), y) - state_equation.load
+    given, free = multiply(state_equation.control_matrix(), u), ~state_equation.fixed
+    residuals = [max_norm(spaces.comm, residual[free]) for residual in (needed - given, needed)]
     assert residuals[0] < 1e-6 * abs(flux([1.0])) < 0.01 * residuals[1]  # The flux has 6 digits.

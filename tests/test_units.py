@@ -4,17 +4,22 @@ import numpy as np
 import pytest
 from every_datum import PROBES
 from grids import ell
+from problems import WG, coarse_meshes
 
 import wgocp
 from wgocp import Bounds, ControlProblem, Dirichlet, Neumann, Points, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
-pytestmark = pytest.mark.filterwarnings(  # These tests compare solves on tiny meshes.
-    "ignore:The state passes a bound", "ignore:The control misses the computed state"
-)
+pytestmark = coarse_meshes
+
+OPTIONS = {
+    "WG": {"method": WG},
+    "default": {},
+    "multigrid": {"method": wgocp.StateAdjoint(), "preconditioner": "multigrid"},
+}
 
 
-def in_units(make, length=1.0, size=1.0, shift=0.0):
+def in_units(make, options, length=1.0, size=1.0, shift=0.0):
     """Solve one problem in other units, and return its results in the first."""
     domain = make(lambda points: shift + length * points)
     probes = shift + length * PROBES
@@ -42,17 +47,18 @@ def in_units(make, length=1.0, size=1.0, shift=0.0):
             Neumann(lambda x: unit(x)[0] < 1e-6, lambda x: size / length * unit(x)[1]),
         ],
     )
-    solution = wgocp.solve(problem)
+    solution = wgocp.solve(problem, **options)
     assert solution.active
     return [solution.cost / (size * length) ** 2, *solution.evaluate(probes) / size]
 
 
 @pytest.mark.parametrize("shape", [pytest.param("square", marks=pytest.mark.serial), "L"])
-def test_units_do_not_matter(shape):
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+def test_units_do_not_matter(shape, options):
     def make(move):
         return ell(12, move=move) if shape == "L" else wgocp.rectangle(move(np.eye(2)), [12, 12])
 
-    expected = in_units(make)
+    expected = in_units(make, options)
     changes = [{name: factor} for name in ("length", "size") for factor in (1e-6, 1e6)]
     for change in [*changes, {"shift": 1e6}]:
-        assert in_units(make, **change) == pytest.approx(expected, rel=1e-6), change
+        assert in_units(make, options, **change) == pytest.approx(expected, rel=1e-6), change

@@ -25,6 +25,7 @@ from wgocp.io.results.writer import save
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
 from wgocp.plotting.picture import plot
 from wgocp.preconditioners.subdomains import Schwarz
@@ -66,6 +67,7 @@ __all__ = [
     "SimplySupported",
     "Solution",
     "Solver",
+    "StateAdjoint",
     "Tagged",
     "Tracking",
     "WeakGalerkin",

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from wgocp.core.arrays import global_sum, max_norm
+from wgocp.core.arrays import Array, global_any, global_sum, max_norm
+from wgocp.core.matrices import multiply
 from wgocp.fem.bounds import overshoot
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
@@ -30,8 +32,8 @@ class Solution:
     Attributes:
         problem: The problem that was solved.
         state: The state y, in continuous P2.
-        control: The control u in DG0: the weak operator applied to y, less the source.
-        piecewise_control: The same with the operator applied inside each cell, such as −Δy.
+        control: The control u, in DG0.
+        piecewise_control: The mean of Ly − f in each cell, with the operator applied inside it.
         multiplier: In P1, the force of the bounds at each vertex: ≥ 0 on the lower bound, ≤ 0 on
             the upper, and zero elsewhere. The values are point masses, so they add up to the total.
         contact: In P1, −1 at vertices on the lower bound, 1 on the upper, and 0 elsewhere.
@@ -39,13 +41,16 @@ class Solution:
         costs: The terms of the cost, by name.
         converged: Whether the optimality conditions were checked and hold.
         kkt_residual: How far they are from holding, free of units.
-        overshoot: How far the state passes a bound between vertices, where it is not constrained.
+        overshoot: How far the state passes a bound between the points where it is constrained.
         unknowns: The number of P2 unknowns, those on the boundary included.
         active: The number of vertices on a bound.
         active_controls: The number of cells whose control is on a bound.
         history: The outer iterations on the finest level.
         seconds: The wall time of assembly and solve.
         warnings: The text of each `AccuracyWarning` about this problem.
+        method: What gave the result: "weak-galerkin", "interior-penalty" or "state-adjoint".
+        adjoint: The adjoint p in P2, for which βu + p has mean zero in each cell whose control is
+            off its bounds. A plate has none.
     """
 
     problem: Problem
@@ -65,6 +70,8 @@ class Solution:
     history: tuple[Step, ...]
     seconds: float
     warnings: tuple[str, ...]
+    method: str = "weak-galerkin"
+    adjoint: fem.Function | None = None
 
     @property
     def outer_iterations(self) -> int:
@@ -109,9 +116,11 @@ class Postprocessor:
             "state": state,
             "control": spaces.by_cell(result.control),
             "piecewise_control": spaces.by_cell(result.piecewise_control),
-            "multiplier": self._at_vertices(result.multiplier),
+            "multiplier": self._at_vertices(self._onto_vertices(result)),
             "contact": self._at_vertices(result.contact),
         }
+        if result.adjoint is not None:
+            functions["adjoint"] = assign(fem.Function(spaces.V), result.adjoint)
         for name, function in functions.items():
             function.name = name
         return Solution(
@@ -123,12 +132,33 @@ class Postprocessor:
             kkt_residual=result.residual,
             overshoot=excess,
             unknowns=spaces.V.dofmap.index_map.size_global,
-            active=int(global_sum(comm, result.contact != 0)),
+            active=int(global_sum(comm, result.contact[spaces.is_vertex] != 0)),
             active_controls=int(global_sum(comm, result.control_contact != 0)),
             history=tuple(history),
             seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
             warnings=tuple(warnings),
+            method=result.method,
         )
+
+    def _onto_vertices(self, result: Result) -> Array:
+        """Return the multiplier, with the force at each other node moved to the vertices beside it.
+
+        Those on the same bound take it if there are any, or else those on no bound. So each force
+        keeps its sign, and the total stays.
+        """
+        spaces, forces = self._spaces, result.multiplier
+        if not global_any(spaces.comm, forces[~spaces.is_vertex]):
+            return forces
+        beside = spaces.p1_prolongation(np.zeros(len(spaces.nodes.x), bool))
+        moved = np.zeros_like(forces)
+        for side in (-1, 1):
+            left = np.where(result.contact == side, forces, 0.0)
+            for takes in (result.contact == side, result.contact == 0, spaces.is_vertex):
+                total = multiply(beside, takes)
+                shares = np.divide(left, total, out=np.zeros_like(left), where=total > 0)
+                moved += takes * multiply(beside, shares, transposed=True)
+                left = left * (total == 0)
+        return moved
 
     def _at_vertices(self, values: npt.NDArray) -> fem.Function:
         """Return the P1 function that has the vertex values of an array over the owned nodes."""

@@ -1,7 +1,6 @@
 """From a problem to its solution: read the data, discretise, minimise."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +8,13 @@ from dolfinx import fem
 from threadpoolctl import threadpool_limits
 
 from wgocp.core.checks import one_of, positive_number, whole_number
-from wgocp.core.errors import AccuracyWarning, ConvergenceError, InputError
+from wgocp.core.errors import ConvergenceError, InputError, warn
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.petsc_database import petsc_database
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import interpolate_state
+from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method, Progress
-from wgocp.methods.weak_galerkin.method import WeakGalerkin
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
@@ -42,7 +41,8 @@ class Solver:
 
         Args:
             problem: A `ControlProblem` or a `BiharmonicProblem`.
-            method: The discretisation, by default `WeakGalerkin()`.
+            method: The discretisation. By default `WeakGalerkin()`, and then `StateAdjoint()` if
+                that does not converge or its check finds it more than 2% off.
             optimizer: "auto", or a TAO type such as "tron", "gpcg" or "bnls".
             preconditioner: "auto", "multigrid", "direct", "schwarz", "two-level-schwarz", or a
                 `Schwarz` with its subdomains and overlap.
@@ -56,13 +56,16 @@ class Solver:
             InputError: If the problem or an option is not valid.
 
         Warns:
-            AccuracyWarning: If the method is known to be inaccurate on this problem.
+            AccuracyWarning: If the mesh does not resolve the coefficients.
         """
-        started, method = time.perf_counter(), method or WeakGalerkin()
+        started, method = time.perf_counter(), Automatic() if method is None else method
         if not isinstance(problem, ControlProblem | BiharmonicProblem):
             raise InputError(f"Expected a ControlProblem or BiharmonicProblem, not {problem!r}.")
         if not isinstance(method, Method):
-            raise InputError(f"method must be WeakGalerkin() or InteriorPenalty(), not {method!r}.")
+            raise InputError(
+                f"method must be WeakGalerkin(), StateAdjoint() or InteriorPenalty(), "
+                f"not {method!r}."
+            )
         options = SolverOptions(
             preconditioner=as_preconditioner(preconditioner),
             optimizer=one_of(optimizer, "optimizer", OPTIMIZERS),
@@ -76,10 +79,10 @@ class Solver:
         with threadpool_limits(1):  # The ranks fill the cores already.
             self._model = Model(problem)
             self._discretization = method.discretize(self._model, options)
-            self._warnings = (*self._discretization.warnings, *self._model.check_uniqueness())
+            self._warnings = (*self._model.diagnose(), *self._discretization.warnings)
             self._postprocessor = Postprocessor(self._model)
         for warning in self._warnings:
-            warnings.warn(warning, AccuracyWarning, stacklevel=2)
+            warn(warning)
         self._unreported_seconds = time.perf_counter() - started
 
     def solve(self, beta: float | None = None, *, start: fem.Function | None = None) -> Solution:
@@ -93,6 +96,9 @@ class Solver:
         Raises:
             ConvergenceError: If the conditions do not hold. It carries the last iterate.
             InfeasibleError: If no state meets all the bounds.
+
+        Warns:
+            AccuracyWarning: If the result is found off, and no other method may take over.
         """
         started, self._unreported_seconds = time.perf_counter() - self._unreported_seconds, 0.0
         model, spaces = self._model, self._model.spaces
@@ -111,7 +117,7 @@ class Solver:
             message = f"No convergence after {len(progress.history)} iterations: {result.failure}."
             raise ConvergenceError(message, solution)
         for warning in solution.warnings[len(self._warnings) :]:
-            warnings.warn(warning, AccuracyWarning, stacklevel=2)
+            warn(warning)
         return solution
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from wgocp.core.arrays import Array, Mask, global_sum, max_norm
 from wgocp.core.checks import positive_number
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import Shell, as_vec, shell_matrix
 from wgocp.fem.coefficients import sample
@@ -19,7 +19,7 @@ from wgocp.fem.model import Model
 from wgocp.fem.spaces import Spaces
 from wgocp.methods.weak_galerkin.method import FourthOrderMethod, InteriorPenalty, WeakGalerkin
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import RIGID, LinearSolveError, LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import RIGID, LinearSystem, Preconditioner
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
@@ -169,7 +169,7 @@ class _FreeSystem:
                 raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
         model = Model(problem)
         reduced = (method or WeakGalerkin()).reduce(model)
-        model.check_uniqueness()
+        model.diagnose()
         self.comm, program = model.spaces.comm, reduced.program(model.beta)
         collect_garbage(self.comm)  # That of earlier calls too.
         self._level = program.level

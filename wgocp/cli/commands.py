@@ -115,6 +115,7 @@ def _report(summary: dict[str, Any], folder: Path) -> str:
 
     lines = {
         "Converged": "yes" if summary["converged"] else "NO",
+        "Method": summary["method"],
         "Cost": figures(summary["cost"]),
         **{f"  {name}": figures(cost) for name, cost in summary["costs"].items()},
         "Probes": figures(*summary["probes"]),

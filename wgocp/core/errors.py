@@ -1,5 +1,7 @@
 """The errors and the warning of wgocp. Each is raised on every rank of the communicator."""
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +30,15 @@ class ConvergenceError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The result may lie far from the exact solution. The message names the place."""
+
+
+class LinearSolveError(RuntimeError):
+    """A linear solver broke down or ran out of iterations. Users get a `ConvergenceError`."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's line."""
+    warnings.warn(message, category, skip_file_prefixes=(f"{Path(__file__).parents[1]}{os.sep}",))
 
 
 @contextmanager

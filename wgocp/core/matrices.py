@@ -33,7 +33,7 @@ def as_vec(array: Array, comm: MPI.Comm | PETSc.Comm) -> Iterator[PETSc.Vec]:
         vec.destroy()
 
 
-def multiply(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
+def multiply(matrix: PETSc.Mat, x: Array | Mask, transposed: bool = False) -> Array:
     """Return the product of a matrix, or of its transpose, with a vector. Collective."""
     y = np.empty(matrix.getLocalSize()[transposed])
     with as_vec(np.asarray(x, float), matrix.comm) as source, as_vec(y, matrix.comm) as target:
@@ -68,6 +68,21 @@ def scale_rows(matrix: PETSc.Mat, factors: Array) -> PETSc.Mat:
     with as_vec(factors, matrix.comm) as vec:
         matrix.diagonalScale(vec)
     return matrix
+
+
+def map_entries(matrix: PETSc.Mat, function: Callable[[Array], Array]) -> PETSc.Mat:
+    """Return the matrix whose stored entries are a function of those of another. Collective."""
+    rows = own_rows(matrix)
+    rows.data = function(rows.data)
+    return from_rows(matrix.comm, rows, matrix.getLocalSize()[1])
+
+
+def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
+    """Return a diagonal AIJ matrix, in which zeros are stored too. Collective."""
+    first, size = sum(comm.allgather(len(diagonal))[: comm.rank]), len(diagonal)
+    starts = np.arange(size + 1, dtype=PETSc.IntType)
+    csr = (starts, first + starts[:-1], diagonal)
+    return PETSc.Mat().createAIJ(((size, None), (size, None)), csr=csr, comm=comm)
 
 
 def add(

@@ -1,4 +1,4 @@
-"""Bounds on the state at the vertices, and on the control in the cells. All are collective."""
+"""Bounds on the state at the nodes, and on the control in the cells. All are collective."""
 
 import basix
 import numpy as np
@@ -18,25 +18,26 @@ _SIDES = (("lower", -1), ("upper", 1))
 
 
 def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Array, Array]:
-    """Return the bounds of each owned unknown, which are equal where its value is prescribed.
+    """Return the bounds of each owned node, which are equal where its value is prescribed.
 
-    Where a bound jumps between cells, the tightest value holds.
+    Where a bound jumps between cells, the tightest value holds. Bounds that cross at a vertex, or
+    exclude its boundary value, are refused. Between vertices they may do so by the mesh's fault
+    alone, as along the chord of a curved boundary.
     """
-    vertices = spaces.V.dofmap.list[:, : spaces.dim + 1]
-    reference = basix.geometry(spaces.mesh.basix_cell())
+    dofs, reference = spaces.V.dofmap.list, spaces.V.element.interpolation_points
     limits = []
     for side, sign in _SIDES:
         tightness = np.full(len(boundary.fixed), -np.inf)
         if (value := getattr(bounds, side)) is not None:
             values = sample(spaces, value, reference, f"The {side} bound", allow_infinite=True)
-            np.maximum.at(tightness, vertices.ravel(), -sign * values.ravel())
+            np.maximum.at(tightness, dofs.ravel(), -sign * values.ravel())
             tightness = spaces.combine(spaces.V.dofmap.index_map, tightness, greatest=True)
         limits.append(-sign * tightness[: spaces.owned])
-    owned = slice(spaces.owned)
+    owned, vertex = slice(spaces.owned), spaces.is_vertex
     x, fixed, given = spaces.nodes.x[owned], boundary.fixed[owned], boundary.values[owned]
-    lower, upper, slack = _ordered(spaces, limits, x, "state")
+    lower, upper, slack = _ordered(spaces, limits, x, "state", vertex)
     slack += _rounding(spaces, given)
-    excluded = fixed & ((given < lower - slack) | (given > upper + slack))
+    excluded = vertex & fixed & ((given < lower - slack) | (given > upper + slack))
     _refuse(spaces, excluded, x, "The bounds on the state exclude the boundary value")
     return np.where(fixed, given, lower), np.where(fixed, given, upper)
 
@@ -75,14 +76,15 @@ def overshoot(spaces: Spaces, bounds: Bounds, state: Array) -> float:
 
 
 def _ordered(
-    spaces: Spaces, limits: list[Array], x: Array, what: str
+    spaces: Spaces, limits: list[Array], x: Array, what: str, checked: Mask | bool = True
 ) -> tuple[Array, Array, Array]:
     """Refuse bounds that leave no room, and return them with the rounding that is allowed."""
     lower, upper = limits
     slack = _rounding(spaces, lower) + _rounding(spaces, upper)
     crossed = (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf)
-    _refuse(spaces, crossed, x, f"The bounds on the {what} cross: the lower lies above the upper")
-    return np.minimum(lower, upper), upper, slack
+    message = f"The bounds on the {what} cross: the lower lies above the upper"
+    _refuse(spaces, crossed & checked, x, message)
+    return np.where(crossed, lower, np.minimum(lower, upper)), upper, slack
 
 
 def _rounding(spaces: Spaces, values: Array) -> Array:

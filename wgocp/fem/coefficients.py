@@ -169,9 +169,3 @@ def coefficient(spaces: Spaces, sampling: Sampling, values: Array) -> Expr:
     function = fem.Function(fem.functionspace(spaces.mesh, element))
     function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
     return function
-
-
-def locate(spaces: Spaces, points: Array) -> str | None:
-    """Name one of the points of all ranks, if there is any: the same on any number of them."""
-    firsts = spaces.comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
-    return place(np.array([min(firsts)])) if firsts else None

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask
+from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_min
 from wgocp.core.errors import InputError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.core.parallel import collective
@@ -18,13 +18,13 @@ from wgocp.fem.boundary import Boundary
 from wgocp.fem.bounds import control_bounds, state_bounds
 from wgocp.fem.coefficients import (
     integrand,
-    locate,
     means,
     quadratic_fit,
     refuse,
 )
 from wgocp.fem.connectivity import connected_components, interior_facets
 from wgocp.fem.operator import sample_operator
+from wgocp.fem.resolution import unresolved_coefficients
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.state_equation import StateEquation
 from wgocp.fem.terms import Functional, Term
@@ -34,6 +34,7 @@ from wgocp.problem.data import Value
 from wgocp.problem.pde import Neumann
 from wgocp.problem.problems import Problem
 
+_MILD_CONTRAST = 100  # In β κ², the coefficient of the fourth-order problem.
 _ROUNDING = 1e-11  # A row sum below this fraction of the diagonal is zero.
 
 
@@ -43,8 +44,8 @@ class Model:
     Making one reads and checks the data. All of it is collective.
 
     Attributes:
-        state_bounds: The lower and upper bounds of the owned nodes: those of the problem at the
-            vertices, and the value itself at Dirichlet nodes.
+        state_bounds: The lower and upper bounds of the owned nodes. At a Dirichlet node, both are
+            its value.
         control_bounds: Those of the owned cells, unless none is finite.
         state_costs: The terms in the state alone, each with its name: tracking, or a plate's load.
         operator: The coefficients of the state equation, as a quadratic in each cell.
@@ -91,7 +92,78 @@ class Model:
         """The blocks of the extra cost's Hessian, where 0 is the state and 1 the control."""
         return {} if self.extra_cost is None else self.extra_cost.hessian_blocks()
 
-    def cells_without(self, nodes: Mask, cells: Mask | bool = False) -> Mask:
+    def costs(self, y: Array, u: Array, beta: float) -> tuple[dict[str, float], Array, Array]:
+        """Return the terms of J(y, u) by name, for a value of `beta`, and its two gradients."""
+        by_y, by_u = np.zeros_like(y), beta * self.beta_profile * self.spaces.volumes * u
+        costs = {"control": dot(self.spaces.comm, u, by_u) / 2}
+        for name, term in self.state_costs:
+            value, gradient = term.evaluate(y)
+            costs[name], by_y = costs.get(name, 0.0) + value, by_y + gradient
+        if self.extra_cost is not None:
+            costs["extra"], gradients = self.extra_cost.evaluate_all(y, u)
+            by_y, by_u = by_y + gradients[0], by_u + gradients[1]
+        return costs, by_y, by_u
+
+    def hessians_in_state(self) -> list[PETSc.Mat]:
+        """Return matrices whose sum is the second derivative of J by the state."""
+        extra = [matrix for block, matrix in self.extra_hessian.items() if block == (0, 0)]
+        return [matrix for _, matrix in self.state_hessians] + extra
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether the cells are well shaped and the coefficients mild, as multigrid assumes."""
+        spaces, comm = self.spaces, self.spaces.comm
+        diffusion = self.operator.principal_diffusions()
+        contrasts = [
+            global_max(comm, v) / global_min(comm, v) for v in (diffusion, self.beta_profile)
+        ]
+        return not spaces.is_stretched and contrasts[0] ** 2 * contrasts[1] <= _MILD_CONTRAST
+
+    @cached_property
+    def floating(self) -> Mask:
+        """The cells of the parts that have neither a Dirichlet condition nor a reaction.
+
+        There a constant solves the homogeneous equation, so that it takes no control.
+        """
+        if not any(isinstance(condition, Neumann) for condition in self.boundary.conditions):
+            return np.zeros(len(self.spaces.cells), bool)
+        return self._cells_without(self.state_equation.fixed, self.operator.reaction.any(axis=1))
+
+    @cached_property
+    def undetermined(self) -> Mask:
+        """The floating cells whose constant neither the cost nor a pair of equal bounds sees."""
+        if not global_any(self.spaces.comm, self.floating):
+            return self.floating
+        determined = np.equal(*self.state_bounds)
+        for matrix in self.hessians_in_state():
+            on_constant = multiply(matrix, np.ones(self.spaces.owned))
+            determined |= abs(on_constant) > _ROUNDING * abs(diagonal_of(matrix))
+        return self.floating & self._cells_without(determined)
+
+    def diagnose(self) -> list[str]:
+        """Return the warnings that hold for every method.
+
+        Raises:
+            InputError: If the state is not unique.
+        """
+        sampled = self.state_equation.operator
+        return unresolved_coefficients(self.spaces, self.operator, sampled) + self._uniqueness()
+
+    def _uniqueness(self) -> list[str]:
+        """Return a warning if only bounds could determine the constant in the state."""
+        spaces, floating = self.spaces, self.undetermined
+        if not global_any(spaces.comm, floating):
+            return []
+        unbounded = self._cells_without(np.isfinite(self.state_bounds).any(axis=0))
+        cause = (
+            "has only Neumann conditions, and no reaction or tracking sets the level of the state"
+        )
+        if where := spaces.name_one(spaces.midpoints[floating & unbounded]):
+            raise InputError(f"The state is not unique: the part of the domain at {where} {cause}.")
+        where = spaces.name_one(spaces.midpoints[floating])
+        return [f"The state may not be unique: the part at {where} {cause}."]
+
+    def _cells_without(self, nodes: Mask, cells: Mask | bool = False) -> Mask:
         """Return the cells whose part of the domain has none of some owned nodes and some cells."""
         spaces, (labels, count) = self.spaces, self._parts
         marks = np.zeros(len(self.boundary.fixed))
@@ -99,38 +171,6 @@ class Model:
         marks = spaces.combine(spaces.V.dofmap.index_map, marks)
         marked = marks[spaces.V.dofmap.list].any(axis=1) | cells
         return spaces.comm.allreduce(np.bincount(labels, marked, count))[labels] == 0
-
-    def check_uniqueness(self) -> list[str]:
-        """Check that something determines the constant in the state on each part of the domain.
-
-        With Neumann conditions alone and no reaction, a constant solves the homogeneous equation,
-        so it takes no control. Then the cost has to see it.
-
-        Returns:
-            A warning if only the bounds could determine it.
-
-        Raises:
-            InputError: If nothing does.
-        """
-        spaces, (lower, upper) = self.spaces, self.state_bounds
-        if not any(isinstance(condition, Neumann) for condition in self.boundary.conditions):
-            return []
-        hessians = [matrix for _, matrix in self.state_hessians]
-        hessians += [matrix for block, matrix in self.extra_hessian.items() if block == (0, 0)]
-        determined = lower == upper
-        for matrix in hessians:
-            on_constant = multiply(matrix, np.ones(spaces.owned))
-            determined |= abs(on_constant) > _ROUNDING * abs(diagonal_of(matrix))
-        floating = self.cells_without(determined, self.operator.reaction.any(axis=1))
-        unbounded = self.cells_without(np.isfinite([lower, upper]).any(axis=0))
-        cause = (
-            "has only Neumann conditions, and no reaction or tracking sets the level of the state"
-        )
-        if where := locate(spaces, spaces.midpoints[floating & unbounded]):
-            raise InputError(f"The state is not unique: the part of the domain at {where} {cause}.")
-        if where := locate(spaces, spaces.midpoints[floating]):
-            return [f"The state may not be unique: the part at {where} {cause}."]
-        return []
 
     @cached_property
     def _parts(self) -> tuple[npt.NDArray, int]:

@@ -62,6 +62,16 @@ class Operator(NamedTuple):
 
         return Equation(flux, None if b is None and c is None else lower_order)
 
+    def principal_diffusions(self) -> Array:
+        """Return the rising eigenvalues of K at each midpoint, in one row if K is constant."""
+        return np.linalg.eigvalsh(symmetric_part(self.diffusion[:, -1:]))[:, 0]
+
+    def is_symmetric(self, spaces: Spaces) -> bool:
+        """Tell whether the operator is its own adjoint. Collective."""
+        K = self.diffusion
+        skew = K.ndim > 2 and (K.swapaxes(2, 3) != K).any()
+        return not global_any(spaces.comm, skew or self.drift.any() or self.convection.any())
+
     def is_laplacian(self, spaces: Spaces) -> bool:
         """Tell whether the operator is −Δ. Collective."""
         others = any(values.any() for values in (self.drift, self.convection, self.reaction))

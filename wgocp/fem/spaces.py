@@ -2,7 +2,9 @@
 
 import math
 from functools import cached_property
+from itertools import combinations
 
+import basix
 import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
@@ -12,7 +14,7 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, global_sum, max_norm
+from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_sum, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
@@ -20,8 +22,11 @@ from wgocp.core.matrices import from_rows
 from wgocp.geometry.samples import Samples
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.ghosts import with_ghosts
+from wgocp.meshes.validity import place
 
 _ROUNDING = 1e-12  # In a barycentric coordinate.
+_STRETCHED = 3  # The longest edge over the size, of a triangle that is nine times as long as high.
+_TIE = 1e-3  # Above the error of a rough iterative solve.
 _PADDING = 1e-3  # How far a node may lie outside another mesh, as a fraction of a cell.
 
 
@@ -83,6 +88,53 @@ class Spaces:
     def sizes(self) -> Array:
         """The size (d! |T|)^(1/d) of each cell T, which is the spacing of a uniform grid."""
         return (math.factorial(self.dim) * self.by_cell(self.volumes).x.array) ** (1 / self.dim)
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether some cell is far longer than it is thick. Collective."""
+        corners = self.corners(slice(self.owned_cells))
+        edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(self.dim + 1), 2))
+        longest = np.sqrt(np.max([np.einsum("cd,cd->c", edge, edge) for edge in edges], axis=0))
+        return global_any(self.comm, longest > _STRETCHED * self.sizes[: self.owned_cells])
+
+    @cached_property
+    def is_vertex(self) -> Mask:
+        """Whether each owned node is a vertex."""
+        marks = np.zeros(len(self.nodes.x), bool)
+        marks[self.V.dofmap.list[:, : self.dim + 1]] = True
+        return marks[: self.owned]
+
+    def share_out(self, values: npt.NDArray) -> Array:
+        """Split a value of each owned cell equally among its nodes, and return the owned sums.
+
+        For the volumes that is a lumped mass matrix. Row sums would not do: in P2, some are not
+        positive. Collective.
+        """
+        dofs = self.V.dofmap.list[: self.owned_cells]
+        shares = np.repeat(values / dofs.shape[1], dofs.shape[1])
+        sums = np.bincount(dofs.ravel(), shares, len(self.nodes.x))
+        return self.combine(self.V.dofmap.index_map, sums)[: self.owned]
+
+    def root_mean_square(self, owned: Array) -> float:
+        """Return the L² norm of a function in V, over that of the constant one. Collective."""
+        values = assign(fem.Function(self.V), owned).x.array[self.V.dofmap.list[: self.owned_cells]]
+        points, weights = basix.make_quadrature(self.mesh.basix_cell(), self.quadrature_degree)
+        basis = self.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        means = (values @ basis.T) ** 2 @ (weights / weights.sum())
+        return math.sqrt(dot(self.comm, means, self.volumes) / global_sum(self.comm, self.volumes))
+
+    def name_greatest(self, values: Array, x: Array) -> str:
+        """Name the point among `x` with the greatest value on any rank. Collective.
+
+        Values that differ by rounding alone tie, so that it is the same on any number of ranks.
+        """
+        tied = x[: len(values)][values >= (1 - _TIE) * global_max(self.comm, values)]
+        return self.name_one(tied) or ""
+
+    def name_one(self, points: Array) -> str | None:
+        """Name one of the points of all ranks, if there is any: the first in their order."""
+        firsts = self.comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
+        return place(np.array([min(firsts)])) if firsts else None
 
     def p1_prolongation(self, fixed: Mask) -> PETSc.Mat:
         """Return the square matrix whose column for a vertex is its P1 basis function. Collective.

@@ -1,7 +1,5 @@
 """The state equation by conforming finite elements: A y = B u + f."""
 
-from functools import cached_property
-
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -10,7 +8,6 @@ from ufl.core.expr import Expr
 
 from wgocp.core.arrays import Array, Mask
 from wgocp.core.jit import compile_form
-from wgocp.core.matrices import multiply
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.coefficients import at_quadrature_points, integrand
 from wgocp.fem.operator import sample_operator
@@ -25,7 +22,7 @@ class StateEquation:
 
         ∫ F(y)·∇v + (b·∇y + cy) v = ∫ (u + f) v + ∫_N g v.
 
-    The data are read at once, and the matrices are assembled on first use. They keep the rows and
+    The data are read at once, and the matrices are assembled on demand. They keep the rows and
     columns of the Dirichlet nodes.
 
     Attributes:
@@ -46,9 +43,8 @@ class StateEquation:
         parts = [spaces.assemble_vector(compile_form(form, spaces.comm)) for form in forms]
         self.load: Array = np.sum(parts, axis=0)
 
-    @cached_property
     def stiffness(self) -> PETSc.Mat:
-        """The matrix A."""
+        """Assemble the matrix A."""
         spaces, equation = self._spaces, self.operator.in_ufl(self._spaces)
         y, v = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.V)
         density = dot(equation.flux(y), grad(v))
@@ -56,17 +52,11 @@ class StateEquation:
             density += equation.lower_order(y) * v
         return spaces.assemble_matrix(density * _measure(spaces, density))
 
-    @cached_property
     def control_matrix(self) -> PETSc.Mat:
-        """The matrix B, for a control in DG0."""
+        """Assemble the matrix B, for a control in DG0."""
         spaces = self._spaces
         u, v = ufl.TrialFunction(spaces.Q), ufl.TestFunction(spaces.V)
         return spaces.assemble_matrix(u * v * ufl.dx)
-
-    def residual(self, y: Array, u: Array) -> Array:
-        """Return A y − B u − f, with zeros at the Dirichlet nodes."""
-        residual = multiply(self.stiffness, y) - multiply(self.control_matrix, u) - self.load
-        return residual * ~self.fixed
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:

@@ -8,7 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from wgocp.core.arrays import Array
 from wgocp.fem.model import Model
@@ -21,27 +21,35 @@ class Result:
     """The last iterate of a solve. Arrays cover the owned nodes of the state, or the owned cells.
 
     Attributes:
+        method: The name of the method that gave it.
         state: y at each node.
         control: u in each cell.
         piecewise_control: The mean of L y − f in each cell.
+        adjoint: p at each node, where βu + p = 0 off the control's bounds. A plate has none.
         multiplier: The force of the bounds at each node: ≥ 0 on the lower, ≤ 0 on the upper.
         contact: −1 at nodes on the lower bound, 1 on the upper, and 0 elsewhere.
-        control_contact: The same for the control.
+        control_multiplier: The force of the bounds on the control in each cell.
+        control_contact: The side of the control in each cell.
         costs: The terms of the cost, by name.
         residual: That of the optimality conditions, free of units.
         failure: Why this is no solution, if it is none.
+        inaccuracy: If a check found it off, a sentence on how far and where.
         warnings: Reasons to doubt its accuracy.
     """
 
+    method: str
     state: Array
     control: Array
     piecewise_control: Array
+    adjoint: Array | None
     multiplier: Array
     contact: ActiveSet
+    control_multiplier: Array
     control_contact: ActiveSet
     costs: dict[str, float]
     residual: float
     failure: str | None
+    inaccuracy: str | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -84,7 +92,13 @@ class Discretization(Protocol):
 
 
 class Method(ABC):
-    """A way to discretise a problem and to solve it."""
+    """A way to discretise a problem and to solve it.
+
+    Attributes:
+        name: What problem files and results call it.
+    """
+
+    name: ClassVar[str]
 
     @abstractmethod
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:

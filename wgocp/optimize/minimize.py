@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_sum, max_norm
-from wgocp.core.errors import InfeasibleError, InputError
+from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
 from wgocp.optimize.active_set import active_set_steps, kkt_residual
 from wgocp.optimize.lagrangian import lagrangian_steps
 from wgocp.optimize.options import SolverOptions
@@ -19,7 +19,7 @@ from wgocp.optimize.subproblems import CoarseProblem
 from wgocp.optimize.tao_builtin import run_tao_builtin
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import LinearSolveError, LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
 
 _ROUNDING = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
@@ -37,11 +37,13 @@ class Settings(NamedTuple):
         options: The user's choices.
         preconditioner: For the inner systems on the finest level.
         maybe_indefinite: Whether the user's input could make the objective fail to be convex.
+        is_regular: Whether the mesh and the coefficients are such as multigrid assumes.
     """
 
     options: SolverOptions
     preconditioner: Preconditioner
     maybe_indefinite: bool
+    is_regular: bool
 
 
 class Outcome(NamedTuple):
@@ -91,7 +93,9 @@ def minimize(
         ksp = tao.getKSP() if kind == "python" else PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix or None)
         in_reserve = options.preconditioner == "auto"
-        system = LinearSystem(ksp, settings.preconditioner, in_reserve, settings.maybe_indefinite)
+        system = LinearSystem(
+            ksp, settings.preconditioner, in_reserve, settings.maybe_indefinite, settings.is_regular
+        )
         tao.setFromOptions()
         tolerance = tao.getTolerances()[0]
         try:

@@ -42,8 +42,8 @@ def run_steps(
     tao.setPythonContext(context)
     with as_vec(x.copy(), tao.comm) as solution:
         tao.solve(solution)
-    if context.error is not None:
-        raise context.error
+    if context.errors:  # Its traceback holds TAO, so a context that kept it could never be freed.
+        raise context.errors.pop()
     return context.residual
 
 
@@ -58,7 +58,7 @@ class _Context:
     def __init__(self, steps: Iterator[Step], report: Callable[[Step], None]) -> None:
         self._steps, self._report = steps, report
         self.residual = float("inf")
-        self.error: BaseException | None = None
+        self.errors: list[BaseException] = []
 
     def solve(self, tao: PETSc.TAO) -> None:
         try:
@@ -70,5 +70,5 @@ class _Context:
                 if tao.checkConverged():
                     return
         except BaseException as error:  # Passing through PETSc would wrap it in a trace of C calls.
-            self.error = error
+            self.errors.append(error)
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)

@@ -1,14 +1,21 @@
-"""Sparse Cholesky factorisation by MUMPS."""
+"""Sparse factorisations by MUMPS."""
 
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
+from wgocp.core.errors import LinearSolveError
 from wgocp.core.matrices import diagonal_of, set_diagonal
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.level import Level
 
 _SHIFT = 1e-12  # Above the rounding of a Galerkin product, and below what a V-cycle notices.
 _SMALL = 2000  # Unknowns up to which factoring on each rank beats MUMPS's messages.
+_WORKSPACE, _MOST_WORKSPACE = 100, 10_000  # In percent, on top of MUMPS's estimate.
+_SHORT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # Values of MUMPS's INFOG(1).
+_CAUSES = {
+    **dict.fromkeys((*_SHORT_OF_WORKSPACE, -5, -7, -13, -19), "a lack of memory"),
+    **dict.fromkeys((-6, -10), "a zero pivot: it is singular"),
+}
 
 
 def direct(pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -49,3 +56,38 @@ def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
 def make_definite(matrix: PETSc.Mat) -> None:
     """Raise the diagonal a little: splines that barely reach the mesh can be dependent there."""
     set_diagonal(matrix, diagonal_of(matrix) * (1 + _SHIFT))
+
+
+def factor(pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE) -> None:
+    """Make `pc` a factorisation of its matrix, with pivoting, and set it up. Collective.
+
+    Later calls reuse the ordering. Pivoting takes workspace that MUMPS cannot foresee, so it gets
+    more until that is enough.
+
+    Raises:
+        LinearSolveError: If the matrix is singular, or its factors do not fit in memory.
+    """
+    kind = "cholesky" if symmetric else "lu"
+    while True:
+        if pc.getType() != kind:
+            pc.setType(kind)
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(13, 1)  # Without ScaLAPACK, it counts the inertia.
+            pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+        pc.setUp()
+        status = pc.getFactorMatrix().getMumpsInfog(1)
+        if status >= 0:
+            return
+        workspace = 4 * pc.getFactorMatrix().getMumpsIcntl(14)
+        pc.setType("none")  # A factorisation that failed cannot be used again.
+        pc.setFailedReason(0)
+        if status not in _SHORT_OF_WORKSPACE or workspace > _MOST_WORKSPACE:
+            cause = _CAUSES.get(status, f"error {status}")
+            raise LinearSolveError(f"MUMPS could not factor a matrix, because of {cause}")
+
+
+def negative_pivots(pc: PETSc.PC) -> int:
+    """Return the number of negative eigenvalues, if `pc` is MUMPS's LDLᵀ, or else zero."""
+    factored = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+    return pc.getFactorMatrix().getMumpsInfog(12) if factored else 0

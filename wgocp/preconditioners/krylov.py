@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_sum
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import apply, as_vec
-from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.direct import direct, negative_pivots
 from wgocp.preconditioners.level import Level
 
 type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
@@ -20,12 +20,8 @@ RIGID = 1e25
 """A penalty of this many times the diagonal holds an unknown to the last digit."""
 
 _MOST_ITERATIONS_BEFORE_FACTORING = 150  # About the price of a factorisation, in V-cycles.
+_PROBE_RESIDUAL = 0.01  # The chance that noise has less than this along a mode is under 1%.
 _MOST_ITERATIONS = 20_000  # Enough for one-level Schwarz with many subdomains.
-_NEGATIVE_PIVOTS = 12  # Their place in MUMPS's INFOG.
-
-
-class LinearSolveError(RuntimeError):
-    """The Krylov method or its preconditioner broke down, or ran out of iterations."""
 
 
 class Correction(NamedTuple):
@@ -45,6 +41,7 @@ class LinearSystem:
         preconditioner: Preconditioner,
         direct_in_reserve: bool = False,
         maybe_indefinite: bool = False,
+        is_regular: bool = True,
     ) -> None:
         """Take over a Krylov solver that has its options prefix.
 
@@ -54,6 +51,8 @@ class LinearSystem:
             direct_in_reserve: Whether to change to a factorisation if that proves too weak.
             maybe_indefinite: Whether the user's input could make the matrix indefinite. That is an
                 `InputError` once a factorisation shows it, and one is made if CG breaks down.
+            is_regular: Whether the preconditioner can be trusted to have no modes that it barely
+                sees. If not, `probe` looks for them.
         """
         self.ksp, self._maybe_indefinite = ksp, maybe_indefinite
         options = PETSc.Options(ksp.prefix)
@@ -69,8 +68,16 @@ class LinearSystem:
         ksp.setTolerances(
             max_it=_MOST_ITERATIONS_BEFORE_FACTORING if self._reserve else _MOST_ITERATIONS
         )
-        if options.getString("ksp_type", "cg") != "cg":
+        if is_foreign := options.getString("ksp_type", "cg") != "cg":
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        self._is_probed, self._referee = is_regular, None
+        if is_foreign or self._preconditioner is None:  # It may have no Ritz values, or no energy.
+            own = PETSc.KSP().create(ksp.comm)
+            own.setOptionsPrefix(f"{ksp.prefix or ''}check_")
+            for name in ("ksp_type", "pc_type"):
+                if PETSc.Options(own.prefix).hasName(name):
+                    raise InputError(f"The check takes no {name}: it needs CG's Ritz values.")
+            self._referee = LinearSystem(own, preconditioner, True, maybe_indefinite, is_regular)
 
     def set_operator(self, level: Level, penalty: Array) -> None:
         """Set the matrix and the penalty, and bring the preconditioner up to date with them."""
@@ -110,6 +117,22 @@ class LinearSystem:
         error = self.ksp.getResidualNorm() / np.sqrt(self._smallest or 1) if natural else 0.0
         return Correction(step, iterations, error)
 
+    def probe(self) -> None:
+        """Find the least eigenvalue of BA, once, unless the problem is regular.
+
+        CG finds only the eigenvalues whose modes show in its residual, and an error e with the
+        eigenvalue λ leaves a residual of √λ times its energy. On stretched cells λ can be 10⁻¹³, so
+        that an error of some percent hides below any tolerance. Noise, scaled by the root of the
+        diagonal, has a part of about one along every mode. CG cannot reduce it far below that
+        without finding them all, or else giving up for the factorisation in reserve.
+        """
+        if self._is_probed or self.ksp.pc.getType() == "cholesky":
+            return
+        self._is_probed, level = True, self._penalised()
+        noise = np.random.default_rng(level.comm.rank).standard_normal(len(level.diagonal))
+        self._smallest = None
+        self.solve(np.sqrt(level.diagonal) * noise, rtol=0, atol=_PROBE_RESIDUAL)
+
     def precondition(self, residual: Array) -> Array:
         """Apply the preconditioner."""
         self._penalised()
@@ -119,8 +142,13 @@ class LinearSystem:
         """Estimate the energy norm of the error that leaves a residual r.
 
         The estimate is √(rᵀBr/λ), for the preconditioner B and the least Ritz value λ of BA. So a
-        weak preconditioner cannot make an iterate look better than it is.
+        weak preconditioner cannot make an iterate look better than it is. If the user chose the
+        Krylov method or the preconditioner by PETSc's options, a solver of our own gives it.
         """
+        if self._referee is not None:
+            self._referee.set_operator(self._penalised(), self._penalty)
+            return self._referee.error(residual)
+        self.probe()
         if self._smallest is None:
             self.solve(residual, rtol=1e-3)
         energy = dot(self._penalised().comm, residual, self.precondition(residual))
@@ -142,13 +170,8 @@ class LinearSystem:
         pc.setUpOnBlocks()
         pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
         collect_garbage(level.comm)
-        if self._maybe_indefinite and _has_negative_pivots(pc):
+        if self._maybe_indefinite and negative_pivots(pc):
             raise InputError(
                 "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
                 "rho, or make the extra cost convex."
             )
-
-
-def _has_negative_pivots(pc: PETSc.PC) -> bool:
-    factored = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
-    return factored and pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS) > 0

@@ -22,6 +22,9 @@ from wgocp.io.results.state import load_state
 from wgocp.meshes import build
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.methods.interface import Method
+from wgocp.methods.state_adjoint.method import StateAdjoint
+from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
 from wgocp.optimize.options import OPTIMIZERS, PRECONDITIONERS
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import ControlProblem
@@ -30,6 +33,11 @@ _KEYS = (
     *("beta", "mesh", "tracking", "bounds", "control_bounds"),
     *("equation", "boundary", "solver", "output"),
 )
+
+_METHODS: dict[str, Method | None] = {
+    "auto": None,
+    **{method.name: method for method in (WeakGalerkin(), InteriorPenalty(), StateAdjoint())},
+}
 
 # The kinds of mesh, each with the keys that belong to it. The first of them is required.
 _MESHES = {
@@ -133,6 +141,7 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
             return load_state(entry.path(), comm)
 
     readers: dict[str, Callable[[Entry], Any]] = {
+        "method": lambda entry: _METHODS[entry.choice(_METHODS)],
         "optimizer": partial(Entry.choice, choices=OPTIMIZERS),
         "preconditioner": partial(Entry.choice, choices=PRECONDITIONERS),
         "subdomains": partial(Entry.whole, least=1),

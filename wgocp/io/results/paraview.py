@@ -63,6 +63,7 @@ def _sections(solution: Solution) -> _Sections:
             "state": solution.state.x.array[used],
             "multiplier": at_nodes(solution.multiplier),
             "contact": at_nodes(solution.contact),
+            **({} if solution.adjoint is None else {"adjoint": solution.adjoint.x.array[used]}),
         },
         "CellData": {
             "control": in_cells(solution.control),

@@ -23,8 +23,8 @@ from wgocp.problem.shapes import Points
 from wgocp.solution import Solution
 
 _FIGURES = (
-    *("converged", "cost", "costs", "unknowns", "active", "active_controls", "kkt_residual"),
-    *("overshoot", "outer_iterations", "linear_iterations", "seconds", "warnings"),
+    *("method", "converged", "cost", "costs", "unknowns", "active", "active_controls"),
+    *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "seconds", "warnings"),
 )
 
 # What a spreadsheet may take for a formula, a number, a truth value or a date such as MAR1.

@@ -49,27 +49,26 @@ class ControlCost:
     Attributes:
         operator: Gives the control of a state.
         energy: The consistent part.
-        stabilizer: The penalty on jumps of the flux, if it is a term of its own.
+        penalty: The penalty on jumps of the flux.
+        penalty_name: The cost that it counts toward.
         corner_weights: The weight ω of the stabiliser in each owned cell.
         warnings: The ways in which this energy is known to fall short on this problem.
     """
 
     operator: WeakOperator
     energy: Term
-    stabilizer: Functional | None
+    penalty: Functional
+    penalty_name: str
     corner_weights: Array
     warnings: list[str]
 
     @property
-    def terms(self) -> dict[str, Term]:
-        """The terms, by their names in `Solution.costs`."""
-        return {"control": self.energy} | (
-            {"stabilizer": self.stabilizer} if self.stabilizer else {}
-        )
+    def terms(self) -> list[tuple[str, Term]]:
+        """The two terms, with their names in `Solution.costs`."""
+        return [("control", self.energy), (self.penalty_name, self.penalty)]
 
     def hessian(self) -> PETSc.Mat:
         """Assemble the matrix of a. Collective."""
         matrix = self.energy.hessian()
-        if self.stabilizer is not None:
-            self.stabilizer.add_hessian(matrix)
+        self.penalty.add_hessian(matrix)
         return matrix

@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 
 from wgocp.core.arrays import Array, Mask, global_range, global_sum
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.coefficients import locate
 from wgocp.fem.spaces import Spaces
 from wgocp.methods.weak_galerkin.materials import Materials
 from wgocp.methods.weak_galerkin.ridges import STRAIGHT, Ridges
@@ -63,14 +62,9 @@ class Corners:
             weights = np.minimum(weights, (distances / radius) ** 2)
         return weights
 
-    def name_worst(self) -> str | None:
-        """Name the place of the strongest corner, if there is any."""
-        worst = self.strengths > 0.99 * self.strengths.max(initial=0)
-        return locate(self._spaces, self.points[worst])
-
     def name_one(self, marked: Mask) -> str | None:
         """Name the place of one of the marked ridges, if there is any."""
-        return locate(self._spaces, self.ridges.points[marked & self.ridges.owned, 2])
+        return self._spaces.name_one(self.ridges.points[marked & self.ridges.owned, 2])
 
     def _add_ridges(self, angles: Array) -> None:
         chosen = self.ridges.owned & (angles > STRAIGHT)

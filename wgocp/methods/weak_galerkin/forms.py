@@ -28,27 +28,43 @@ def weak_operator(equation: Equation, y: Expr, q: Expr, ds_dirichlet: ufl.Measur
 
 
 def stabilizer(
-    equation: Equation, y: Expr, sigma: Expr, flux_boundaries: Sequence[FluxBoundary]
+    equation: Equation,
+    y: Expr,
+    sigma: Expr,
+    flux_boundaries: Sequence[FluxBoundary],
+    fit_cells: bool = False,
 ) -> ufl.Form:
-    """Return the energy of the jumps in the normal flux. The factor `sigma` may vary."""
+    """Return the energy of the jumps in the normal flux. The factor `sigma` may vary.
+
+    With `fit_cells`, h is at most 4 |T| / |e|, which is a few times the height of the cell T over
+    the facet e. That changes h on stretched cells alone, whose long facets let the state kink.
+    """
     n, h = _normal_and_size(y)
+    inner_h = h("+")
+    if fit_cells:
+        mesh = ufl.domain.extract_unique_domain(y)
+        h = ufl.min_value(h, 4 * ufl.CellVolume(mesh) / ufl.FacetArea(mesh))
+        inner_h = ufl.min_value(h("+"), h("-"))
     flux = equation.flux(y)
-    energy = avg(sigma) / h("+") * jump(flux, n) ** 2 / 2 * dS
+    energy = avg(sigma) / inner_h * jump(flux, n) ** 2 / 2 * dS
     for part in flux_boundaries:  # Half of the jump between the state and its mirror image.
         energy += sigma / h * (dot(flux, n) - part.flux) ** 2 * part.ds
     return energy
 
 
-def interior_penalty(y: Expr, rho: Expr, clamped: Sequence[FluxBoundary]) -> ufl.Form:
-    """Return the energy of the C0 interior penalty method."""
+def interior_penalty(
+    y: Expr, rho: Expr, clamped: Sequence[FluxBoundary]
+) -> tuple[ufl.Form, ufl.Form]:
+    """Return the consistent part of the C0 interior penalty energy, and the penalty."""
     n, h = _normal_and_size(y)
     hessian = grad(grad(y))
     bending, kink, slope = dot(hessian * n, n), jump(grad(y), n), dot(grad(y), n)
-    energy = inner(hessian, hessian) / 2 * dx
-    energy += (rho / h("+") * kink**2 / 2 - avg(bending) * kink) * dS
+    energy = inner(hessian, hessian) / 2 * dx - avg(bending) * kink * dS
+    penalty = rho / h("+") * kink**2 / 2 * dS
     for part in clamped:
-        energy += (rho / h * slope**2 / 2 - bending * slope) * part.ds
-    return energy
+        energy -= bending * slope * part.ds
+        penalty += rho / h * slope**2 / 2 * part.ds
+    return energy, penalty
 
 
 def _normal_and_size(y: Expr) -> tuple[Expr, Expr]:

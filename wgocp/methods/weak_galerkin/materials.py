@@ -24,7 +24,6 @@ class Materials:
 
     Attributes:
         values: The diffusion, scalar or matrix, as `tabulate` returns it.
-        flattened: For each cell, the relative change that was taken out of it.
         diffusion: The symmetric part of the matrix K at the midpoint of each cell.
         interfaces: The facets across which it jumps, of those that touch an owned cell.
         labels: The number of each cell's material.
@@ -36,7 +35,6 @@ class Materials:
         middle = symmetric_part(values[:, -1:])[:, 0] * (np.eye(dim) if values.ndim == 2 else 1)
 
         self.values = values.copy()
-        self.flattened = np.zeros(len(cells))
         self.diffusion = np.broadcast_to(middle, (len(cells), dim, dim))
         self.interfaces = np.empty(0, np.int32)
         self.labels, self.count = np.zeros(len(cells), np.int64), 1
@@ -52,7 +50,6 @@ class Materials:
         sudden = change > np.maximum(_SLIGHT, _SUDDEN * calm[vertices].min(axis=1))
         cut = sudden | (change > _STEEP)
         self.values[cut] = self.values[cut, -1:]
-        self.flattened = change * cut
 
     def _find_interfaces(self, spaces: Spaces) -> None:
         """Compare the two sides of each facet at its midpoint."""

@@ -1,6 +1,7 @@
 """The reduced problem: a quadratic programme in the nodal values of the state alone."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,6 +20,13 @@ from wgocp.preconditioners.level import Level
 _MOST_CANCELLATION = 1e6  # The factor by which a change of β may magnify rounding in the Hessian.
 
 
+class _Evaluated(NamedTuple):
+    name: str
+    has_beta: bool
+    value: float
+    gradient: Array
+
+
 class ReducedProblem:
     """Minimise ½ a(y, y) + J(y) / β within the bounds. All methods are collective.
 
@@ -33,12 +41,13 @@ class ReducedProblem:
     def __init__(self, model: Model, control_cost: ControlCost) -> None:
         self.model, self.control_cost = model, control_cost
         self._control = control = control_cost.operator.control
-        self.lower, self.upper = model.state_bounds
+        bounded = model.spaces.is_vertex | model.state_equation.fixed
+        self.lower, self.upper = np.where(bounded, model.state_bounds, [[-np.inf], [np.inf]])
         if model.control_bounds is not None:
             self.lower = np.concatenate([self.lower, model.control_bounds[0] + control.targets])
             self.upper = np.concatenate([self.upper, model.control_bounds[1] + control.targets])
         self._hessian = _Hessian(model, control_cost)
-        self._last: tuple[Array, list[tuple[str, bool, float, Array]]] | None = None
+        self._last: tuple[Array, list[_Evaluated]] | None = None
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -75,24 +84,26 @@ class ReducedProblem:
             costs[name] = costs.get(name, 0.0) + value * (beta if has_beta else 1)
         return costs
 
-    def _evaluate_terms(self, x: Array) -> list[tuple[str, bool, float, Array]]:
-        """Return each term's name, whether β multiplies it, its value and its gradient."""
+    def _evaluate_terms(self, x: Array) -> list[_Evaluated]:
+        """Return the two terms of the control's cost, and then those of J."""
         model, control = self.model, self._control
         if self._last is None or global_any(model.spaces.comm, self._last[0] != x):
-            terms = [(name, True, *t.evaluate(x)) for name, t in self.control_cost.terms.items()]
+            terms = [(name, True, *t.evaluate(x)) for name, t in self.control_cost.terms]
             terms += [(name, False, *term.evaluate(x)) for name, term in model.state_costs]
             if model.extra_cost is not None:
                 value, (by_y, by_u) = model.extra_cost.evaluate_all(x, control.misfit(x))
                 gradient = by_y + multiply(control.matrix, by_u, transposed=True)
                 terms.append(("extra", False, value, gradient))
-            self._last = x.copy(), terms
+            self._last = x.copy(), [_Evaluated(*term) for term in terms]
         return self._last[1]
 
     def _size(self, x: Array) -> float:
-        """Return ‖u‖ + ‖f‖, since the control may have to cancel the source f."""
+        """Return ‖u‖ + ‖f‖ + √s(y, y): u may have to cancel the source f, or be held at zero."""
         control, comm = self._control, self.model.spaces.comm
         parts = (control.misfit(x), self.model.source)
-        return sum(np.sqrt(dot(comm, control.weights, part**2)) for part in parts)
+        squares = [dot(comm, control.weights, part**2) for part in parts]
+        penalty = self._evaluate_terms(x)[1].value
+        return sum(np.sqrt([*squares, 2 * penalty]))
 
 
 class _Hessian:

@@ -1,0 +1,43 @@
+"""Coefficients that the mesh does not resolve. No method can make up for these."""
+
+import numpy as np
+
+from wgocp.fem.operator import Operator
+from wgocp.fem.spaces import Spaces
+
+_NOTABLE_MISFIT = 0.1  # A diffusion that strays this far from a quadratic in a cell jumps there.
+
+
+def unresolved_coefficients(spaces: Spaces, fit: Operator, sampled: Operator) -> list[str]:
+    """Return a warning for each coefficient that varies or acts within a cell. Collective.
+
+    Args:
+        spaces: The spaces.
+        fit: The coefficients as a quadratic in each cell.
+        sampled: The same at other points.
+    """
+    owned, found = slice(spaces.owned_cells), []
+    midpoints, sizes = spaces.midpoints[owned], spaces.sizes[owned]
+    if fit.diffusion.shape[1] > 1:
+        basis = fit.sampling.element(()).basix_element.tabulate(0, sampled.sampling.points)
+        fitted = np.einsum("pn,cn...->cp...", basis[0, :, :, 0], fit.diffusion[owned, :-1])
+        values = (
+            sampled.diffusion[owned, :-1] if sampled.diffusion.shape[1] > 1 else sampled.diffusion
+        )
+        axes = tuple(range(1, fitted.ndim))
+        jumps = abs(fitted - values).max(axes) > _NOTABLE_MISFIT * abs(values).max(axes)
+        if where := spaces.name_one(midpoints[jumps]):
+            found.append(
+                f"The diffusion jumps inside cells, as at {where}, so the error falls only like "
+                "the mesh size. Let the mesh follow the jump."
+            )
+    speed = sum(np.linalg.norm(v[owned, -1], axis=1) for v in (fit.convection, fit.drift))
+    decay = abs(fit.reaction[owned, -1])
+    diffusion = fit.principal_diffusions()[owned, 0]
+    for name, rival in [("convection", speed * sizes), ("reaction", decay * sizes**2)]:
+        if where := spaces.name_one(midpoints[rival > diffusion]):
+            found.append(
+                f"The {name} outweighs the diffusion across a cell, as at {where}. Layers of the "
+                "state may be thinner than the cells. Refine the mesh."
+            )
+    return found

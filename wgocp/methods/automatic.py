@@ -1,0 +1,75 @@
+"""The default: weak Galerkin, and the state–adjoint method where that falls short."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import InfeasibleError
+from wgocp.fem.model import Model
+from wgocp.methods.interface import Discretization, Method, Progress, Result
+from wgocp.methods.state_adjoint.method import StateAdjointDiscretization
+from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
+from wgocp.methods.weak_galerkin.method import WeakGalerkin
+from wgocp.optimize.options import SolverOptions
+from wgocp.preconditioners.subdomains import Schwarz
+
+_CARRYING_ON = "Carrying on by the state-adjoint method."
+
+
+class Automatic(Method):
+    """Solves by weak Galerkin, and carries on by `StateAdjoint` if that fails or is found off.
+
+    A user who names one of TAO's own types or a Schwarz method has chosen weak Galerkin.
+    """
+
+    name: ClassVar[str] = "auto"
+
+    def discretize(self, model: Model, options: SolverOptions) -> Discretization:
+        """Assemble a problem. Collective."""
+        first = WeakGalerkin().discretize(model, options)
+        if not model.problem.has_control or isinstance(options.preconditioner, Schwarz):
+            return first
+        return _WithReserve(first, options)
+
+
+class _WithReserve:
+    def __init__(self, first: ReducedDiscretization, options: SolverOptions) -> None:
+        self._first, self._options = first, options
+        self.warnings = first.warnings
+
+    @cached_property
+    def _second(self) -> StateAdjointDiscretization:
+        return StateAdjointDiscretization(self._first.conforming, self._options)
+
+    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+        if self._options.tao_type() != "python":
+            return self._first.solve(beta, start, progress)
+        try:
+            first = self._first.solve_and_check(beta, start, progress)
+        except InfeasibleError:  # Only the conforming problem's verdict counts.
+            progress.say(f"Weak Galerkin cannot meet the bounds. {_CARRYING_ON}")
+            return self._second.carry_on(beta, None, progress)
+        if first.failure is not None:
+            progress.say(f"Weak Galerkin has not converged: {first.failure}. {_CARRYING_ON}")
+            return self._second.carry_on(beta, first, progress)
+        if first.inaccuracy is None:
+            return first
+
+        progress.say(f"The weak Galerkin result is not accurate. {first.inaccuracy} {_CARRYING_ON}")
+        try:
+            second = self._second.carry_on(beta, first, progress)
+        except InfeasibleError as error:
+            if self._first.conforming.model.control_bounds is not None:
+                raise
+            # A free control can give any smooth state, so the mesh is at fault and not the problem.
+            reason = str(error).partition(": ")[2].rstrip(".")
+        else:
+            if second.failure is None:
+                return second
+            reason = second.failure
+        warning = (
+            f"The weak-galerkin result is not accurate. {first.inaccuracy} The state-adjoint "
+            f"method could not mend it: {reason}. Refine the mesh."
+        )
+        return replace(first, warnings=(warning,))

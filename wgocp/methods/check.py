@@ -1,0 +1,189 @@
+"""Measuring how far a state and its control are from solving the conforming problem.
+
+Let S be the conforming state of a control, and H the second derivative of the cost J by the state.
+For a result (y, u) with multipliers μ, the check solves three second-order equations:
+
+1. S u is the state that the control really gives. Its distance from y is the drift.
+2. The adjoint p of y and μ gives the control ũ that minimises the Lagrangian within its bounds.
+   That least value D is a lower bound on the optimal cost, by weak duality.
+3. S ũ would be y at the optimum. So r = y − S ũ finds locking, where y and u agree and are not
+   optimal.
+
+The error e of the state solves (I + S S* H / β) e = r, and the optimal cost is D + ½ rᵀH e. So r
+overstates e if β is small. If r alone fails the check, the method's own Hessian weighs it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from wgocp.core.arrays import Array, dot, global_range, max_norm
+from wgocp.core.errors import LinearSolveError
+from wgocp.core.matrices import multiply
+from wgocp.fem.spaces import assign
+from wgocp.methods.interface import Result
+from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.optimize.control_program import Conflict
+
+TOLERANCE = 0.02
+"""The relative error from which a result counts as off."""
+
+LOCAL_TOLERANCE = 0.1
+"""That at a single node, relative to the peak of the state."""
+
+_ROUGH = 1e-2  # The accuracy of a solve for an error, which needs two digits.
+_FINE = 1e-4  # That of the adjoint, whose own error must not be taken for one of the result.
+_FLAT = 1e-4  # A state that varies by less than this fraction of its size counts as constant.
+_ROUNDING = 1e-12  # A cost below this fraction of yᵀH y is zero.
+
+type Weighing = Callable[[Array], tuple[Array, float]]
+"""Maps r to estimates of e and of ½ rᵀH e."""
+
+
+class Finding(NamedTuple):
+    """One relative error, the sentence that states it, and the field that shows where it lies."""
+
+    size: float
+    statement: str
+    field: Array
+
+
+class Check:
+    """Checks the results of another method against a conforming problem. All is collective."""
+
+    def __init__(self, problem: ConformingProblem) -> None:
+        self._problem, self._model = problem, problem.model
+        self._spaces, self._comm = problem.model.spaces, problem.model.spaces.comm
+
+    def __call__(self, result: Result, beta: float, weigh: Weighing, least_cost: float) -> Result:
+        """Return a result with its adjoint, and with its `inaccuracy` if it is off.
+
+        Args:
+            result: A converged result.
+            beta: Its value of `Model.beta`.
+            weigh: Weighs r by the Hessian.
+            least_cost: The cost below which the result has no digits.
+
+        Raises:
+            InfeasibleError: If its multipliers prove that the constraints cannot all hold.
+        """
+        try:
+            adjoint, findings = self.measure(result, beta, weigh, least_cost)
+        except LinearSolveError as error:
+            return replace(result, inaccuracy=f"It could not be checked: {error}.")
+        sentences = []
+        for group in findings:
+            worst = max(group, key=lambda finding: np.nan_to_num(finding.size, nan=np.inf))
+            if not worst.size <= TOLERANCE:
+                where = self._spaces.name_greatest(abs(worst.field), self._spaces.nodes.x)
+                sentences.append(f"{worst.statement}, most at {where}.")
+        if sentences and self._model.control_bounds is not None:
+            self._require_feasible(result)
+        return replace(result, adjoint=adjoint, inaccuracy=" ".join(sentences) or None)
+
+    def measure(
+        self, result: Result, beta: float, weigh: Weighing, least_cost: float
+    ) -> tuple[Array, list[list[Finding]]]:
+        """Return the adjoint, the errors of the control's state, and those of optimality."""
+        problem, model, comm = self._problem, self._model, self._comm
+        constraints, y, u = problem.constraints, result.state, result.control
+        costs, by_y, by_u = model.costs(y, u, beta)
+        residual = constraints.residual(np.concatenate([y[problem.free], u]))
+        drift = problem.extend(problem.solver.solve(residual, _ROUGH))
+
+        rhs = (by_y - result.multiplier)[problem.free]
+        rhs += self._shift_of_adjoint(by_u - result.control_multiplier)
+        p = problem.solver.solve(rhs, _FINE, transposed=True)
+        slope = by_u + multiply(constraints.control_matrix, p, transposed=True)
+        curvature = problem.control_weights(beta)
+        limits = (constraints.split(side)[1] for side in constraints.bounds)
+        change = np.clip(u - slope / curvature, *limits) - u
+        dual = sum(costs.values()) - dot(comm, p, residual)
+        dual += dot(comm, change, slope + curvature * change / 2)
+        effect = problem.solver.solve(multiply(constraints.control_matrix, change), _ROUGH)
+        r = drift - problem.extend(effect)
+
+        cost, peak = sum(result.costs.values()), self._peak(y)
+        size = min(self._spaces.root_mean_square(y), peak)
+        cost_size = sum(map(abs, result.costs.values())) + least_cost + _ROUNDING * self._energy(y)
+        unseen = self._cost_between_vertices(result)
+
+        def suboptimality(e: Array, above_dual: float) -> list[Finding]:
+            state = _ratio(self._spaces.root_mean_square(e), size)
+            miss = max(abs(cost - dual), abs(cost - dual - above_dual - unseen))
+            share = _ratio(miss, cost_size)
+            return [
+                Finding(state, f"Its state may differ from the optimal one by {percent(state)}", e),
+                Finding(share, f"Its cost may be off by {percent(share)}, as its state errs", e),
+            ]
+
+        # H spreads an r that is small in L² but not at a tracked point, so take its greatest value.
+        of_optimum = suboptimality(r, self._energy(r))
+        if max(_ratio(2 * max_norm(comm, r), size), of_optimum[1].size) > TOLERANCE:
+            of_optimum = suboptimality(*weigh(r))
+        return problem.extend(p), [self._of_control(y, drift, size, peak), of_optimum]
+
+    def _of_control(self, y: Array, drift: Array, size: float, peak: float) -> list[Finding]:
+        """Return the ways in which the true state of the control differs from what was reported."""
+        comm, true_state = self._comm, y - drift
+        excess = true_state - np.clip(true_state, *self._model.state_bounds)
+        share = _ratio(self._spaces.root_mean_square(drift), size)
+        local, beyond = max_norm(comm, drift), max_norm(comm, excess)
+        gives = "Its control gives a state that"
+        return [
+            Finding(share, f"{gives} differs from its own by {percent(share)} in L²", drift),
+            Finding(
+                _ratio(local, LOCAL_TOLERANCE / TOLERANCE * peak),
+                f"{gives} differs from its own by {local:.3g}",
+                drift,
+            ),
+            Finding(_ratio(beyond, peak), f"{gives} passes a bound by {beyond:.3g}", excess),
+        ]
+
+    def _require_feasible(self, result: Result) -> None:
+        """Try the adjoint of the multipliers alone as a proof of infeasibility."""
+        problem, constraints = self._problem, self._problem.constraints
+        sizes = [max_norm(self._comm, part) for part in (result.state, result.control)]
+        try:
+            problem.try_multipliers(result.multiplier[problem.free], constraints.spread(*sizes))
+        except Conflict as conflict:
+            raise problem.infeasible(conflict) from None
+
+    def _cost_between_vertices(self, result: Result) -> float:
+        """Estimate what it would cost to keep the bounds at all nodes: force times overshoot."""
+        spaces, y = self._spaces, result.state
+        excess = abs(y - np.clip(y, *self._model.state_bounds))
+        dofs = spaces.V.dofmap.list[: spaces.owned_cells]
+        in_cells = assign(fem.Function(spaces.V), excess).x.array[dofs].max(axis=1, initial=0)
+        nearby = np.zeros(len(spaces.nodes.x))
+        np.maximum.at(nearby, dofs[in_cells > 0], in_cells[in_cells > 0, None])
+        nearby = spaces.combine(spaces.V.dofmap.index_map, nearby, greatest=True)
+        return dot(self._comm, abs(result.multiplier), nearby[: spaces.owned])
+
+    def _shift_of_adjoint(self, by_u: Array) -> Array:
+        """Return the shift times the result's own adjoint, which is −∂J/∂u in DG0.
+
+        Both equations get the shift on both sides, with the result's own fields on the right.
+        """
+        return -self._spaces.share_out(self._problem.shift * by_u)[self._problem.free]
+
+    def _peak(self, y: Array) -> float:
+        """Return the greatest value, or the range if that is less, as it is in kelvin."""
+        peak = max_norm(self._comm, y)
+        return min(peak, global_range(self._comm, y) + _FLAT * peak)
+
+    def _energy(self, v: Array) -> float:
+        """Return ½ vᵀH v."""
+        return sum(dot(self._comm, v, multiply(h, v)) for h in self._model.hessians_in_state()) / 2
+
+
+def _ratio(error: float, size: float) -> float:
+    return error / size if size else (np.inf if error else 0.0)
+
+
+def percent(share: float) -> str:
+    """Write a relative error. One of over 100% has no digits."""
+    return f"{share:.1%}" if share < 0.1 else f"{share:.0%}" if share <= 1 else "over 100%"

@@ -1,0 +1,152 @@
+"""Solving a reduced problem, and checking the result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, dot
+from wgocp.core.errors import LinearSolveError
+from wgocp.core.lifetime import release_memory
+from wgocp.core.matrices import multiply
+from wgocp.fem.operator import PiecewiseControl
+from wgocp.methods.check import Check
+from wgocp.methods.interface import Progress, Result
+from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.weak_galerkin import plates
+from wgocp.methods.weak_galerkin.reduced import ReducedProblem
+from wgocp.optimize.minimize import Settings, minimize
+from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.program import Iterate
+from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.krylov import RIGID, LinearSystem, Preconditioner
+from wgocp.preconditioners.multigrid import multigrid
+from wgocp.preconditioners.schwarz import AdditiveSchwarz
+from wgocp.preconditioners.subdomains import Schwarz
+
+_ROUGH = 1e-2  # The accuracy of a solve for an error, which needs two digits.
+_NOISE = 1e-4  # Of the size of the solution: an energy below its square is solver error.
+
+
+class ReducedDiscretization:
+    """A reduced problem with its solver and its check. All methods are collective.
+
+    Attributes:
+        conforming: The problem that results are checked against, unless it is a plate.
+    """
+
+    def __init__(
+        self, name: str, reduced: ReducedProblem, options: SolverOptions, maybe_indefinite: bool
+    ) -> None:
+        self._name, self._reduced, model = name, reduced, reduced.model
+        self.warnings: Sequence[str] = reduced.control_cost.warnings
+        self._piecewise_control = PiecewiseControl(
+            model.spaces, reduced.control_cost.operator.equation, model.source
+        )
+        choice = options.preconditioner
+        preconditioner: Preconditioner = multigrid
+        if isinstance(choice, Schwarz):
+            hierarchy = reduced.hierarchy
+            preconditioner = AdditiveSchwarz(choice, hierarchy.cells, hierarchy.nodes)
+        elif choice == "direct" or (choice == "auto" and model.control_bounds is not None):
+            preconditioner = direct
+        maybe_indefinite = maybe_indefinite or model.extra_cost is not None
+        self._settings = Settings(options, preconditioner, maybe_indefinite, model.is_regular)
+        self.conforming = ConformingProblem(model, options.prefix)
+        self._check = Check(self.conforming)
+
+    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+        """Solve for a value of β, with a warning if the check finds the result off."""
+        result = self.solve_and_check(beta, start, progress)
+        if result.inaccuracy is None:
+            return result
+        remedy = "Refine the mesh, with cells that are about as wide as they are long."
+        if self._reduced.model.problem.has_control:
+            remedy = "Refine the mesh, or leave the method and the solver to wgocp."
+        warning = f"The {self._name} result is not accurate. {result.inaccuracy} {remedy}"
+        return replace(result, warnings=(warning,))
+
+    def solve_and_check(self, beta: float, start: Array | None, progress: Progress) -> Result:
+        """Solve for a value of β, and measure the error of a result that has converged."""
+        reduced, model = self._reduced, self._reduced.model
+        program = reduced.program(beta)
+        x = np.zeros(model.spaces.owned) if start is None else start
+        x = np.where(program.fixed, program.upper[program.unknowns], x)
+        point, residual, failure = minimize(
+            program, self._settings, x, beta, progress.step, is_guess=start is not None
+        )
+        result = self._describe(point, beta, float(residual), failure)
+        if failure is not None:
+            return result
+        if not model.problem.has_control:
+            return replace(result, inaccuracy=self._check_plate(point))
+        release_memory(model.spaces.comm)  # The linear solver's, before the check makes its own.
+        weigh = partial(self._weigh, point, beta)
+        return self._check(result, beta, weigh, beta * (_NOISE * point.scale) ** 2)
+
+    def _describe(
+        self, point: Iterate, beta: float, residual: float, failure: str | None
+    ) -> Result:
+        program, x, model = point.program, point.x, self._reduced.model
+        free, control = ~model.state_equation.fixed, self._reduced.control_cost.operator.control
+        multiplier, on_control = np.split(-beta * point.multipliers, [len(x)])
+        contact = program.reached_bounds(program.apply(x))[program.unknowns] * free
+        contact[program.fixed & free & (multiplier > 0)] = -1
+        is_bounded = model.control_bounds is not None
+        unbounded = np.zeros(model.spaces.owned_cells, np.int8)
+        return Result(
+            method=self._name,
+            state=x,
+            control=control.misfit(x),
+            piecewise_control=self._piecewise_control(x),
+            adjoint=None,
+            multiplier=multiplier * free,
+            contact=contact,
+            control_multiplier=on_control if is_bounded else unbounded,
+            control_contact=point.active_set[len(x) :] if is_bounded else unbounded,
+            costs=self._reduced.costs(x, beta),
+            residual=residual,
+            failure=failure,
+        )
+
+    def _weigh(self, point: Iterate, beta: float, r: Array) -> tuple[Array, float]:
+        """Return the e, zero on the active set, that minimises ½ β a(r − e, r − e) + ½ eᵀH e.
+
+        The least value comes with it. An energy that locks is too stiff, and so leaves e near r.
+        """
+        level, hessians = point.program.level, self._reduced.model.hessians_in_state()
+
+        def by_state(v: Array) -> Array:
+            return sum((multiply(matrix, v) for matrix in hessians), np.zeros_like(v))
+
+        def by_control(v: Array) -> Array:
+            return level.multiply(v) - by_state(v) / beta
+
+        e = self._solve_roughly(point, by_control(r))
+        energy = beta * dot(level.comm, r - e, by_control(r - e)) + dot(level.comm, e, by_state(e))
+        return e, energy / 2
+
+    def _check_plate(self, point: Iterate) -> str | None:
+        force = self._reduced.control_cost.penalty.evaluate(point.x)[1]
+        try:
+            sensitivity = self._solve_roughly(point, -force)
+        except LinearSolveError as error:
+            return f"It could not be checked: {error}."
+        return plates.inaccuracy(self._reduced.model.spaces, point.x, sensitivity)
+
+    def _solve_roughly(self, point: Iterate, rhs: Array) -> Array:
+        """Solve with the Hessian, with the unknowns on a bound held at zero."""
+        program, level = point.program, point.program.level
+        ksp = PETSc.KSP().create(level.comm)
+        ksp.setOptionsPrefix(f"{self._settings.options.prefix}check_")
+        is_regular = self._settings.is_regular
+        system = LinearSystem(ksp, multigrid, direct_in_reserve=True, is_regular=is_regular)
+        held = program.fixed | (point.active_set[program.unknowns] != 0)
+        try:
+            system.set_operator(level, RIGID * level.diagonal * held)
+            system.probe()
+            return system.solve(rhs, _ROUGH).step
+        finally:
+            level.plain()

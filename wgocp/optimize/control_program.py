@@ -1,0 +1,154 @@
+"""The quadratic programme of optimal control, with the state equation as a constraint.
+
+Its unknown is x = (y, u). Each rank holds its part of y, followed by its part of u.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, Mask, dot, global_sum, max_norm
+from wgocp.core.matrices import diagonal_of, map_entries, multiply
+
+NOT_CONVEX = "The cost is not convex, so it has no minimum. Make the extra cost convex."
+
+_ROUNDING = 1e-13  # A sum below this fraction of its terms is zero.
+_PLAUSIBLE = 1e4  # A miss of more than so many times the state is the quotient of rounding errors.
+_OUT_OF_REACH = 1e8  # A solution so many times the expected size would keep no digit of the bounds.
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The state equation A y − B u = f, and bounds on x. All methods are collective.
+
+    Attributes:
+        stiffness: The square matrix A, which need be neither symmetric nor regular.
+        control_matrix: The matrix B.
+        load: The vector f.
+        bounds: The lower and the upper bounds, in two rows. They may be infinite or equal.
+    """
+
+    comm: MPI.Comm
+    stiffness: PETSc.Mat
+    control_matrix: PETSc.Mat
+    load: Array
+    bounds: Array
+
+    def split(self, x: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+        """Return the parts of a vector that belong to y and to u."""
+        return x[: len(self.load)], x[len(self.load) : self.bounds.shape[1]]
+
+    def spread(self, for_state: float, for_control: float) -> Array:
+        """Return the vector that has one number for all of y, and another for all of u."""
+        return np.where(np.arange(self.bounds.shape[1]) < len(self.load), for_state, for_control)
+
+    def residual(self, x: Array) -> Array:
+        """Return A y − B u − f."""
+        return self.apply(x) - self.load
+
+    def apply(self, x: Array) -> Array:
+        """Return A y − B u."""
+        y, u = self.split(x)
+        return multiply(self.stiffness, y) - multiply(self.control_matrix, u)
+
+    def apply_transpose(self, p: Array) -> Array:
+        """Return (Aᵀp, −Bᵀp)."""
+        on_state = multiply(self.stiffness, p, transposed=True)
+        return np.concatenate([on_state, -multiply(self.control_matrix, p, transposed=True)])
+
+    def require_feasible(self, p: Array, sizes: Array) -> None:
+        """Raise `Conflict` if p proves that the constraints cannot all hold.
+
+        Every solution of the state equation has z·x = p·f, where z = (Aᵀp, −Bᵀp). So none lies
+        within the bounds if the least z·x there is greater. That is Farkas's lemma, which holds
+        wherever p came from. If that least value needs a bound that is infinite, the entry of z has
+        to vanish: to rounding, or so nearly that x would have to be 10⁸ times its size there.
+
+        Args:
+            p: A candidate, such as an adjoint that has grown without bound.
+            sizes: The size that each unknown is expected to have.
+        """
+        comm, z = self.comm, self.apply_transpose(p)
+        terms = [multiply(matrix, abs(p), transposed=True) for matrix in self._magnitudes]
+        rounding = _ROUNDING * np.concatenate(terms)
+        z[abs(z) <= rounding] = 0
+        least = np.where(z > 0, self.bounds[0], self.bounds[1])
+        least = np.where(np.isfinite(least), least, -np.sign(z) * _OUT_OF_REACH * sizes)
+        margin = dot(comm, z, least) - dot(comm, p, self.load)
+        noise = dot(comm, rounding, sizes) + _ROUNDING * dot(comm, abs(p), abs(self.load))
+        if margin > noise:
+            force = global_sum(
+                comm, abs(self.split(z)[0]) * np.isfinite(self.bounds).any(axis=0)[: len(p)]
+            )
+            plausible = margin < _PLAUSIBLE * force * max_norm(comm, self.split(sizes)[0])
+            raise Conflict(abs(z), margin / force if plausible else None)
+
+    @cached_property
+    def _magnitudes(self) -> list[PETSc.Mat]:
+        return [map_entries(matrix, np.abs) for matrix in (self.stiffness, self.control_matrix)]
+
+
+class Conflict(Exception):
+    """A proof that constraints cannot all hold.
+
+    Attributes:
+        forces: How much the bound on each unknown takes part in it.
+        miss: By how much each control within its bounds makes the state pass one of its own, at
+            least. It is `None` if these play no part, as the state equation has no solution.
+    """
+
+    def __init__(self, forces: Array, miss: float | None) -> None:
+        super().__init__()
+        self.forces, self.miss = forces, miss
+
+
+@dataclass(frozen=True, eq=False)
+class ControlProgram:
+    """Minimise a convex quadratic under `Constraints`.
+
+    Attributes:
+        evaluate: Returns the objective and its gradient. Collective.
+        hessian: The blocks of its Hessian H that do not vanish, where 0 is y and 1 is u.
+        mobility: A positive diagonal that stands for B H₁₁⁻¹ Bᵀ: the load that a unit adjoint buys.
+        undetermined: The nodes of the parts whose constant in y only bounds can determine.
+        try_multipliers: Takes forces on the state and the sizes of x, and passes the adjoint of
+            those forces to `Constraints.require_feasible`. Collective.
+    """
+
+    constraints: Constraints
+    evaluate: Callable[[Array], tuple[float, Array]]
+    hessian: Mapping[tuple[int, int], PETSc.Mat]
+    mobility: Array
+    undetermined: Mask
+    try_multipliers: Callable[[Array, Array], None]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The energy of a unit change in each unknown alone. Collective.
+
+        For y that is the diagonal of H₀₀ + Aᵀ mobility⁻¹ A, as it takes a control to change y.
+        """
+        squares = map_entries(self.constraints.stiffness, np.square)
+        on_state = multiply(squares, 1 / self.mobility, transposed=True)
+        if (0, 0) in self.hessian:
+            on_state += abs(diagonal_of(self.hessian[0, 0]))
+        return np.concatenate([on_state, abs(diagonal_of(self.hessian[1, 1]))])
+
+    @cached_property
+    def response(self) -> Array:
+        """What a unit change in each control costs through the state at its nodes. Collective.
+
+        That is the diagonal of Bᵀ A⁻ᵀ H₀₀ A⁻¹ B, with diagonals for A and H₀₀. It far exceeds the
+        weight of a control that is cheap, or that acts on an insulator.
+        """
+        constraints = self.constraints
+        on_state = abs(diagonal_of(self.hessian[0, 0])) if (0, 0) in self.hessian else 0.0
+        squares = map_entries(constraints.stiffness, np.square)
+        per_load = on_state / multiply(squares, np.ones(len(self.mobility)))
+        return multiply(map_entries(constraints.control_matrix, np.square), per_load, True)

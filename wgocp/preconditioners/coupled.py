@@ -1,0 +1,199 @@
+"""A multigrid cycle for the state and the adjoint together.
+
+With a positive semidefinite H, which holds the penalties of the bounds, and G, the load that an
+adjoint buys through the control, the matrix is
+
+    K = [ H   Aᵀ ]
+        [ A  −G  ].
+
+Where H G is small beside A², these are two second-order equations. Where it is not, as on a
+plateau of contact, the controls are too few to hold each node, and the adjoints that buy no load
+cost almost nothing. No pointwise smoother finds those, so there the cycle solves exactly on
+overlapping subdomains.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_any
+from wgocp.core.lifetime import release_memory
+from wgocp.core.matrices import (
+    apply,
+    diagonal_of,
+    from_rows,
+    map_entries,
+    multiply,
+    own_rows,
+    product,
+    set_diagonal,
+    submatrix,
+    transpose,
+)
+from wgocp.core.petsc_database import petsc_database
+from wgocp.preconditioners.direct import factor
+
+_COARSEST = 4000  # Nodes up to which a factorisation costs less than further levels.
+_SUBDOMAIN = 1000  # Nodes, before the overlap. Smaller ones are mostly overlap, and no faster.
+_WORKSPACE = 20  # In percent. The subdomains' factors are most of the memory.
+
+
+class CoupledMultigrid:
+    """An approximate inverse of K. Vectors have a row (y, p) for each node. All is collective.
+
+    The V-cycle smooths by symmetric Gauss–Seidel in 2 × 2 blocks; ILU(0) is unstable where the
+    coefficients jump. Its coarse spaces are the P1 functions, and then those of smoothed
+    aggregation for A. A multiplicative Schwarz sweep over the stiff nodes follows it.
+    """
+
+    def __init__(
+        self,
+        stiffness: PETSc.Mat,
+        hessian: PETSc.Mat | None,
+        mobility: PETSc.Mat,
+        p1_prolongation: PETSc.Mat,
+        x: Array,
+        prefix: str,
+    ) -> None:
+        """Take A, then H and G without penalties, and the coordinates of the nodes."""
+        self._comm, self._x, self._prefix = stiffness.comm.tompi4py(), x, prefix
+        self._neighbours = map_entries(stiffness, np.ones_like)
+        self._squares = diagonal_of(stiffness) ** 2
+        rows = _block(stiffness, 1, 0) + _block(transpose(stiffness), 0, 1)
+        rows += _block(self._neighbours, 1, 1)  # Room for G.
+        if hessian is not None:
+            rows += _block(hessian, 0, 0)
+        self._matrix = self._in_pairs(rows.tobsr((2, 2)).tocsr(), len(x))
+        self._on_state = diagonal_of(self._matrix)[::2]
+        self._prolongations = [
+            self._in_pairs(_block(each, 0, 0) + _block(each, 1, 1), each.getLocalSize()[1])
+            for each in [p1_prolongation, *_aggregates(stiffness.ptap(p1_prolongation), prefix)]
+        ]
+        self._cycle = self._schwarz = None
+        self.set_mobility(mobility)
+        # In 2D a vertex's basis function has no mean, and so nothing on the diagonal of G.
+        own, counts = self._on_adjoint, multiply(self._neighbours, np.ones(len(x)))
+        self._typical = np.maximum(own, multiply(self._neighbours, own) / counts)
+
+    def set_mobility(self, mobility: PETSc.Mat) -> None:
+        """Set G, which has the pattern of A."""
+        rows, self._on_adjoint = _block(mobility, 1, 1), diagonal_of(mobility)
+        starts, columns = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
+        self._matrix.setValuesCSR(starts, columns, -rows.data)
+        self._matrix.assemble()
+
+    def set_up(self, penalty: Array) -> None:
+        """Set the diagonal that is added to H, and bring the cycle up to date."""
+        self._cycle = self._schwarz = None
+        release_memory(self._comm)
+        on_state, on_adjoint = self._on_state + penalty, self._on_adjoint
+        stiff = on_state * self._typical > self._squares
+        # Without more on the diagonal at the stiff nodes, the V-cycle would amplify errors there.
+        raised = on_adjoint + stiff * self._typical
+        set_diagonal(self._matrix, np.column_stack([on_state, -raised]).ravel())
+        self._cycle = self._create_cycle()
+        set_diagonal(self._matrix, np.column_stack([on_state, -on_adjoint]).ravel())
+        self._zone = multiply(self._neighbours, stiff) > 0
+        if global_any(self._comm, stiff):
+            self._schwarz = self._create_schwarz()
+
+    def __call__(self, rhs: Array) -> Array:
+        """Return an approximate solution."""
+        x = apply(self._cycle, rhs.ravel()).reshape(-1, 2)
+        if self._schwarz is not None:
+            residual = rhs - multiply(self._matrix, x.ravel()).reshape(-1, 2)
+            x[self._zone] += apply(self._schwarz, residual[self._zone].ravel()).reshape(-1, 2)
+        return x
+
+    def _in_pairs(self, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:
+        matrix = from_rows(self._comm, rows, 2 * own_columns)
+        matrix.setBlockSizes(2, 2)
+        return matrix
+
+    def _create_cycle(self) -> PETSc.PC:
+        pc, matrix = PETSc.PC().create(self._comm), self._matrix
+        pc.setOptionsPrefix(self._prefix)
+        pc.setOperators(matrix)
+        pc.setReusePreconditioner(True)
+        pc.setType("mg")
+        pc.setMGLevels(len(self._prolongations) + 1)
+        for level, prolongation in reversed(list(enumerate(self._prolongations[::-1], start=1))):
+            pc.setMGInterpolation(level, prolongation)
+            smoother = pc.getMGSmoother(level)
+            smoother.setOperators(matrix.convert("baij", PETSc.Mat()))
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1)
+            smoother.pc.setType("sor")
+            matrix = product(transpose(prolongation), product(matrix, prolongation))
+        coarse = pc.getMGCoarseSolve()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        coarse.setOperators(matrix)
+        factor(coarse.pc, symmetric=True)
+        pc.setUp()
+        return pc
+
+    def _create_schwarz(self) -> PETSc.PC:
+        matrix = submatrix(self._matrix, *[np.repeat(self._zone, 2)] * 2)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        first, x = matrix.getOwnershipRange()[0], self._x[self._zone]
+        sets = [
+            PETSc.IS().createGeneral(
+                (first + 2 * nodes[:, None] + [0, 1]).astype(PETSc.IntType).ravel(), PETSc.COMM_SELF
+            )
+            for nodes in _bisect(x, np.arange(len(x)))
+        ]
+        pc = PETSc.PC().create(self._comm)
+        pc.setOptionsPrefix(f"{self._prefix}stiff_")
+        pc.setOperators(matrix)
+        pc.setType("asm")
+        pc.setASMType(PETSc.PC.ASMType.RESTRICT)  # It restricts between ranks only.
+        pc.setASMLocalSubdomains(len(sets), sets)
+        pc.setASMOverlap(1)
+        with petsc_database(pc.getOptionsPrefix(), {"pc_asm_local_type": "multiplicative"}):
+            pc.setFromOptions()
+        pc.setUp()
+        for solver in pc.getASMSubKSP():
+            local = solver.getOperators()[1]
+            local.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            if local.getSize()[0]:
+                factor(solver.pc, symmetric=True, workspace=_WORKSPACE)
+            else:
+                solver.pc.setType("none")
+        return pc
+
+
+def _block(matrix: PETSc.Mat, row: int, column: int) -> scipy.sparse.csr_array:
+    """Return this rank's rows, with each entry at one place in a 2 × 2 block."""
+    rows = own_rows(matrix)
+    lengths = np.outer(np.diff(rows.indptr), [row == 0, row == 1]).ravel()
+    parts = (rows.data, 2 * rows.indices + column, np.concatenate([[0], np.cumsum(lengths)]))
+    return scipy.sparse.csr_array(parts, shape=(2 * rows.shape[0], 2 * rows.shape[1]))
+
+
+def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    """Return GAMG's prolongations for a matrix, from the finest down."""
+    if matrix.getSize()[0] <= _COARSEST:
+        return []
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(matrix)
+    pc.setType("gamg")
+    with petsc_database(
+        prefix, {"pc_gamg_coarse_eq_limit": _COARSEST, "mg_coarse_pc_type": "none"}
+    ):
+        pc.setFromOptions()
+        pc.setUp()
+    return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+
+
+def _bisect(x: Array, nodes: npt.NDArray) -> Iterator[npt.NDArray]:
+    """Halve a set of nodes across its longest side, until the parts are small."""
+    if len(nodes) <= _SUBDOMAIN:
+        yield np.sort(nodes)
+        return
+    along = x[nodes, np.ptp(x[nodes], axis=0).argmax()]
+    for half in np.array_split(nodes[np.argsort(along, kind="stable")], 2):
+        yield from _bisect(x, half)

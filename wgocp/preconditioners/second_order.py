@@ -1,0 +1,91 @@
+"""Solving a second-order equation and its adjoint, by multigrid or else by a factorisation."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import as_vec, product, transpose
+from wgocp.core.petsc_database import petsc_database
+from wgocp.preconditioners.direct import factor
+
+_MOST_ITERATIONS = 40  # Multigrid that works takes a quarter of this.
+_SMALL = 3000  # Unknowns up to which a factorisation is the cheaper.
+
+
+class SecondOrderSolver:
+    """Solves with a stiffness matrix and with its transpose. All methods are collective.
+
+    The multigrid cycle has a symmetric Gauss–Seidel sweep on the given space, and smoothed
+    aggregation on the P1 functions below it.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, p1_prolongation: PETSc.Mat | None, symmetric: bool, prefix: str
+    ) -> None:
+        """Take a regular matrix. Without a prolongation, it is factored."""
+        self._symmetric, self._prefix, self._comm = symmetric, prefix, matrix.comm
+        self._prolongation = p1_prolongation if matrix.getSize()[0] > _SMALL else None
+        self._matrix = matrix
+        self._factors: PETSc.PC | None = None
+        self._multigrid: dict[bool, PETSc.KSP] = {}
+
+    def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
+        """Return the solution, with about this relative error.
+
+        Raises:
+            LinearSolveError: If the matrix has to be factored, and that fails.
+        """
+        transposed, x = transposed and not self._symmetric, np.zeros_like(rhs)
+        with as_vec(rhs, self._comm) as b, as_vec(x, self._comm) as solution:
+            if self._prolongation is not None:
+                if transposed not in self._multigrid:
+                    self._multigrid[transposed] = self._create_multigrid(transposed)
+                ksp = self._multigrid[transposed]
+                ksp.setTolerances(rtol=rtol)
+                ksp.solve(b, solution)
+                if ksp.getConvergedReason() > 0:
+                    return x
+                self._prolongation, self._multigrid = None, {}
+            if self._factors is None:
+                self._factors = self._factor()
+            (self._factors.applyTranspose if transposed else self._factors.apply)(b, solution)
+        return x
+
+    def _factor(self) -> PETSc.PC:
+        pc = PETSc.PC().create(self._comm)
+        pc.setOptionsPrefix(self._prefix)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        pc.setOperators(self._matrix)
+        factor(pc, self._symmetric)
+        return pc
+
+    def _create_multigrid(self, transposed: bool) -> PETSc.KSP:
+        matrix = transpose(self._matrix) if transposed else self._matrix
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        ksp.setType("gmres")  # From the left, so that its residual estimates the error.
+        ksp.setTolerances(atol=0, max_it=_MOST_ITERATIONS)
+        ksp.pc.setType("mg")
+        ksp.pc.setMGLevels(2)
+        ksp.pc.setMGInterpolation(1, self._prolongation)
+        smoother, coarse = ksp.pc.getMGSmoother(1), ksp.pc.getMGCoarseSolve()
+        smoother.setOperators(matrix)
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        smoother.pc.setType("sor")
+        restriction = transpose(self._prolongation)
+        coarse.setOperators(product(restriction, product(matrix, self._prolongation)))
+        coarse.setType("preonly")
+        coarse.pc.setType("gamg")
+        defaults = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+            "mg_coarse_sub_pc_factor_zeropivot": 0,  # The default is not free of units.
+        }
+        with petsc_database(coarse.prefix, defaults):
+            coarse.setFromOptions()
+            coarse.setUp()
+        ksp.setFromOptions()
+        return ksp
