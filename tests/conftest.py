@@ -5,12 +5,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import gmsh
 import pytest
+
+from wgocp.core.parallel import on_root
 
 
 def pytest_collection_modifyitems(config, items):
-    # Memory is measured first. In the heap that other tests leave, a small block can pin a page.
-    items.sort(key=lambda item: item.path.name != "test_resources.py")
     if MPI.COMM_WORLD.size > 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
@@ -41,3 +42,34 @@ def clean_environment():
         for name, value in os.environ.items()
         if not name.startswith(launcher) or name.startswith(permissions)
     }
+
+
+@pytest.fixture
+def write(comm, folder):
+    def write(name, content):
+        data = content.encode() if isinstance(content, str) else content
+        on_root(comm, lambda: (folder / name).write_bytes(data))
+        return folder / name
+
+    return write
+
+
+@pytest.fixture
+def save(comm, folder):
+    """Let Gmsh mesh the geometry that a function draws, with some of its `Mesh` options set."""
+
+    def mesh(draw, generate=True, **options):
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            for name, value in options.items():
+                gmsh.option.setNumber(f"Mesh.{name}", value)
+            draw(gmsh.model, gmsh.model.occ)
+            if generate:
+                gmsh.model.mesh.generate(3)
+            gmsh.write(str(folder / "drawn.msh"))
+        finally:
+            gmsh.finalize()
+        return folder / "drawn.msh"
+
+    return lambda draw, **options: on_root(comm, lambda: mesh(draw, **options))

@@ -1,6 +1,7 @@
 """Imports run one way, and the public names are those that the manual lists."""
 
 import ast
+import functools
 import graphlib
 import re
 from pathlib import Path
@@ -42,10 +43,18 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(MODULES).prepare()  # Raises at a cycle.
 
 
+@functools.cache
+def reached_from(module):
+    """All that a module imports, and that those modules of ours import in turn."""
+    own = MODULES[module] & MODULES.keys()
+    return MODULES[module].union(*map(reached_from, own))
+
+
 def test_the_solvers_know_nothing_of_forms():
-    for module, imported in MODULES.items():
+    for module in MODULES:
         if module.startswith(("wgocp.optimize", "wgocp.preconditioners")):
-            assert not {name.split(".")[0] for name in imported} & {"ufl", "dolfinx", "basix"}
+            packages = {name.split(".")[0] for name in reached_from(module)}
+            assert not packages & {"ufl", "dolfinx", "basix", "ffcx"}, module
 
 
 def test_only_methods_know_which_method_they_have():

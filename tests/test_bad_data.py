@@ -99,3 +99,8 @@ def test_interior_penalty_takes_only_laplace_with_a_uniform_price():
     ):
         with pytest.raises(InputError, match="interior penalty method needs"):
             wgocp.Solver(plain(domain, **given), method=method)
+
+
+def test_a_capital_all_is_a_slip():
+    with pytest.raises(InputError, match="Did you mean 'all'"):
+        wgocp.Solver(plain(square(2), tracking=wgocp.Tracking("All", 1)))

@@ -130,8 +130,8 @@ def test_a_fault_on_one_rank_stops_all(start):
 
 def test_an_interrupted_compilation_spoils_nothing_for_two_jobs_at_once(start, tmp_path):
     cache = tmp_path / "cache"
-    job = start("solve", "point.toml", ranks=2, XDG_CACHE_HOME=str(cache))
-    while not any(cache.glob("wgocp/*.c")):
+    job = start("solve", "point.toml", ranks=2, XDG_CACHE_HOME=str(cache), TMPDIR=str(tmp_path))
+    while not any(tmp_path.glob("wgocp-*/*.c")):
         assert job.poll() is None, job.stderr.read()
         time.sleep(0.005)
     job.send_signal(signal.SIGINT)

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from every_datum import SIZES, assert_same, floor, full, ghostless, interpolant, plain
-from grids import square
+from grids import cube, cut, square
 from problems import WG, coarse_meshes
 from reference import difference
 
@@ -136,3 +136,10 @@ def test_a_group_within_another_overrides_it_and_other_overlaps_must_agree():
     assert cost({"left": 4, "plate": 1}) == pytest.approx(expected, rel=1e-10)
     with pytest.raises(InputError, match="two values where 'low' and 'left' overlap"):
         cost({"plate": 1, "left": 4, "low": 2})
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_lone_tetrahedron_has_nothing_to_steer():
+    lone = cut(cube(1), lambda x: (x[0] > x[1]) & (x[1] > x[2]))
+    tracking = Tracking(wgocp.Points([0.7, 0.5, 0.3]), 1)
+    assert wgocp.solve(plain(lone, tracking=tracking)).cost == pytest.approx(0.5)

@@ -11,7 +11,7 @@ from wgocp.core.errors import InputError
 from wgocp.meshes import limits
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.ghosts import with_ghosts
+from wgocp.meshes.ghosts import GhostedDomain
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 UNIT = [[0, 0], [1, 1]]
@@ -31,7 +31,7 @@ def test_grids_have_the_cells_of_dolfinx(comm):
     ]
     for ours, theirs in pairs:
         assert cell_set(ours) == cell_set(Domain(theirs))
-        assert with_ghosts(ours).domain is ours
+        assert GhostedDomain(ours).domain is ours
 
 
 def test_there_may_be_more_ranks_than_cells():

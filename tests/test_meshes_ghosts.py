@@ -9,8 +9,9 @@ from meshing import measure
 
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
+from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.ghosts import with_ghosts
+from wgocp.meshes.ghosts import GhostedDomain
 
 
 @pytest.fixture
@@ -31,19 +32,17 @@ def interpolate(mesh, element):
 
 def test_a_mesh_with_ghosts_is_left_alone(comm):
     domain = Domain(meshes.create_unit_square(comm, 4, 4))
-    ghosted = with_ghosts(domain)
+    ghosted = GhostedDomain(domain)
     function = interpolate(domain.mesh, ("P", 1))
-    form = function * ufl.dx
     assert ghosted.domain is domain
-    assert ghosted.to_ghosted(form) is form
-    assert ghosted.to_ghosted(function) is ghosted.to_user_mesh(function) is function
-    assert ghosted.to_ghosted(3.0) == 3.0
+    copy = ghosted.to_ghosted(function)
+    assert copy is not function and copy.x.array == pytest.approx(function.x.array)
 
 
 def test_forms_move_with_their_data_and_tags(comm, mesh):
     middle = meshes.locate_entities(mesh, 1, lambda x: np.isclose(x[0], x[1]))
     tags = meshes.meshtags(mesh, 1, middle, 4)
-    ghosted = with_ghosts(Domain(mesh, tags, {"diagonal": (1, 4)}))
+    ghosted = GhostedDomain(Domain(mesh, tags, {"diagonal": (1, 4)}))
     assert measure(ghosted.domain, "diagonal") == pytest.approx(2**0.5)
 
     function, constant = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Constant(mesh, 0.0)
@@ -54,7 +53,7 @@ def test_forms_move_with_their_data_and_tags(comm, mesh):
     for value in (2.0, 3.0):
         constant.value = function.x.array[:] = value
         expected = value**2 * 2**0.5 / 2 + interior
-        assert integrate(ghosted.to_ghosted(form), comm) == pytest.approx(expected)
+        assert integrate(snapshot(ghosted, form, "It", {}), comm) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -64,22 +63,16 @@ def test_forms_move_with_their_data_and_tags(comm, mesh):
 def test_functions_go_there_and_back(comm, element, cells):
     create = meshes.create_unit_square if len(cells) == 2 else meshes.create_unit_cube
     mesh = create(comm, *cells, ghost_mode=meshes.GhostMode.none)
-    ghosted = with_ghosts(Domain(mesh))
+    ghosted = GhostedDomain(Domain(mesh))
     given, there = interpolate(mesh, element), interpolate(ghosted.domain.mesh, element)
     back = ghosted.to_user_mesh(there)
     assert (back.function_space.mesh, back.name) == (mesh, "f")
-    assert ghosted.to_ghosted(given) is ghosted.to_ghosted(given)
     pairs = [(ghosted.to_ghosted(given), there), (back, given)]
     assert comm.allreduce(all(np.allclose(f.x.array, g.x.array) for f, g in pairs), op=MPI.LAND)
 
 
-def test_data_on_another_mesh_is_refused(comm, mesh):
+def test_the_cells_of_another_mesh_are_refused(comm, mesh):
     other = meshes.create_unit_square(comm, 3, 3)
-    ghosted = with_ghosts(Domain(mesh))
-    for data in (
-        2 * interpolate(other, ("P", 1)),
-        ufl.SpatialCoordinate(other)[0],
-        1 * ufl.dx(other),
-    ):
+    for data in (ufl.CellVolume(other), 1 * ufl.dx(other)):
         with pytest.raises(InputError, match="another mesh"):
-            ghosted.to_ghosted(data)
+            snapshot(GhostedDomain(Domain(mesh)), data, "It", {})

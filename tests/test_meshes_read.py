@@ -2,12 +2,12 @@ import shutil
 import signal
 from pathlib import Path
 
-import gmsh
+import h5py
 import numpy as np
 import pytest
 from dolfinx import mesh as meshes
 from dolfinx.io import XDMFFile
-from meshing import count, measure
+from meshing import count, measure, simplices
 
 import wgocp
 from wgocp.core.errors import AccuracyWarning, InputError
@@ -16,37 +16,7 @@ from wgocp.meshes.readers.mesh_file import read_mesh
 
 PLATE = Path(wgocp.__file__).parent / "examples/plate/plate.msh"
 SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
-LINE, TRIANGLE, QUADRILATERAL = 1, 2, 3
-
-
-@pytest.fixture
-def write(comm, folder):
-    def write(name, content):
-        data = content.encode() if isinstance(content, str) else content
-        on_root(comm, lambda: (folder / name).write_bytes(data))
-        return folder / name
-
-    return write
-
-
-@pytest.fixture
-def save(comm, folder):
-    """Let Gmsh mesh the geometry that a function draws, with some of its `Mesh` options set."""
-
-    def mesh(draw, options):
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
-            for name, value in options.items():
-                gmsh.option.setNumber(f"Mesh.{name}", value)
-            draw(gmsh.model, gmsh.model.occ)
-            gmsh.model.mesh.generate(3)
-            gmsh.write(str(folder / "drawn.msh"))
-        finally:
-            gmsh.finalize()
-        return folder / "drawn.msh"
-
-    return lambda draw, **options: on_root(comm, lambda: mesh(draw, options))
+LINE, TRIANGLE = 1, 2
 
 
 def msh(points, elements, names=()):
@@ -140,10 +110,34 @@ def test_pieces_that_touch_unjoined_are_reported(write):
         read_mesh(write("cracked.msh", msh([*SQUARE, SQUARE[0], SQUARE[2]], cells)))
 
 
-def test_curved_cells_are_refused(save):
-    path = save(lambda model, occ: (occ.addDisk(0, 0, 0, 1, 1), occ.synchronize()), ElementOrder=2)
-    with pytest.raises(InputError, match="curved cells of order 2"):
+def test_curved_cells_above_second_order_are_refused(save):
+    path = save(lambda model, occ: (occ.addDisk(0, 0, 0, 1, 1), occ.synchronize()), ElementOrder=3)
+    with pytest.raises(InputError, match="curved cells of an order above 2"):
         read_mesh(path)
+
+
+def test_a_partitioned_file_keeps_its_groups(save):
+    def partitioned(model, occ):
+        two_boxes(model, occ)
+        model.mesh.generate(3)
+        model.mesh.partition(3)
+
+    for version in (2.2, 4.1):
+        domain = read_mesh(save(partitioned, generate=False, MshFileVersion=version, MeshSizeMin=1))
+        assert [measure(domain, key) for key in ("both", "cube", "wall")] == pytest.approx(
+            [7, 1, 6]
+        )
+
+
+def test_periodic_sides_are_warned_of_and_the_solution_keeps_that(save):
+    def periodic(model, occ):
+        occ.addRectangle(0, 0, 0, 1, 1)
+        occ.synchronize()
+        model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
+
+    with pytest.warns(AccuracyWarning, match="periodic"):
+        problem = wgocp.ControlProblem(read_mesh(save(periodic), refinements=1), beta=1)
+        assert "periodic" in wgocp.solve(problem).warnings[0]
 
 
 HALF = msh(SQUARE, [(TRIANGLE, 0, [0, 1, 2])])
@@ -152,7 +146,6 @@ BAD_FILES = {
     "cut.msh": (HALF[:-20], "cut off"),
     "damaged.msh": (HALF.replace("20 1 0 0", "?"), "Gmsh"),
     "curves.msh": (msh(SQUARE, [(LINE, 1, [0, 1])]), "put the surface in one too"),
-    "quads.msh": (msh(SQUARE, [(QUADRILATERAL, 0, [0, 1, 2, 3])]), "without recombining"),
     "mesh.stl": (HALF, "Gmsh meshes"),
     "cut.xdmf": (xdmf([0, 1, 2])[:-20], "cut off"),
     "other.xdmf": ("<html/>", "no grid"),
@@ -161,7 +154,7 @@ BAD_FILES = {
     "tilted.xdmf": (xdmf([0, 1, 2]).replace("1 1 0", "1 1 1"), "put the volume in one too"),
     "nan.xdmf": (xdmf([0, 1, 2]).replace("1 1 0", "1 1 nan"), "NaN"),
     "nodes.xdmf": (xdmf([0, 1, 9]), "nodes are missing"),
-    "mixed.xdmf": (xdmf([4, 0, 1, 2, 5, 0, 1, 2, 3], "Mixed"), "quadrilateral"),
+    "mixed.xdmf": (xdmf([4, 0, 1, 3, 5, 0, 1, 2, 3], "Mixed"), "overlap"),
     "tags.xdmf": (xdmf([0, 1, 2], attribute=[1, 2]), "one tag for each"),
 }
 
@@ -243,3 +236,34 @@ def test_xdmf_needs_its_whole_data_file(comm, folder, write):
     on_root(comm, data.unlink)
     with pytest.raises(InputError, match=r"cube\.h5 is missing"):
         read_mesh(folder / "cube.xdmf")
+
+
+def test_xdmf_as_xdmf3_writes_it_and_while_h5py_has_it_open(comm, folder, write):
+    text = xdmf([0, 1, 2]).replace('GeometryType="XYZ"', 'Type="XY"').replace('"12"', '"8"')
+    flat = text.replace("0 0 0 1 0 0 1 1 0 0 1 0", "0 0 1 0 1 1 0 1")
+    assert measure(read_mesh(write("flat.xdmf", flat))) == pytest.approx(0.5)
+    write_with_dolfinx(comm, folder / "cube.xdmf")
+    with h5py.File(folder / "cube.h5"):
+        assert count(read_mesh(folder / "cube.xdmf")) == 48
+
+
+def test_groups_are_read_from_files_beside_the_mesh_or_named(write):
+    path = write("square.xdmf", xdmf([0, 1, 2, 0, 2, 3]))
+    write("square_subdomains.xdmf", xdmf([2, 3, 0, 0, 1, 2], attribute=[8, 9]))
+    write("square_old.xdmf", xdmf([0, 2], "Polyline", [1]))
+    backward = " ".join(map(str, np.ravel(SQUARE[::-1])))
+    sides = xdmf([3, 2, 2, 1, 1, 0], "Polyline", [1, 2, 2])
+    write("square_boundaries.xdmf", sides.replace(" ".join(map(str, np.ravel(SQUARE))), backward))
+    domain = read_mesh(path, refinements=1)
+    assert [measure(domain, key) for key in (8, 9, 1, 2)] == pytest.approx([0.5, 0.5, 1, 2])
+    assert (simplices(domain, 1, domain.group(1).entities)[..., 1] == 0).all()
+    problem = write(
+        "given.toml", 'beta = 1\nmesh = {file = "square.xdmf", groups = ["square_old.xdmf"]}'
+    )
+    assert measure(wgocp.read_problem(problem).problem.mesh, 1) == pytest.approx(2**0.5)
+
+    other = write("square_boundaries.xdmf", sides.replace("1 1 0", "1 5 0", 1))
+    with pytest.warns(UserWarning, match=r"square_boundaries.*belongs to another mesh"):
+        assert len(read_mesh(path).groups) == 2
+    with pytest.raises(InputError, match=r"no node at \(1, 5, 0\)"):
+        read_mesh(path, groups=other)

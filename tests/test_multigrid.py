@@ -114,3 +114,15 @@ def test_the_compiled_loops_match_dense_algebra(comm):
     assert residual == pytest.approx((b - dense @ np.linalg.solve(smoother, b))[own])
     symmetric.sweep(diagonal, b[own], swept := x[own])
     assert swept == pytest.approx((x + np.linalg.solve(smoother, b - dense @ x))[own])
+
+
+def test_a_slender_ring(save):
+    """Many splines barely reach it, and are dependent there."""
+    path = save(
+        lambda model, occ: (occ.addTorus(0, 0, 0, 1, 0.12), occ.synchronize()), MeshSizeMax=0.07
+    )
+    given = {"beta": 3e-6, "tracking": wgocp.Tracking("all", 1), "bounds": wgocp.Bounds(upper=0.6)}
+    problem = wide_contact(wgocp.read_mesh(path), **given)
+    direct, multigrid = (solve_by_wg(problem, preconditioner=p) for p in ("direct", "multigrid"))
+    assert multigrid.cost == pytest.approx(direct.cost, rel=1e-9)
+    assert multigrid.linear_iterations < 60

@@ -1,6 +1,7 @@
 """Plates, against series and radial solutions."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -124,3 +125,11 @@ def test_the_warning_gives_about_the_true_error(method, n):
         true = error(wgocp.solve(plate, method=method).state, exact)
     stated = float(re.search(r"estimated ([\d.]+)%", str(caught[0].message))[1]) / 100
     assert true / 2 < stated < 3 * true  # On very coarse meshes, other errors cancel a part.
+
+
+def test_the_right_angles_of_a_half_disc_are_not_called_obtuse():
+    angles = np.linspace(0, np.pi, 24)
+    half = wgocp.polygon(np.column_stack([np.cos(angles), np.sin(angles)]), 0.2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        wgocp.Solver(BiharmonicProblem(half, load=1.0, boundary=Clamped(lambda x: x[1] < 1e-9)))
+    assert not caught

@@ -1,14 +1,16 @@
 """Many solves in one process keep neither memory nor communicators."""
 
+import ctypes
 import gc
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
+from dolfinx import fem
+from every_datum import ghostless
 from grids import square
 from launcher import MPIRUN
 from problems import WG, wide_contact
@@ -19,8 +21,19 @@ from wgocp.core.lifetime import lasting_comm, release_memory
 pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 
-def resident_megabytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+class HeapUse(ctypes.Structure):
+    """glibc's `mallinfo2`. Unlike the resident size, it does not count the gaps between blocks."""
+
+    _fields_ = tuple((f"field_{i}", ctypes.c_size_t) for i in range(10))
+
+
+def bytes_in_use():
+    report = ctypes.CDLL(None).mallinfo2
+    report.restype = HeapUse
+    heap = report()
+    return (
+        heap.field_4 + heap.field_7 + 64 * sys.getallocatedblocks()
+    )  # Mapped, malloc's, Python's.
 
 
 def free_communicators():
@@ -36,7 +49,7 @@ def free_communicators():
     return len(made)
 
 
-@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc")
 def test_repeated_solves_leave_nothing_behind(comm):
     choices = [{"method": WG}, {}, {"preconditioner": "two-level-schwarz"}, {"optimizer": "gpcg"}]
     choices += [{"method": wgocp.StateAdjoint(), "preconditioner": "multigrid"}]
@@ -45,13 +58,33 @@ def test_repeated_solves_leave_nothing_behind(comm):
         for count in range(solves):
             wgocp.solve(wide_contact(square(12), beta=1e-3), **choices[count % 5])
         gc.collect()
-        release_memory(lasting_comm(comm))  # Or else gaps that earlier tests left would count.
-        return resident_megabytes(), free_communicators()
+        release_memory(lasting_comm(comm))
+        return bytes_in_use(), free_communicators()
 
-    memory, communicators = after(10)
-    later_memory, later_communicators = after({1: 100, 2: 50}.get(comm.size, 10))
-    assert later_communicators >= communicators
-    assert later_memory < memory + 10  # The matrices of one solve take more than a megabyte.
+    memory, communicators = zip(*(after(10) for _ in range(3 if comm.size > 2 else 4)), strict=True)
+    assert communicators[-1] >= communicators[0]
+    assert min(np.diff(memory)) < 4000 * 10  # Python's own tables grow in steps, now and then.
+
+
+@pytest.mark.parametrize("make", [square, ghostless])
+def test_solutions_that_are_kept_share_their_communicators(make, comm):
+    mesh = make(4)
+    target = fem.Function(fem.functionspace(getattr(mesh, "mesh", mesh), ("P", 1)))
+
+    def kept(count):
+        solutions = [
+            wgocp.solve(wide_contact(mesh, tracking=wgocp.Tracking("all", target + 1)))
+            for _ in range(count)
+        ]
+        gc.collect()
+        release_memory(lasting_comm(comm))
+        return solutions, free_communicators()
+
+    (first,), before = kept(1)
+    others, after = kept(4)
+    assert after >= before
+    first.state.x.array[:] = 7
+    assert not (others[0].state.x.array == 7).any()
 
 
 @pytest.mark.parametrize("method", [WG, wgocp.StateAdjoint()], ids=lambda method: method.name)

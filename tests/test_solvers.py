@@ -144,7 +144,7 @@ def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
     fresh = [solve_by_wg(wide_contact(problem.mesh, beta=beta)) for beta in betas]
     solver = wgocp.Solver(problem, method=WG)
     solver.solve()  # The first check assembles the state equation.
-    for owner, name in [(jit, "locked_cache"), (Spaces, "assemble_matrix"), (Spaces, "add_matrix")]:
+    for owner, name in [(jit, "cached"), (Spaces, "assemble_matrix"), (Spaces, "add_matrix")]:
         monkeypatch.setattr(owner, name, None)
     for beta, expected in zip(betas, fresh, strict=True):
         solution = solver.solve(beta)
@@ -168,6 +168,8 @@ def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
         ({"tolerance": 0}, "tolerance must be a positive"),
         ({"max_iterations": 0}, "max_iterations must be a whole"),
         ({"method": "wg"}, "method must be"),
+        ({"optimizer": "tron", "petsc_options": {"tao_subset_type": "matrixfree"}}, "be subvec"),
+        ({"optimizer": "tron", "petsc_options": {"tao_subset_type": "mask"}}, "be subvec"),
         ({"method": wgocp.StateAdjoint(), "optimizer": "tron"}, "cannot hold a state equation"),
         ({"method": wgocp.StateAdjoint(), "preconditioner": "schwarz"}, "Schwarz needs the weak"),
         ({"method": wgocp.InteriorPenalty(rho=0.1)}, "not convex"),

@@ -1,17 +1,29 @@
 """State-constrained optimal control in FEniCSx, by the C0 weak Galerkin method."""
 
 import os
+import sys
 from importlib.util import find_spec
 
 if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
-    raise ImportError(
+    _is_command = os.path.basename(sys.argv[0]) == "wgocp" or sys.orig_argv[1:3] == ["-m", "wgocp"]
+    raise (SystemExit if _is_command else ImportError)(
         "wgocp needs DOLFINx 0.11 with PETSc. On Linux x86_64, install wgocp with its 'binary' "
         "extra in a virtual environment: pip install '.[binary]' in a clone. Elsewhere, use "
         "conda-forge's fenics-dolfinx or the Docker image dolfinx/dolfinx:v0.11.0."
     )
 
-# MPICH's waiting ranks spin, and starve the working one when cores are short. Make them sleep.
-if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+
+def _usable_cores() -> int:
+    """Count the cores of this process and of its launcher, which may have bound it to just one."""
+    try:
+        return len(os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid()))
+    except (AttributeError, OSError):  # Only Linux has affinities.
+        return os.cpu_count() or 1
+
+
+# MPICH's waiting ranks spin, and starve the working one when cores are short. From version 5 on,
+# this makes them sleep.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _usable_cores():
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
 
@@ -19,6 +31,7 @@ from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after
 
 from wgocp import analysis
 from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
+from wgocp.io.measurements import read_value
 from wgocp.io.problem_file.reader import read_problem
 from wgocp.io.results.state import load_state
 from wgocp.io.results.writer import save
@@ -79,6 +92,7 @@ __all__ = [
     "polygon",
     "read_mesh",
     "read_problem",
+    "read_value",
     "rectangle",
     "save",
     "solve",

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
@@ -12,17 +12,15 @@ from dolfinx import fem
 
 from wgocp.core.arrays import Array, global_any, global_sum, max_norm
 from wgocp.core.matrices import multiply
-from wgocp.fem.bounds import overshoot
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate_at_points
+from wgocp.meshes.functions import shared_space
 from wgocp.methods.interface import Result
 from wgocp.optimize.program import Step
 from wgocp.problem.problems import Problem
 
-_LARGE_OVERSHOOT = (
-    0.1  # As a fraction of the state. Past it, the mesh does not resolve the contact.
-)
+_LARGE_OVERSHOOT = 0.1  # Of the state. Past it, the mesh does not resolve the contact.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +70,7 @@ class Solution:
     warnings: tuple[str, ...]
     method: str = "weak-galerkin"
     adjoint: fem.Function | None = None
+    _point_data: dict[str, Array] | None = field(default=None, repr=False)  # As it was solved for.
 
     @property
     def outer_iterations(self) -> int:
@@ -92,8 +91,8 @@ class Postprocessor:
     """Makes the solutions of one model, with functions on the user's mesh. All is collective."""
 
     def __init__(self, model: Model) -> None:
-        self._spaces = model.spaces
-        self._linear = fem.functionspace(model.spaces.mesh, ("Lagrange", 1))
+        self._model, self._spaces = model, model.spaces
+        self._linear = shared_space(model.spaces.mesh, ("Lagrange", 1))
 
     def solution(
         self,
@@ -106,7 +105,7 @@ class Postprocessor:
         """Describe the result of a solve, which began at the time `started` with some warnings."""
         spaces, comm = self._spaces, self._spaces.comm
         state = assign(fem.Function(spaces.V), result.state)
-        excess = overshoot(spaces, problem.bounds, state.x.array)
+        excess = self._model.overshoot(state.x.array)
         warnings = [*warnings, *result.warnings]
         if result.failure is None and excess > _LARGE_OVERSHOOT * max_norm(comm, result.state):
             warnings.append(
@@ -138,6 +137,7 @@ class Postprocessor:
             seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
             warnings=tuple(warnings),
             method=result.method,
+            _point_data=self._model.point_data,
         )
 
     def _onto_vertices(self, result: Result) -> Array:

@@ -2,11 +2,14 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 from threadpoolctl import threadpool_limits
 
+from wgocp.core.arrays import global_any
 from wgocp.core.checks import one_of, positive_number, whole_number
 from wgocp.core.errors import ConvergenceError, InputError, warn
 from wgocp.core.lifetime import collect_garbage
@@ -16,6 +19,7 @@ from wgocp.fem.spaces import interpolate_state
 from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method, Progress
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
+from wgocp.preconditioners.direct import require_mumps
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
 from wgocp.solution import Postprocessor, Solution
@@ -66,6 +70,7 @@ class Solver:
                 f"method must be WeakGalerkin(), StateAdjoint() or InteriorPenalty(), "
                 f"not {method!r}."
             )
+        require_mumps()
         options = SolverOptions(
             preconditioner=as_preconditioner(preconditioner),
             optimizer=one_of(optimizer, "optimizer", OPTIMIZERS),
@@ -109,6 +114,9 @@ class Solver:
         with threadpool_limits(1), petsc_database(self._prefix, self._petsc_options):
             guess = None if start is None else interpolate_state(spaces, start)
             result = self._discretization.solve(float(beta or model.beta), guess, progress)
+            numbers = (result.state, result.control, list(result.costs.values()))
+            if global_any(spaces.comm, ~np.isfinite(np.concatenate(numbers))):
+                result = replace(result, failure=result.failure or "the result is not finite")
             solution = self._postprocessor.solution(
                 problem, result, progress.history, self._warnings, started
             )

@@ -64,7 +64,7 @@ def errors(
 
 def _interpolate(spaces: Spaces, space: fem.FunctionSpace, value: Value, name: str) -> fem.Function:
     function, points = fem.Function(space), space.element.interpolation_points
-    value = spaces.ghosted.to_ghosted(value)
+    value = spaces.read(value, name)
     values = evaluate_in_cells(value, spaces.mesh, spaces.cells, points, name)
     function.x.array[space.dofmap.list] = values
     function.x.scatter_forward()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
 
+import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -14,16 +15,18 @@ from ufl.classes import Expr, ScalarValue, Zero
 from wgocp.core.arrays import Array, global_range, global_sum
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
-from wgocp.fem.coefficients import constant, refuse
+from wgocp.fem.coefficients import compare_integrals, constant, refuse
 from wgocp.fem.spaces import Spaces
-from wgocp.geometry.evaluate import call, evaluate
-from wgocp.geometry.samples import Samples
+from wgocp.geometry.evaluate import blame, call, evaluate
+from wgocp.geometry.foreign import is_foreign
+from wgocp.geometry.samples import Samples, simplex_rule
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.data import Value
 from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part
 from wgocp.problem.shapes import Tagged
 
-_NEUMANN = "The Neumann value"
+_DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
+_FINE = 13  # The degree of a rule that UFL is unlikely to have chosen itself.
 _INSET = 1e-6  # Nodes move this far toward their facet's centre, to tell the facets at them apart.
 
 
@@ -75,11 +78,12 @@ class Boundary:
             facets = self.facets[self.facet_condition == number]
             value = condition.value if isinstance(condition, Dirichlet | Neumann) else 0.0
             if has_flux[number]:
+                value = spaces.read(value, _NEUMANN)
                 self.flux_boundaries.append(
                     FluxBoundary(ds(len(self.flux_boundaries) + 1), self._flux(facets, value))
                 )
             if isinstance(condition, Neumann):
-                self.has_data[number] = self._add_inflow(self.flux_boundaries[-1])
+                self.has_data[number] = self._add_inflow(self.flux_boundaries[-1], facets, value)
             else:
                 self.has_data[number] = self._fix(facets, value)
 
@@ -117,28 +121,54 @@ class Boundary:
         spaces, every = self._spaces, self._spaces.nodes
         nodes = fem.locate_dofs_topological(spaces.V, spaces.dim - 1, facets)
         samples = Samples(every.cells[nodes], every.reference[nodes], every.x[nodes], nodes * 0.0)
-        values = evaluate(
-            spaces.ghosted.to_ghosted(value), spaces.mesh, samples, "The Dirichlet value"
-        )
+        values = evaluate(spaces.read(value, _DIRICHLET), spaces.mesh, samples, _DIRICHLET)
         self.fixed[nodes], self.values[nodes] = True, values
         return global_range(spaces.comm, values) > 0
 
-    def _add_inflow(self, part: FluxBoundary) -> bool:
-        """Add a part's flux to the inflow. Tell if there is any."""
-        spaces = self._spaces
-        form = compile_form(part.flux * ufl.TestFunction(spaces.Q) * part.ds, spaces.comm)
-        inflow = spaces.assemble_vector(form)
+    def _add_inflow(self, part: FluxBoundary, facets: npt.NDArray, value: Value) -> bool:
+        """Add a part's flux, which stands for a value, to the inflow. Tell if there is any."""
+        spaces, cells = self._spaces, self._spaces.cells[: self._spaces.owned_cells]
+
+        def integrals(ds: ufl.Measure) -> Array:
+            with blame(_NEUMANN):
+                form = compile_form(part.flux * ufl.TestFunction(spaces.Q) * ds, spaces.comm)
+            return spaces.assemble_vector(form)
+
+        inflow = integrals(part.ds)
         refuse(spaces, spaces.cells, ~np.isfinite(inflow), f"{_NEUMANN} is NaN or infinite")
         self.inflow += inflow
+        if _is_sampled(value, spaces):
+            compare_integrals(spaces, _NEUMANN, cells, inflow, _by_gauss(spaces, facets, value))
+        elif not isinstance(part.flux, fem.Constant):
+            compare_integrals(spaces, _NEUMANN, cells, inflow, integrals(part.ds(degree=_FINE)))
         return global_sum(spaces.comm, inflow != 0) > 0
 
     def _flux(self, facets: npt.NDArray, value: Value) -> Expr:
-        spaces = self._spaces
         if isinstance(value, Real | ScalarValue | Zero):
-            return constant(spaces, float(value), _NEUMANN)
-        if isinstance(value, Expr) and value.ufl_shape == ():  # It may use the facet normal.
-            return spaces.ghosted.to_ghosted(value)
-        return _on_facets(spaces, facets, value)
+            return constant(self._spaces, float(value), _NEUMANN)
+        return (
+            _on_facets(self._spaces, facets, value) if _is_sampled(value, self._spaces) else value
+        )
+
+
+def _is_sampled(value: Value, spaces: Spaces) -> bool:
+    """Tell whether a flux cannot stand in a form as it is. One that can may use the normal."""
+    is_ufl = isinstance(value, Expr) and not (value.ufl_shape or value.ufl_free_indices)
+    return not isinstance(value, Real) and (not is_ufl or is_foreign(value, spaces.mesh))
+
+
+def _by_gauss(spaces: Spaces, facets: npt.NDArray, value: Value) -> Array:
+    """Integrate a value over some boundary facets, and return the sum for each owned cell."""
+    dim, corners = spaces.dim, spaces.corners
+    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, dim - 1), facets))
+    ends = np.array(basix.topology(spaces.mesh.basix_cell())[dim - 1])[opposite]
+    x, weights = simplex_rule(
+        np.take_along_axis(corners(cells), ends[..., None], 1).transpose(1, 2, 0)
+    )
+    each, x = cells.repeat(weights.shape[1]).astype(np.int32), x.reshape(dim, weights.size).T
+    samples = Samples(each, x * np.nan, x, weights.ravel())  # Only UFL needs reference points.
+    values = evaluate(value, spaces.mesh, samples, _NEUMANN)
+    return np.bincount(each, values * samples.weights, spaces.owned_cells)
 
 
 def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value) -> Expr:

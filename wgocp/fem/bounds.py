@@ -1,5 +1,7 @@
 """Bounds on the state at the nodes, and on the control in the cells. All are collective."""
 
+from numbers import Real
+
 import basix
 import numpy as np
 
@@ -57,22 +59,31 @@ def control_bounds(spaces: Spaces, bounds: Bounds) -> tuple[Array, Array] | None
     return (lower, upper) if global_any(spaces.comm, np.isfinite([lower, upper])) else None
 
 
-def overshoot(spaces: Spaces, bounds: Bounds, state: Array) -> float:
-    """Return how far a state, given with its ghosts, passes a bound on a lattice in each cell."""
-    cell_type = spaces.mesh.basix_cell()
-    lattice = basix.create_lattice(cell_type, 4, basix.LatticeType.equispaced, exterior=True)
-    lattice += 1e-10 * (lattice.mean(axis=0) - lattice)  # Rounding must not leave the domain.
-    basis = spaces.V.element.basix_element.tabulate(0, lattice)[0, :, :, 0].T
-    chunks = int(max_norm(spaces.comm, np.array(spaces.owned_cells))) // _CHUNK + 1
-    worst = 0.0
-    for side, sign in _SIDES:
-        if (value := getattr(bounds, side)) is None:
-            continue
-        for cells in np.array_split(spaces.cells[: spaces.owned_cells], chunks):
-            limit = sample(spaces, value, lattice, f"The {side} bound", cells, allow_infinite=True)
-            excess = sign * (state[spaces.V.dofmap.list[cells]] @ basis - limit)
-            worst = max(worst, global_max(spaces.comm, excess))
-    return worst
+class Overshoot:
+    """Measures how far a state passes a bound, on a lattice in each cell. All is collective."""
+
+    def __init__(self, spaces: Spaces, bounds: Bounds) -> None:
+        """Read the bounds."""
+        cell_type, self._spaces = spaces.mesh.basix_cell(), spaces
+        lattice = basix.create_lattice(cell_type, 4, basix.LatticeType.equispaced, exterior=True)
+        lattice += 1e-10 * (lattice.mean(axis=0) - lattice)  # Rounding must not leave the domain.
+        self._basis = spaces.V.element.basix_element.tabulate(0, lattice)[0, :, :, 0].T
+        cells, self._limits = spaces.cells[: spaces.owned_cells], []
+        for side, sign in _SIDES:
+            if (value := getattr(bounds, side)) is not None:
+                points = lattice[:1] if isinstance(value, Real) else lattice
+                limit = sample(
+                    spaces, value, points, f"The {side} bound", cells, allow_infinite=True
+                )
+                self._limits.append((sign, limit))
+
+    def __call__(self, state: Array) -> float:
+        """Return the greatest excess of a state, which is given with its ghosts."""
+        dofs, worst = self._spaces.V.dofmap.list[: self._spaces.owned_cells], [0.0]
+        for sign, limit in self._limits:
+            for part in (slice(first, first + _CHUNK) for first in range(0, len(dofs), _CHUNK)):
+                worst.append((sign * (state[dofs[part]] @ self._basis - limit[part])).max())
+        return global_max(self._spaces.comm, np.array(worst))
 
 
 def _ordered(

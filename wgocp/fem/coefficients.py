@@ -14,7 +14,7 @@ import numpy.typing as npt
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from wgocp.core.arrays import Array, global_any, global_min, global_sum, max_norm
+from wgocp.core.arrays import Array, dot, global_any, global_min, global_sum, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.spaces import Spaces
@@ -22,6 +22,7 @@ from wgocp.geometry.evaluate import evaluate_in_cells
 from wgocp.meshes.validity import place
 
 _ROUNDING = 1e-14  # Values that differ by less than this fraction are the same.
+_ROUGH = 0.1  # Rules differ by about this much on a jump around a patch three cells across.
 
 
 def sample(
@@ -35,7 +36,7 @@ def sample(
     """Return a value, or a table by group, at reference points in some or all of the cells."""
     cells = spaces.cells if cells is None else cells
     if not isinstance(value, Mapping):
-        value = spaces.ghosted.to_ghosted(value)
+        value = spaces.read(value, name)
         return evaluate_in_cells(value, spaces.mesh, cells, points, name, allow_infinite)
     return _by_group(spaces, value, points, name, cells, allow_infinite)
 
@@ -85,6 +86,7 @@ def integrand(
         coefficient = fem.Function(fem.functionspace(spaces.mesh, element(())))
         values = sample(spaces, value, points, name, cells)
         coefficient.x.array[coefficient.function_space.dofmap.list[cells]] = values
+        _check_means(spaces, value, name, cells, values)
     if not signed:
         refuse(spaces, cells, values < 0, f"{name} is negative")
     return coefficient
@@ -105,7 +107,49 @@ def means(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
     values = sample(spaces, value, points, name, cells)
     if not signed:
         refuse(spaces, cells, values < 0, f"{name} is negative")
+    if degree:
+        _check_means(spaces, value, name, cells, values, power=1 if signed else -1)
     return values @ (weights / weights.sum())
+
+
+def _check_means(
+    spaces: Spaces, value: Any, name: str, cells: npt.NDArray, values: Array, power: int = 1
+) -> None:
+    """Compare a power of the means of `values`, at the quadrature points, with a finer rule's.
+
+    That rule is spared the cells in which they hardly vary. What counts of β is its inverse.
+    """
+    cell, degree, owned = (
+        spaces.mesh.basix_cell(),
+        spaces.quadrature_degree,
+        cells < spaces.owned_cells,
+    )
+    cells, values, weights = cells[owned], values[owned], basix.make_quadrature(cell, degree)[1]
+    first, volumes = values @ (weights / weights.sum()), spaces.volumes[cells]
+    typical = dot(spaces.comm, volumes, abs(first)) / global_sum(spaces.comm, volumes)
+    varies = np.ptp(values, axis=1) > _ROUGH * (typical if power > 0 else first)
+    if global_any(spaces.comm, varies):
+        points, weights = basix.make_quadrature(cell, degree + 1)
+        second = first.copy()
+        second[varies] = (
+            sample(spaces, value, points, name, cells[varies]) @ weights / weights.sum()
+        )
+        with np.errstate(all="ignore"):
+            compare_integrals(spaces, name, cells, volumes * first**power, volumes * second**power)
+
+
+def compare_integrals(
+    spaces: Spaces, name: str, cells: npt.NDArray, first: Array, second: Array
+) -> None:
+    """Note a warning if two rules disagree on a datum's integrals in or around owned cells."""
+    differences = abs(first - second)
+    size = global_sum(spaces.comm, np.maximum(abs(first), abs(second)))
+    if global_sum(spaces.comm, differences) > _ROUGH * size:
+        where = spaces.name_greatest(differences, spaces.midpoints[cells])
+        spaces.rough_data[name] = (
+            f"{name} varies too fast for the mesh to integrate it, most at {where}. Refine the "
+            "mesh there, or let it follow a jump."
+        )
 
 
 class Sampling(NamedTuple):

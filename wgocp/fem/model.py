@@ -1,6 +1,5 @@
 """A problem's data on the mesh, in the form that every method starts from."""
 
-from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
 
@@ -13,9 +12,8 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_min
 from wgocp.core.errors import InputError
 from wgocp.core.matrices import diagonal_of, multiply
-from wgocp.core.parallel import collective
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.bounds import control_bounds, state_bounds
+from wgocp.fem.bounds import Overshoot, control_bounds, state_bounds
 from wgocp.fem.coefficients import (
     integrand,
     means,
@@ -23,6 +21,7 @@ from wgocp.fem.coefficients import (
     refuse,
 )
 from wgocp.fem.connectivity import connected_components, interior_facets
+from wgocp.fem.extra_cost import extra_cost
 from wgocp.fem.operator import sample_operator
 from wgocp.fem.resolution import unresolved_coefficients
 from wgocp.fem.spaces import Spaces
@@ -41,12 +40,14 @@ _ROUNDING = 1e-11  # A row sum below this fraction of the diagonal is zero.
 class Model:
     """The spaces, boundary conditions, bounds, equation and costs of a problem.
 
-    Making one reads and checks the data. All of it is collective.
+    Making one checks the data, and takes copies that later changes do not reach. All is collective.
 
     Attributes:
         state_bounds: The lower and upper bounds of the owned nodes. At a Dirichlet node, both are
             its value.
         control_bounds: Those of the owned cells, unless none is finite.
+        overshoot: Measures how far a state passes its bounds between the nodes.
+        point_data: The targets and the weights, in two rows, of each term that tracks `Points`.
         state_costs: The terms in the state alone, each with its name: tracking, or a plate's load.
         operator: The coefficients of the state equation, as a quadratic in each cell.
         source: The mean of its source over each owned cell.
@@ -58,15 +59,21 @@ class Model:
 
     def __init__(self, problem: Problem, degree: int = 2) -> None:
         self.problem = problem
-        self.spaces = spaces = Spaces(as_domain(problem.mesh), degree)
+        domain = as_domain(problem.mesh)
+        self.spaces = spaces = Spaces(domain, degree)
+        self._mesh_warnings = domain.warnings
         self.boundary = Boundary(spaces, problem.boundary)
         self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
         self.control_bounds = control_bounds(spaces, problem.control_bounds)
+        self.overshoot = Overshoot(spaces, problem.bounds)
 
         y = fem.Function(spaces.V)
+        self.point_data: dict[str, Array] = {}
         self.state_costs: list[tuple[str, Term]] = []
         for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True):
-            self.state_costs += [(name, term) for term in tracking_terms(spaces, tracking, name, y)]
+            terms, listed = tracking_terms(spaces, tracking, name, y)
+            self.state_costs += [(name, term) for term in terms]
+            self.point_data |= {} if listed is None else {name: listed}
         if not problem.has_control:
             work = integrand(spaces, problem.load, "The load") * y
             self.state_costs.append(
@@ -75,11 +82,12 @@ class Model:
 
         self.operator = sample_operator(spaces, problem.equation, quadratic_fit(spaces))
         self.source = means(spaces, problem.equation.source, "The source")
+        means(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Is it too rough?
         self.state_equation = StateEquation(spaces, self.boundary, problem.equation)
         self.beta, self.beta_profile = _split_beta(spaces, problem.beta)
         self.extra_cost = None
         if problem.extra_cost is not None:
-            self.extra_cost = _extra_cost(spaces, problem.extra_cost, y)
+            self.extra_cost = extra_cost(spaces, problem.extra_cost, y)
 
     @cached_property
     def state_hessians(self) -> list[tuple[Term, PETSc.Mat]]:
@@ -147,7 +155,9 @@ class Model:
             InputError: If the state is not unique.
         """
         sampled = self.state_equation.operator
-        return unresolved_coefficients(self.spaces, self.operator, sampled) + self._uniqueness()
+        unresolved = unresolved_coefficients(self.spaces, self.operator, sampled)
+        rough = self.spaces.rough_data.values()
+        return [*self._mesh_warnings, *unresolved, *rough, *self._uniqueness()]
 
     def _uniqueness(self) -> list[str]:
         """Return a warning if only bounds could determine the constant in the state."""
@@ -183,18 +193,3 @@ def _split_beta(spaces: Spaces, beta: Value) -> tuple[float, Array]:
     profile = means(spaces, beta, "beta", signed=False)
     refuse(spaces, spaces.cells, profile <= 0, "beta must be positive, and is zero")
     return 1.0, profile
-
-
-def _extra_cost(
-    spaces: Spaces, cost: Callable[[fem.Function, fem.Function], ufl.Form], y: fem.Function
-) -> Functional:
-    ghosted = spaces.ghosted
-    y, u = ghosted.to_user_mesh(y), ghosted.to_user_mesh(fem.Function(spaces.Q))
-    with collective(spaces.comm):
-        try:
-            form = cost(y, u)
-        except Exception as error:
-            raise InputError(f"The extra cost raised {error!r}.") from error
-        if not isinstance(form, ufl.Form) or form.arguments():
-            raise InputError("The extra cost must return a UFL functional, such as y**2 * dx.")
-    return Functional(spaces, *map(ghosted.to_ghosted, (form, y, u)))

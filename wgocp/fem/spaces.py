@@ -1,8 +1,10 @@
 """Lagrange spaces on a mesh with ghost cells, assembly on them, and interpolation into them."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import basix
 import dolfinx.fem.petsc
@@ -20,9 +22,11 @@ from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.matrices import from_rows
 from wgocp.geometry.samples import Samples
+from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.ghosts import with_ghosts
-from wgocp.meshes.validity import place
+from wgocp.meshes.functions import shared_space
+from wgocp.meshes.ghosts import GhostedDomain
+from wgocp.meshes.validity import name_one
 
 _ROUNDING = 1e-12  # In a barycentric coordinate.
 _STRETCHED = 3  # The longest edge over the size, of a triangle that is nine times as long as high.
@@ -43,21 +47,27 @@ class Spaces:
         quadrature_degree: That of integrals with data: exact for y² times a linear weight.
         owned: The number of this rank's unknowns in V.
         owned_cells: The number of this rank's cells.
+        rough_data: By the name of a datum, a warning that it varies too fast for the mesh.
     """
 
     def __init__(self, domain: Domain, degree: int = 2) -> None:
-        self.ghosted = with_ghosts(domain)
+        self.ghosted = GhostedDomain(domain)
         self.domain = self.ghosted.domain
         self.mesh = self.domain.mesh
         self.dim = self.mesh.topology.dim
         self.comm = lasting_comm(self.mesh.comm)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.V = shared_space(self.mesh, ("Lagrange", degree))
         self.quadrature_degree = 2 * degree + 1
-        self.Q = fem.functionspace(self.mesh, ("DG", 0))
+        self.Q = shared_space(self.mesh, ("DG", 0))
         self.owned = self.V.dofmap.index_map.size_local
         self.owned_cells = self.mesh.topology.index_map(self.dim).size_local
         self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.rough_data: dict[str, str] = {}
+
+    def read(self, data: Any, name: str, variables: Mapping[Any, Any] | None = None) -> Any:
+        """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective."""
+        return snapshot(self.ghosted, data, name, variables or {})
 
     def corners(self, cells: npt.NDArray | slice = slice(None)) -> Array:
         """Return the vertices of cells, with shape (cells, dim + 1, dim)."""
@@ -133,8 +143,7 @@ class Spaces:
 
     def name_one(self, points: Array) -> str | None:
         """Name one of the points of all ranks, if there is any: the first in their order."""
-        firsts = self.comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
-        return place(np.array([min(firsts)])) if firsts else None
+        return name_one(self.comm, points)
 
     def p1_prolongation(self, fixed: Mask) -> PETSc.Mat:
         """Return the square matrix whose column for a vertex is its P1 basis function. Collective.
@@ -237,7 +246,7 @@ def interpolate_state(spaces: Spaces, state: fem.Function) -> Array:
         raise InputError("The start must be shared among the same ranks as the problem's mesh.")
     copy = fem.Function(spaces.V)
     if source.mesh is spaces.ghosted.given:
-        copy.interpolate(spaces.ghosted.to_ghosted(state))
+        copy.interpolate(spaces.read(state, "The start"))
     else:
         padding = _PADDING * max_norm(spaces.comm, spaces.volumes) ** (1 / spaces.dim)
         places = fem.create_interpolation_data(spaces.V, source, spaces.cells, padding)

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 
+from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.coefficients import integrand
@@ -16,11 +17,16 @@ from wgocp.geometry.cover import cover
 from wgocp.geometry.evaluate import evaluate
 from wgocp.problem.data import format_point
 from wgocp.problem.problems import Tracking
-from wgocp.problem.shapes import Tagged
+from wgocp.problem.shapes import Points, Tagged
 
 
-def tracking_terms(spaces: Spaces, tracking: Tracking, name: str, y: fem.Function) -> list[Term]:
-    """Return the terms whose sum is ½ ∫ weight (y − target)² over a tracked set. Collective."""
+def tracking_terms(
+    spaces: Spaces, tracking: Tracking, name: str, y: fem.Function
+) -> tuple[list[Term], Array | None]:
+    """Return the terms whose sum is ½ ∫ weight (y − target)² over a tracked set. Collective.
+
+    For `Points`, the targets and the weights of all of them come too, in two rows.
+    """
     shape = tracking.shape
     if isinstance(shape, Tagged) and shape.tags is not None:
         shape = replace(shape, tags=spaces.ghosted.tags_to_ghosted(shape.tags))
@@ -28,6 +34,7 @@ def tracking_terms(spaces: Spaces, tracking: Tracking, name: str, y: fem.Functio
     cells, samples = covered.whole_cells, covered.samples
     names = (f"The target of {name}", f"The weight of {name}")
     terms: list[Term] = []
+    listed = np.zeros((2, len(shape.coordinates))) if isinstance(shape, Points) else None
 
     if spaces.comm.allreduce(len(cells)):
         target = integrand(spaces, tracking.target, names[0], cells)
@@ -38,7 +45,7 @@ def tracking_terms(spaces: Spaces, tracking: Tracking, name: str, y: fem.Functio
 
     if spaces.comm.allreduce(len(samples.cells)):
         targets, weights = (
-            evaluate(spaces.ghosted.to_ghosted(value), spaces.mesh, samples, label)
+            evaluate(spaces.read(value, label), spaces.mesh, samples, label)
             for value, label in zip((tracking.target, tracking.weight), names, strict=True)
         )
         with collective(spaces.comm):
@@ -49,4 +56,7 @@ def tracking_terms(spaces: Spaces, tracking: Tracking, name: str, y: fem.Functio
         basis = spaces.V.element.basix_element.tabulate(0, np.ascontiguousarray(samples.reference))
         rows = spaces.cell_rows(samples.cells, basis)
         terms.append(LeastSquares(spaces.comm, rows, targets, weights * samples.weights))
-    return terms
+        if listed is not None:
+            listed[:, samples.index] = targets, weights
+            listed = spaces.comm.allreduce(listed)
+    return terms, listed

@@ -19,10 +19,11 @@ from ufl.classes import Expr, ScalarValue, Zero
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_expression
 from wgocp.core.parallel import collective
+from wgocp.geometry.foreign import evaluate_foreign, is_foreign
 from wgocp.geometry.locate import locate_points
 from wgocp.geometry.pointwise import Pointwise
 from wgocp.geometry.samples import Samples
-from wgocp.problem.data import Value, as_reals, format_point
+from wgocp.problem.data import Uncovered, Value, as_reals, format_point
 
 _CHUNK = 2**13  # Points at a time, so that intermediate arrays stay small.
 
@@ -47,11 +48,13 @@ def evaluate(
     """
     values = np.empty(len(samples.cells))
     listed = mesh.comm.allreduce(len(values))
+    if is_foreign(value, mesh):
+        return _foreign(value, mesh, samples.cells, samples.x, name, allow_infinite)
     if isinstance(value, Expr):
         _check_expression(value, mesh, name)
-        with collective(mesh.comm), _blame(name):  # Only rank 0 learns why compiling failed.
+        with blame(name):
             pointwise = Pointwise(value, mesh)
-    with collective(mesh.comm), _blame(name):
+    with collective(mesh.comm), blame(name):
         if isinstance(value, Expr):
             for part in _chunks(len(values), _CHUNK):
                 values[part] = as_reals(pointwise(samples, part), name)
@@ -93,15 +96,18 @@ def evaluate_in_cells(
         corners = mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells[part]]].T
         origins = corners[:, 0, :, None]
         x = origins + (corners[:, 1:].swapaxes(1, 2) - origins) @ reference_points.T
-        return x.reshape(len(x), -1).T
+        return x.reshape(len(x), x[0].size).T
 
     if isinstance(value, ScalarValue | Zero):
         value = value.evaluate(None, None, (), None)
+    if is_foreign(value, mesh):
+        each, x = cells.repeat(len(reference_points)), place(slice(None))
+        return _foreign(value, mesh, each, x, name, allow_infinite).reshape(values.shape)
     if isinstance(value, Expr):
         _check_expression(value, mesh, name)
-        with collective(mesh.comm), _blame(name):  # Only rank 0 learns why compiling failed.
+        with blame(name):
             compiled = compile_expression(value, reference_points, mesh.comm)
-    with collective(mesh.comm), _blame(name):
+    with collective(mesh.comm), blame(name):
         if not callable(value):
             values[:] = _number(value, name)
         else:
@@ -125,7 +131,7 @@ def call(
 
     The result is n floats, so a condition gives 0 or 1. A rank with no points makes no call.
     """
-    with collective(comm), _blame(name):
+    with collective(comm), blame(name):
         values = np.full(len(x), _call(function, x, name))
         _check_values(values, lambda i: x[i], name, allow_infinite)
     return values
@@ -159,6 +165,22 @@ def _call(function: Callable, x: npt.NDArray, name: str) -> npt.NDArray:
     return values.ravel()
 
 
+def _foreign(
+    function: fem.Function,
+    mesh: Mesh,
+    cells: npt.NDArray,
+    x: npt.NDArray,
+    name: str,
+    infinite: bool,
+) -> npt.NDArray:
+    if function.ufl_shape:
+        raise InputError(f"{name} must be a scalar, not of shape {function.ufl_shape}.")
+    values = evaluate_foreign(function, mesh, cells, x, name)[:, 0]
+    with collective(mesh.comm):
+        _check_values(values, lambda i: x[i], name, infinite)
+    return values
+
+
 def _number(value: Any, name: str) -> npt.NDArray:
     number = as_reals(value, name)
     if number.ndim:
@@ -189,13 +211,15 @@ def _check_values(
 
 
 @contextmanager
-def _blame(name: str) -> Iterator[None]:
+def blame(name: str) -> Iterator[None]:
     """Turn what a user's value raises into an `InputError`, and silence NumPy meanwhile."""
     try:
         with np.errstate(all="ignore"):
             yield
     except (InputError, MemoryError):
         raise
+    except Uncovered as error:
+        raise InputError(f"{name} is not known at {error}.") from None
     except Exception as error:
         raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, warn
 
 MAX_BYTES = 2**28
 
@@ -57,6 +57,15 @@ def read_text(path: Path) -> Text:
         raise InputError(f"{path} is not a text file, or is damaged.")
     # DOS programs end a file with Ctrl-Z.
     return Text(re.sub(r"\r\r?\n|\r", "\n", content).replace("\ufeff", "").rstrip("\x1a"), guessed)
+
+
+def warn_of_code_page(path: Path, word: str) -> None:
+    """Warn that a word in a file depends on the code page that was guessed."""
+    warn(
+        f"{path} is not in Unicode, so names and labels such as {quote(word)} were read as "
+        "Windows-1252. If they look wrong, save the file as UTF-8.",
+        UnicodeWarning,
+    )
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from wgocp.core.checks import whole_number
 from wgocp.core.errors import InputError
 from wgocp.meshes.groups import Group, find_group, groups_of_tags
+from wgocp.meshes.overlap import check_overlap
 from wgocp.meshes.validity import check_mesh
 
 _DROPPED: list[Any] = []
@@ -23,6 +24,7 @@ class Domain:
     Attributes:
         mesh: A mesh of straight triangles in the plane, or of tetrahedra.
         groups: Its tagged parts, of any dimension.
+        warnings: Reasons to doubt that it is the mesh that was meant.
     """
 
     def __init__(
@@ -45,14 +47,16 @@ class Domain:
         _free_late(mesh)
         listed = tags if isinstance(tags, Iterable) else [tags]
         groups = [g for one in listed if one is not None for g in groups_of_tags(mesh, one)]
-        self.mesh = mesh
+        self.mesh, self.warnings = mesh, tuple(check_overlap(mesh))
         self.groups = _named(groups, {} if names is None else names, mesh.topology.dim)
 
     @classmethod
     def from_groups(cls, mesh: Mesh, groups: Iterable[Group]) -> Self:
-        """Make a domain of groups that are already complete on every rank. Collective."""
-        domain = cls(mesh)
-        domain.groups = tuple(groups)
+        """Make a domain of complete groups, on a mesh that is known not to overlap. Collective."""
+        check_mesh(mesh)
+        _free_late(mesh)
+        domain = cls.__new__(cls)
+        domain.mesh, domain.groups, domain.warnings = mesh, tuple(groups), ()
         return domain
 
     def group(self, key: str | int, dim: int | None = None, tags: MeshTags | None = None) -> Group:

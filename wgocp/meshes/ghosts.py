@@ -5,28 +5,24 @@ cells as before, so data move within each rank and only ghost values are sent.
 """
 
 from dataclasses import replace
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
-from ufl.classes import Expr, GeometricQuantity, Terminal
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from wgocp.core.errors import InputError
 from wgocp.meshes.distribute import Share, ghosted_mesh
 from wgocp.meshes.domain import Domain
+from wgocp.meshes.functions import shared_function
 from wgocp.meshes.groups import Group, cell_entities, groups_of_tags, on_all_ranks
 
 
 class GhostedDomain:
     """A user's domain, and its twin with ghost cells. All methods are collective.
 
-    If the user's mesh has its ghosts, it is its own twin, and the methods return what they get.
+    If the user's mesh has its ghosts, it is its own twin.
 
     Attributes:
         given: The user's mesh.
@@ -36,8 +32,7 @@ class GhostedDomain:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         self.given = self._mesh = domain.mesh
-        self._spaces: dict[tuple[Mesh, Any], fem.FunctionSpace] = {}
-        self._twins: dict[Any, Any] = {}
+        self._twins: dict[MeshTags, MeshTags] = {}
         if _has_ghosts(domain.mesh):
             return
         self._mesh = _copy_with_ghosts(domain.mesh)
@@ -49,22 +44,9 @@ class GhostedDomain:
         }
         self.domain = Domain.from_groups(self._mesh, map(self._group_to_ghosted, domain.groups))
 
-    def to_ghosted[T](self, data: T) -> T:
-        """Return a UFL expression or form with all that is on the user's mesh moved to the twin.
-
-        A function or constant always gets the same twin, and each call copies its present values.
-        Anything that is not UFL, such as a number, comes back as it is.
-
-        Raises:
-            InputError: If a part of it lives on some other mesh.
-        """
-        if isinstance(data, ufl.Form):
-            integrals = [self._integral_to_ghosted(integral) for integral in data.integrals()]
-            return data if self._mesh is self.given else ufl.Form(integrals)
-        if not isinstance(data, Expr):
-            return data
-        terminals = [t for t in traverse_unique_terminals(data) if self._must_move(t)]
-        return ufl.replace(data, {t: self._twin(t) for t in terminals}) if terminals else data
+    def to_ghosted(self, function: fem.Function) -> fem.Function:
+        """Return a copy, on the twin, of a function on either mesh. Only owned values are read."""
+        return self._copy(function, self._mesh)
 
     def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:
         """Return tags of the user's mesh as tags of the twin, on its ghosts too."""
@@ -82,74 +64,29 @@ class GhostedDomain:
         return self._twins[tags]
 
     def to_user_mesh(self, function: fem.Function) -> fem.Function:
-        """Return a function of the twin as a function on the user's mesh."""
-        if self._mesh is self.given:
-            return function
-        copy = fem.Function(self._space(self.given, function), name=function.name)
-        self._transfer(function, copy)
-        return copy
+        """Return a copy, on the user's mesh, of a function on either mesh."""
+        return self._copy(function, self.given)
 
     def _group_to_ghosted(self, group: Group) -> Group:
         before = cell_entities(self.given, group.dim)[self._cells[self.given]]
         entities = cell_entities(self._mesh, group.dim)[np.isin(before, group.entities)]
         return replace(group, entities=on_all_ranks(self._mesh, group.dim, entities))
 
-    def _integral_to_ghosted(self, integral: ufl.Integral) -> ufl.Integral:
-        tags = integral.subdomain_data()
-        if self._must_move(integral.ufl_domain()) and tags is not None:
-            tags = self.tags_to_ghosted(tags)
-        integrand = self.to_ghosted(integral.integrand())
-        return integral.reconstruct(integrand, domain=self._mesh.ufl_domain(), subdomain_data=tags)
-
-    def _must_move(self, part: Terminal | ufl.Mesh) -> bool:
-        homes = [part] if isinstance(part, ufl.Mesh) else part.ufl_domains()
-        if all(home == self._mesh.ufl_domain() for home in homes):
-            return False
-        if all(home == self.given.ufl_domain() for home in homes):
-            return True
-        name = "An integral" if isinstance(part, ufl.Mesh) else f"The {type(part).__name__} {part}"
-        raise InputError(
-            f"{name} lives on another mesh than the problem's. Define it on the problem's mesh, "
-            "or interpolate it there."
+    def _copy(self, source: fem.Function, mesh: Mesh) -> fem.Function:
+        source = source.collapse() if source.function_space.component() else source.copy()
+        source.x.scatter_forward()
+        home, target = (
+            source.function_space.mesh,
+            shared_function(mesh, source.ufl_element(), source.name),
         )
-
-    def _twin(self, terminal: Terminal) -> Terminal:
-        match terminal:
-            case GeometricQuantity():
-                return type(terminal)(self._mesh.ufl_domain())
-            case ufl.Argument():
-                space = self._space(self._mesh, terminal)
-                return ufl.Argument(space, terminal.number(), terminal.part())
-            case fem.Constant():
-                twin = self._twins.setdefault(terminal, fem.Constant(self._mesh, terminal.value))
-                twin.value = terminal.value
-                return twin
-            case fem.Function():
-                if terminal not in self._twins:
-                    space = self._space(self._mesh, terminal)
-                    self._twins[terminal] = fem.Function(space, name=terminal.name)
-                self._transfer(terminal, self._twins[terminal])
-                return self._twins[terminal]
-        raise InputError(f"{terminal} has no values. Use a fem.Function or a fem.Constant.")
-
-    def _space(self, mesh: Mesh, like: fem.Function | ufl.Argument) -> fem.FunctionSpace:
-        key = (mesh, like.ufl_element())
-        if key not in self._spaces:
-            self._spaces[key] = fem.functionspace(*key)
-        return self._spaces[key]
-
-    def _transfer(self, source: fem.Function, target: fem.Function) -> None:
-        here, there = (self._cells[function.function_space.mesh] for function in (source, target))
-        if source.function_space.element.needs_dof_transformations:  # Edges may have turned round.
-            target.interpolate(source, here, there)
+        every = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        here, there = (every, every) if home is mesh else (self._cells[home], self._cells[mesh])
+        if home is not mesh and source.function_space.element.needs_dof_transformations:
+            target.interpolate(source, here, there)  # Edges may have turned round.
         else:
             target.x.array[_entries(target, there)] = source.x.array[_entries(source, here)]
         target.x.scatter_forward()
-
-
-def with_ghosts(domain: Domain) -> GhostedDomain:
-    """Pair a domain with a twin that has a layer of ghost cells across facets. Collective."""
-    return GhostedDomain(domain)
+        return target
 
 
 def _entries(function: fem.Function, cells: npt.NDArray) -> npt.NDArray:

@@ -28,6 +28,7 @@ def read(gmsh: Any, file: str, version: float) -> tuple:
     # entity. With the two tags switched, the entities are the groups themselves.
     switched = version < 3
     gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # That would renumber the entities.
     gmsh.merge(file)
     model = gmsh.model
     blocks = []

@@ -100,6 +100,8 @@ def find_group(groups: Sequence[Group], key: str | int, dim: int | None) -> Grou
 
 
 def _alternatives(groups: Sequence[Group], key: str | int, most: int = 20) -> str:
+    if str(key).strip().lower() == "all" and key != "all":
+        return "Did you mean 'all'?"
     if not groups:
         return "It has no groups: define physical groups in its file, or pass tags to Domain."
     names = {group.name.lower(): group.name for group in groups if group.name}

@@ -1,6 +1,7 @@
 """Limits on the size of a mesh, checked before it is made."""
 
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -49,6 +50,8 @@ def _job_memory(comm: MPI.Comm) -> float:
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     share = min([physical, *_cgroup_limits()]) / node.size
     node.Free()
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    share = min([share, *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
     return comm.size * comm.allreduce(share, op=MPI.MIN)
 
 

@@ -60,7 +60,8 @@ def refine(
     comm, topology = domain.mesh.comm, domain.mesh.topology
     check_size(comm, topology.index_map(topology.dim).size_global, topology.dim, refinements)
     for _ in range(refinements):
-        domain = distribute(comm, _children(domain, onto_boundary))
+        coarse, domain = domain, distribute(comm, _children(domain, onto_boundary))
+        domain.warnings = coarse.warnings
     return domain
 
 

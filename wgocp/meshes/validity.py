@@ -1,5 +1,7 @@
 """Which meshes wgocp can solve on, and what to do about the others."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import numpy.typing as npt
@@ -71,6 +73,12 @@ def place(points: npt.NDArray) -> str:
     return "(" + ", ".join(f"{x:.8g}" for x in points.mean(axis=0)) + ")"
 
 
+def name_one(comm: MPI.Comm, points: npt.NDArray) -> str | None:
+    """Name one of the points of all ranks, if there is any: the first in order. Collective."""
+    firsts = comm.allreduce(points[np.lexsort(points.T[::-1])[:1]].tolist())
+    return place(np.array([min(firsts)])) if firsts else None
+
+
 def _check_precision(mesh: Mesh) -> None:
     scalar = np.dtype(dolfinx.default_scalar_type)
     if scalar != np.float64:
@@ -90,13 +98,13 @@ def _check_cell_type(mesh: Mesh) -> None:
     if kinds not in (["triangle"], ["tetrahedron"]):
         raise InputError(
             f"The mesh has {' and '.join(kinds)} cells, and wgocp needs triangles in 2D or "
-            "tetrahedra in 3D. Create it with CellType.triangle or CellType.tetrahedron, and in "
-            "Gmsh do not recombine."
+            "tetrahedra in 3D. Create it with CellType.triangle or CellType.tetrahedron, or load "
+            "its file with read_mesh, which splits the cells."
         )
     if mesh.geometry.cmaps[0].degree > 1:
         raise InputError(
             f"The mesh has geometry of order {mesh.geometry.cmaps[0].degree}, and wgocp needs "
-            "straight cells. Create it with order 1, finer where the boundary is curved."
+            "straight cells. Create it with order 1, or load its file with read_mesh."
         )
     if mesh.geometry.dim != mesh.topology.dim:
         x = mesh.geometry.x

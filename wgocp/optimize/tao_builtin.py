@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask, dot, global_sum
+from wgocp.core.errors import InputError
 from wgocp.core.lifetime import Context
 from wgocp.core.matrices import as_vec
 from wgocp.optimize.active_set import kkt_residual
@@ -35,6 +36,11 @@ def run_tao_builtin(
         system: Preconditions the inner systems.
         report: Is told of each step.
     """
+    if (subset := PETSc.Options(tao.prefix).getString("tao_subset_type", "subvec")) != "subvec":
+        raise InputError(
+            f"tao_subset_type must be subvec, not {subset}: the preconditioners learn from it "
+            "which unknowns are free."
+        )
     tolerance, remaining = tao.getTolerances()[0], tao.getMaximumIterations()
     residual = kkt_residual(point, system)
     while residual > tolerance and remaining > 0:

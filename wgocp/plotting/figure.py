@@ -13,6 +13,7 @@ from wgocp.plotting import panels
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene
 
+_PROJECTED = {"points": "points", "curve": "curves"}
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
@@ -38,7 +39,7 @@ def draw(scene: Scene, path: Path) -> None:
     for axes, title in zip(figure.axes, scene.titles, strict=True):
         legend |= panels.draw_sets(axes, scene.outline, scene.tracked)
         panels.draw_frame(axes, canvas, title)
-    _annotate(figure, canvas, legend, scene.converged)
+    _annotate(figure, scene, legend)
     with writing_to(path):
         figure.savefig(path, dpi=200, bbox_inches="tight", facecolor="white")
 
@@ -56,20 +57,23 @@ def _figure(canvas: Canvas) -> Figure:
     return figure
 
 
-def _annotate(figure: Figure, canvas: Canvas, legend: panels.Legend, converged: bool) -> None:
+def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
     """Put the legend below the panels, and above them whatever a reader might take amiss."""
     if legend:
         columns = int(figure.get_figwidth() / 1.5)
         style: dict[str, Any] = {"frameon": False, "columnspacing": 1.2, "handlelength": 1.4}
         figure.legend(legend.values(), legend, loc="outside lower center", ncols=columns, **style)
-    notes = []
+    canvas, converged, notes = scene.canvas, scene.converged, []
+    tracked = {kind for kind, lines in scene.tracked if len(lines)}
     extent = canvas.high - canvas.low
     if not converged:
         notes.append("NOT CONVERGED: this is the last iterate, not a solution")
     if canvas.is_slice:
         level = round(canvas.level, 4 - int(np.log10(extent.min()))) + 0.0
         axis = "xyz"[canvas.axes[2]]
-        notes.append(f"Slice at ${axis}$ = {level:.10g}, with points and curves projected onto it")
+        kinds = " and ".join(name for kind, name in _PROJECTED.items() if kind in tracked)
+        projected = f", with {kinds} projected onto it" if kinds else ""
+        notes.append(f"Slice at ${axis}$ = {level:.10g}{projected}")
     if not np.isclose(canvas.aspect, extent[0] / extent[1], rtol=0.01):
         notes.append("The axes have different scales")
     if notes:

@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.errors import LinearSolveError
+from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.matrices import diagonal_of, set_diagonal
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.level import Level
@@ -27,12 +27,7 @@ def direct(pc: PETSc.PC, level: Level, penalty: Array) -> None:
 def use_cholesky(pc: PETSc.PC) -> None:
     """Set up a preconditioner, which has its matrix, to factor it."""
     pc.getOperators()[1].setOption(PETSc.Mat.Option.SPD, True)
-    pc.setType("cholesky")
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    factor = pc.getFactorMatrix()
-    factor.setMumpsIcntl(13, 1)  # ScaLAPACK would stop at a pivot that rounding made negative.
-    factor.setMumpsIcntl(14, 100)  # Room to spare: the estimate falls short on several ranks.
+    _use_mumps(pc, "cholesky", _WORKSPACE)
 
 
 def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
@@ -51,6 +46,7 @@ def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     with petsc_database(pc.getOptionsPrefix() or "", defaults):
         pc.setFromOptions()
         pc.setUp()
+    require_factored(pc)
 
 
 def make_definite(matrix: PETSc.Mat) -> None:
@@ -70,11 +66,7 @@ def factor(pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE) -> None:
     kind = "cholesky" if symmetric else "lu"
     while True:
         if pc.getType() != kind:
-            pc.setType(kind)
-            pc.setFactorSolverType("mumps")
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(13, 1)  # Without ScaLAPACK, it counts the inertia.
-            pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+            _use_mumps(pc, kind, workspace)
         pc.setUp()
         status = pc.getFactorMatrix().getMumpsInfog(1)
         if status >= 0:
@@ -83,11 +75,45 @@ def factor(pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE) -> None:
         pc.setType("none")  # A factorisation that failed cannot be used again.
         pc.setFailedReason(0)
         if status not in _SHORT_OF_WORKSPACE or workspace > _MOST_WORKSPACE:
-            cause = _CAUSES.get(status, f"error {status}")
-            raise LinearSolveError(f"MUMPS could not factor a matrix, because of {cause}")
+            raise _failure(status)
+
+
+def require_factored(pc: PETSc.PC) -> None:
+    """Raise `LinearSolveError` if `pc` is a factorisation by MUMPS whose set-up has failed."""
+    if _is_mumps(pc) and (status := pc.getFactorMatrix().getMumpsInfog(1)) < 0:
+        raise _failure(status)
+
+
+def require_mumps() -> None:
+    """Raise `InputError` if PETSc lacks MUMPS."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise InputError(
+            "This PETSc was built without MUMPS, which wgocp needs. With Spack, install "
+            "`py-fenics-dolfinx ^petsc+mumps`. From source, configure PETSc with "
+            "`--download-mumps --download-scalapack`."
+        )
 
 
 def negative_pivots(pc: PETSc.PC) -> int:
     """Return the number of negative eigenvalues, if `pc` is MUMPS's LDLᵀ, or else zero."""
-    factored = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
-    return pc.getFactorMatrix().getMumpsInfog(12) if factored else 0
+    is_ldlt = pc.getType() == "cholesky" and _is_mumps(pc)
+    return pc.getFactorMatrix().getMumpsInfog(12) if is_ldlt else 0
+
+
+def _use_mumps(pc: PETSc.PC, kind: str, workspace: int) -> None:
+    require_mumps()
+    pc.setType(kind)
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    # ScaLAPACK would not count the inertia, and would stop at a pivot that rounding made negative.
+    pc.getFactorMatrix().setMumpsIcntl(13, 1)
+    pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+
+
+def _is_mumps(pc: PETSc.PC) -> bool:
+    return pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps"
+
+
+def _failure(status: int) -> LinearSolveError:
+    cause = _CAUSES.get(status, f"its error {status}")
+    return LinearSolveError(f"MUMPS could not factor a matrix, because of {cause}")

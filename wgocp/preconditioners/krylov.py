@@ -10,7 +10,7 @@ from wgocp.core.arrays import Array, dot, global_sum
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import apply, as_vec
-from wgocp.preconditioners.direct import direct, negative_pivots
+from wgocp.preconditioners.direct import direct, negative_pivots, require_factored
 from wgocp.preconditioners.level import Level
 
 type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
@@ -22,6 +22,10 @@ RIGID = 1e25
 _MOST_ITERATIONS_BEFORE_FACTORING = 150  # About the price of a factorisation, in V-cycles.
 _PROBE_RESIDUAL = 0.01  # The chance that noise has less than this along a mode is under 1%.
 _MOST_ITERATIONS = 20_000  # Enough for one-level Schwarz with many subdomains.
+_EXPLAINED = {
+    "DIVERGED_PCSETUP_FAILED": "a factorisation in the preconditioner ran out of memory, or met a "
+    "zero pivot"
+}
 
 
 class Correction(NamedTuple):
@@ -108,7 +112,9 @@ class LinearSystem:
                 self._preconditioner, self._reserve, self._smallest = direct, False, None
                 self._set_up(level)
             if not had_reserve:
-                raise LinearSolveError(f"the linear solver stopped with {reason}")
+                raise LinearSolveError(
+                    _EXPLAINED.get(reason, f"the linear solver stopped with {reason}")
+                )
             again = self.solve(rhs, rtol, atol)
             return again._replace(iterations=iterations + again.iterations)
         if iterations and (smallest := self.ksp.computeExtremeSingularValues()[1]) > 0:
@@ -170,6 +176,7 @@ class LinearSystem:
         pc.setUpOnBlocks()
         pc.setReusePreconditioner(True)  # Switching the penalty off and on again changes nothing.
         collect_garbage(level.comm)
+        require_factored(pc)
         if self._maybe_indefinite and negative_pivots(pc):
             raise InputError(
                 "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "

@@ -100,6 +100,9 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
         pc.setMGInterpolation(number, prolongation)
         smoother = pc.getMGSmoother(number)
         smoother.setOperators(matrix, damped := _damped(matrix))
+        # PETSc would invert blocks of rows with the same pattern. Those of splines that barely
+        # reach a slender part can be singular.
+        damped.setOption(PETSc.Mat.Option.USE_INODES, False)
         if damped is not matrix:  # With PETSc's own test, PCSOR would take it for the operator.
             smoother.setConvergenceTest(lambda *_: 0)
         smoother.setType("richardson")

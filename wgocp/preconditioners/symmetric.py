@@ -17,7 +17,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.jit import compile_library
+from wgocp.core.cache import compile_library
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import (
     add,

@@ -11,10 +11,17 @@ import ufl
 from wgocp.core.errors import InputError
 
 type Value = float | Callable[[npt.NDArray], npt.ArrayLike] | ufl.core.expr.Expr
-"""A number, a callable of coordinates `x` with shape (3, n), a UFL expression or a function."""
+"""A number, a callable of coordinates `x` with shape (3, n), a UFL expression or a function.
+
+A function may live on another mesh.
+"""
 
 type Coefficient = Value | Mapping[str | int, Any] | npt.ArrayLike
 """A value, a vector or matrix of values, or a table of these by group of cells."""
+
+
+class Uncovered(Exception):
+    """A callable value has no data at a place. The message names that, and the data."""
 
 
 def as_reals(given: Any, name: str) -> npt.NDArray:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from wgocp.core.errors import InputError
-from wgocp.io.text import quote, read_text, suggest
+from wgocp.io.text import quote, read_text, suggest, warn_of_code_page
 
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u200b": None})
 
@@ -32,15 +32,19 @@ class Entry:
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read a whole file. Not collective."""
-        content = read_text(path).content.translate(_INVISIBLE)
+        text = read_text(path)
+        content = text.content.translate(_INVISIBLE)
         try:
-            return cls(tomllib.loads(content), path)
+            data = tomllib.loads(content)
         except ValueError as error:
             line = re.search(r"at line (\d+)", str(error))
             shown = ": " + quote(content.split("\n")[int(line[1]) - 1].strip()) if line else ""
             raise InputError(f"{path} is not valid TOML. {error}{shown}.") from None
         except RecursionError:
             raise InputError(f"{path} has lists or tables nested too deeply.") from None
+        if text.guessed and (word := next((w for w in _words(data) if not w.isascii()), None)):
+            warn_of_code_page(path, word)
+        return cls(data, path)
 
     def holding(self, data: Any) -> Self:
         """Return an entry in the same place with another value."""
@@ -159,3 +163,12 @@ class Entry:
         """Return the center and the radius from a table that may have some other keys."""
         keys = self.table(("center", "radius", *others), required=("center", "radius"))
         return keys["center"].point(dim), keys["radius"].positive()
+
+
+def _words(data: Any) -> Iterator[str]:
+    """Yield the keys and the strings in a value."""
+    if isinstance(data, str):
+        yield data
+    elif isinstance(data, dict | list | tuple):
+        for item in data.items() if isinstance(data, dict) else data:
+            yield from _words(item)

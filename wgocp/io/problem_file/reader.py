@@ -39,13 +39,13 @@ _METHODS: dict[str, Method | None] = {
     **{method.name: method for method in (WeakGalerkin(), InteriorPenalty(), StateAdjoint())},
 }
 
-# The kinds of mesh, each with the keys that belong to it. The first of them is required.
+# The kinds of mesh, each with the keys that belong to it. The first is required, but for a file.
 _MESHES = {
     "rectangle": ("cells",),
     "box": ("cells",),
     "polygon": ("size", "holes"),
     "disc": ("size",),
-    "file": (),
+    "file": ("groups",),
 }
 
 
@@ -103,12 +103,12 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
 
 def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
     """Check the table of the mesh. Return its dimension, if evident, and a way to build it."""
-    keys = entry.table((*_MESHES, "cells", "size", "holes", "refinements"))
+    keys = entry.table((*_MESHES, "cells", "size", "holes", "groups", "refinements"))
     kind = entry.one_of(_MESHES)
     for key in keys:
         if key not in (kind, *_MESHES[kind], "refinements"):
             keys[key].fail(f"This key does not go with {kind}.")
-    entry.table(required=_MESHES[kind][:1])
+    entry.table(required=() if kind == "file" else _MESHES[kind][:1])
     shape = keys[kind]
 
     dim = {"box": 3, "file": None}.get(kind, 2)
@@ -125,7 +125,9 @@ def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
         case "disc":
             builder = partial(build.disc, *shape.center_and_radius(2), keys["size"].positive())
         case _:
-            builder = partial(read_mesh, shape.path())
+            files = keys["groups"].items("a list of XDMF files") if "groups" in keys else None
+            groups = None if files is None else [file.path() for file in files]
+            builder = partial(read_mesh, shape.path(), groups=groups)
     refinements = keys["refinements"].whole(0) if "refinements" in keys else 0
     return dim, partial(builder, refinements=refinements)
 

@@ -11,10 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from wgocp.core.parallel import on_root
+from wgocp.io.measurements import read_value
+from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.entry import Entry
-from wgocp.io.problem_file.formula import Formula, parse_condition, parse_formula
-from wgocp.io.problem_file.point_table import Table, read_table
+from wgocp.io.problem_file.formula import parse_condition, parse_formula
 from wgocp.meshes.domain import Domain
+from wgocp.problem.data import Value
 from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
@@ -29,13 +31,15 @@ class Statement:
     Attributes:
         dim: The dimension of the mesh, if known.
         domain: The mesh and its groups, once they are built.
-        tables: The tables read so far.
+        tables: The tables of points read so far.
+        values: The values read from files so far.
     """
 
     comm: MPI.Comm
     dim: int | None
     domain: Domain | None = None
     tables: dict[Path, Table] = field(default_factory=dict)
+    values: dict[Path, Value] = field(default_factory=dict)
 
     def terms(self, file: dict[str, Entry]) -> dict[str, Any]:
         """Return the keyword arguments of `ControlProblem`. Collective."""
@@ -49,16 +53,22 @@ class Statement:
         }
         return {key: read(file[key]) for key, read in readers.items() if key in file}
 
-    def _value(self, entry: Entry, *, finite: bool = True) -> float | Formula:
+    def _value(self, entry: Entry, *, finite: bool = True) -> Value:
+        if isinstance(entry.data, dict):
+            file = entry.table(("file",), required=("file",))["file"]
+            if (path := file.path()) not in self.values:
+                with file.blamed():
+                    self.values[path] = read_value(path, self.comm)
+            return self.values[path]
         if isinstance(entry.data, str):
             with entry.blamed():
                 value = parse_formula(entry.data, self.dim or 3)
             return value if callable(value) else entry.holding(value).number(finite=finite)
         if type(entry.data) not in (int, float):
-            entry.expected("a number, or a formula in quotation marks")
+            entry.expected("a number, or a formula in quotation marks, or { file = ... }")
         return entry.number(finite=finite)
 
-    def _positive(self, entry: Entry) -> float | Formula:
+    def _positive(self, entry: Entry) -> Value:
         value = self._value(entry)
         return value if callable(value) else entry.holding(value).positive()
 
@@ -158,13 +168,18 @@ class Statement:
     def _by_group(self, entry: Entry, read: Callable[[Entry], Any]) -> Any:
         if not isinstance(entry.data, dict):
             return read(entry)
+        if list(entry.data) == ["file"]:  # A mesh may also have a group of that name.
+            if self.domain is None:
+                return 1.0
+            if not any(group.name == "file" for group in self.domain.groups):
+                return read(entry)
         parts = entry.table().items()
         values = {self._group(part.holding(key), self.dim): read(part) for key, part in parts}
         if not values or len(values) < len(parts):
             entry.expected("one value for each physical group")
         return values
 
-    def _vector(self, entry: Entry) -> list[float | Formula]:
+    def _vector(self, entry: Entry) -> list[Value]:
         return [self._value(item) for item in entry.per_axis("values", self.dim)]
 
     def _diffusion(self, entry: Entry) -> Any:

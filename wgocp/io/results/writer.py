@@ -13,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.parallel import collective
+from wgocp.fem.model import Model
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.locate import locate_points
 from wgocp.io.results.folder import PICTURE, POINTS, replacing
@@ -88,8 +89,7 @@ def _tracked_points(solution: Solution) -> Iterator[list]:
         if not isinstance(points := term.shape, Points):
             continue
         samples = locate_points(mesh, points.coordinates)
-        target = evaluate(term.target, mesh, samples, "The target")
-        weight = evaluate(term.weight, mesh, samples, "The weight")
+        target, weight = (solution._point_data or Model(problem).point_data)[name][:, samples.index]
         achieved = evaluate(solution.state, mesh, samples, "The state", allow_infinite=True)
         columns = (samples.index, samples.x, target, achieved, achieved - target, weight)
         if shares := mesh.comm.gather(np.column_stack(columns)):  # type: ignore[arg-type]

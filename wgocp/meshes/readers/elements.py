@@ -1,8 +1,7 @@
 """From the elements that a mesh file lists to cells and groups, on one rank."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -11,86 +10,56 @@ import numpy.typing as npt
 from wgocp.core.errors import InputError
 from wgocp.meshes.distribute import Share
 from wgocp.meshes.groups import Group
+from wgocp.meshes.readers.blocks import VERTICES, Block, Elements, number_rows
+from wgocp.meshes.readers.curved import straighten
+from wgocp.meshes.readers.split import to_simplices
 from wgocp.meshes.validity import check_finite, is_flat, orientations, place
 
 _SIMPLICES = ("point", "line", "triangle", "tetrahedron")
 _SAVE_ALL = "Gmsh saves only the physical groups if there are any: put the {} in one too."
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Elements of one kind, such as "triangle".
+def cells_and_groups(elements: Elements) -> tuple[Share, str | None]:
+    """Take the elements of the highest dimension as cells, and find the groups among them.
 
-    Attributes:
-        nodes: Rows of the mesh's points, one element to a row, with the vertices first.
-        numbers: The groups that all these elements are in.
-        source: Tells apart groups that have the same dimension and number.
+    Returns:
+        The mesh, and a sentence on how its cells were split, if they were.
     """
-
-    kind: str
-    dim: int
-    nodes: npt.NDArray
-    numbers: Sequence[int] = ()
-    source: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Elements:
-    """What a mesh file lists. Elements may be repeated, and points unused.
-
-    Attributes:
-        points: Three coordinates to a row.
-        names: The names of groups by dimension and number.
-    """
-
-    points: npt.NDArray[np.float64]
-    blocks: Sequence[Block]
-    names: Mapping[tuple[int, int], str | None] = field(default_factory=dict)
-
-
-def cells_and_groups(elements: Elements) -> Share:
-    """Take the elements of the highest dimension as cells, and find the groups among them."""
     blocks = [block for block in elements.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
+    dim = max((block.dim for block in blocks if not block.tags_only), default=0)
     if dim < 2:
         raise InputError(f"It has no triangles or tetrahedra. {_SAVE_ALL.format('surface')}")
+    blocks = [block for block in blocks if block.dim <= dim]
     for block in sorted(blocks, key=lambda block: -block.dim):
         _check_block(block, elements.points)
-    cells = np.vstack([_vertices(block) for block in blocks if block.dim == dim])
-    cells = cells[np.unique(_labels(cells), return_index=True)[1]]
+    kinds = sorted({block.kind for block in blocks if block.dim == dim} - {*_SIMPLICES})
+    elements, was_curved = straighten(replace(elements, blocks=blocks))
+    elements = to_simplices(elements)
+    blocks = list(elements.blocks)
+    cells = np.vstack([_vertices(b) for b in blocks if b.dim == dim and not b.tags_only])
+    cells = cells[np.unique(number_rows(cells), return_index=True)[1]]
     used, renumbered = np.unique(cells, return_inverse=True)
     points, renumbered = elements.points[used], renumbered.reshape(cells.shape)
     _check_cells(points, renumbered)
     groups = [g for d in range(dim + 1) for g in _groups(d, cells, blocks, elements.names)]
-    return Share(points[:, :dim], renumbered, groups)
+    note = None
+    if kinds or was_curved:
+        what = " ".join(["second-order"] * was_curved + [" and ".join(kinds) or _SIMPLICES[dim]])
+        note = (
+            f"Its {what} cells were split{' at their extra nodes' * was_curved} into "
+            f"{len(cells):,} straight {'triangles' if dim == 2 else 'tetrahedra'}."
+        )
+    return Share(points[:, :dim], renumbered, groups), note
 
 
 def _check_block(block: Block, points: npt.NDArray) -> None:
-    if block.kind not in _SIMPLICES:
-        raise InputError(
-            f"It has {block.kind} elements, and wgocp needs triangles or tetrahedra alone. "
-            "Mesh it again without recombining (in Gmsh, remove Recombine)."
-        )
-    width = block.nodes.shape[1]
-    if width <= block.dim or block.nodes.min() < 0 or block.nodes.max() >= len(points):
+    if block.kind not in VERTICES:
+        raise InputError(f"It has {block.kind} elements, which wgocp cannot split into simplices.")
+    nodes = block.nodes
+    if nodes.shape[1] < VERTICES[block.kind] or nodes.min() < 0 or nodes.max() >= len(points):
         raise InputError(f"It has {block.kind} elements whose nodes are missing.")
-    if block.dim >= 2 and width > block.dim + 1:
-        _check_straight(points[block.nodes], block.dim)
-
-
-def _check_straight(nodes: npt.NDArray, dim: int) -> None:
-    """Check that the nodes of higher-order simplices lie on the even lattice of their vertices."""
-    order = next(p for p in range(2, nodes.shape[1]) if math.comb(p + dim, p) >= nodes.shape[1])
-    check_finite(nodes)
-    offsets = nodes[:, 1:] - nodes[:, :1]
-    edges, others = offsets[:, :dim], offsets[:, dim:]
-    lattice = np.round(order * others @ np.linalg.pinv(edges)) / order @ edges
-    curved = np.abs(others - lattice).max(axis=(1, 2)) > 1e-6 * np.abs(edges).max(axis=(1, 2))
-    if curved.any():
-        raise InputError(
-            f"It has curved cells of order {order}, as at {place(nodes[curved.argmax()])}, and "
-            "wgocp needs straight ones. Mesh it again with order 1, finer where it is curved."
-        )
+    if block.dim >= 2 and nodes.shape[1] > block.dim + 1:
+        check_finite(points[nodes])
 
 
 def _check_cells(points: npt.NDArray, cells: npt.NDArray) -> None:
@@ -105,7 +74,7 @@ def _check_cells(points: npt.NDArray, cells: npt.NDArray) -> None:
     facets = _sub_simplices(cells, dim - 1)
     # Facet i lacks vertex i, so the side on which its cell lies alternates with i.
     sides = np.outer(orientations(points[:, :dim], cells), (-1) ** np.arange(dim + 1)).ravel()
-    taken = 2 * _labels(facets) + (sides > 0)
+    taken = 2 * number_rows(facets) + (sides > 0)
     overlapping = np.bincount(taken)[taken] > 1
     if overlapping.any():
         where = place(points[facets[overlapping.argmax()], :dim])
@@ -120,7 +89,7 @@ def _groups(
     if not tagged:
         return []
     tables = [_sub_simplices(cells, dim), *map(_vertices, tagged)]
-    labels = _labels(np.vstack(tables))
+    labels = number_rows(np.vstack(tables))
     entities, *listed = np.split(labels, np.cumsum([len(table) for table in tables[:-1]]))
     position = np.full(len(labels), -1)
     position[entities] = np.arange(len(entities))
@@ -143,11 +112,3 @@ def _sub_simplices(cells: npt.NDArray, dim: int) -> npt.NDArray:
     """List the vertices of each cell's entities of dimension `dim`, in the order of Basix."""
     reference = basix.topology(basix.CellType[_SIMPLICES[cells.shape[1] - 1]])
     return cells[:, reference[dim]].reshape(-1, dim + 1)
-
-
-def _labels(rows: npt.NDArray) -> npt.NDArray:
-    """Number the distinct rows. This is `numpy.unique` along an axis, several times as fast."""
-    labels = np.zeros(len(rows), dtype=np.int64)
-    for column in rows.T:
-        labels = np.unique(labels * (column.max() + 1) + column, return_inverse=True)[1]
-    return labels

@@ -1,69 +1,99 @@
 """Reading a mesh and its groups from a file."""
 
 import os
-import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-from scipy.spatial import KDTree
-
-from wgocp.core.errors import AccuracyWarning, InputError
-from wgocp.core.parallel import on_root
+from wgocp.core.errors import InputError, warn
 from wgocp.meshes.distribute import Share, distribute, made_on_root
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.limits import check_refinements
+from wgocp.meshes.overlap import check_overlap
+from wgocp.meshes.readers.blocks import Elements
 from wgocp.meshes.readers.elements import cells_and_groups
+from wgocp.meshes.readers.group_files import beside, with_groups
 from wgocp.meshes.readers.msh import read_msh
 from wgocp.meshes.readers.xdmf import read_xdmf
 from wgocp.meshes.refine import refine
-from wgocp.meshes.validity import place
 
-_READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+type Name = str | os.PathLike[str]
+
+_READERS: dict[str, Callable[[Path], Elements]] = {
+    ".msh": read_msh,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+}
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, refinements: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+    path: Name,
+    *,
+    refinements: int = 0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    groups: Name | Sequence[Name] | None = None,
 ) -> Domain:
-    """Read a mesh of triangles or tetrahedra, with its groups. Collective; rank 0 opens the file.
+    """Read a mesh with its groups. Collective; rank 0 opens the files.
+
+    Cells that are no straight triangles or tetrahedra are split into such, with a warning.
 
     Args:
         path: A Gmsh file (`.msh`, version 2.2 or 4.1, text or binary) or an XDMF file.
         refinements: How often to refine the mesh uniformly.
         comm: The ranks that share the mesh.
+        groups: XDMF files with more groups. By default, those beside `mesh.xdmf` that have names
+            such as `mesh_boundaries.xdmf` and `mesh_subdomains.xdmf`.
 
     Raises:
-        InputError: If the file is missing or damaged, or wgocp cannot solve on its mesh.
+        InputError: If a file is missing or damaged, or wgocp cannot solve on its mesh.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A mesh file is given by its path, not by {path!r}.")
+    listed = groups if isinstance(groups, list | tuple) else [groups]
+    files = None if groups is None else [_as_path(name) for name in listed]
+    mesh_file = _as_path(path)
     check_refinements(refinements)
-    share = made_on_root(comm, lambda: _read(Path(path)))
-    if crack := on_root(comm, lambda: _find_crack(share)):
-        warnings.warn(
-            f"The mesh in {path} has separate nodes at {crack}, so the cells there are not joined "
-            "and their sides are boundary. Unless that is a slit, merge the nodes (in Gmsh, "
-            "fragment the geometry or use Coherence).",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return refine(distribute(comm, share), refinements)
+    notes: list[str] = []
+    doubts: list[str] = []
 
+    def read() -> Share:
+        elements = _elements(mesh_file, files, notes)
+        share, splitting = cells_and_groups(elements)
+        notes.extend([f"{path}: {splitting}"] if splitting else [])
+        doubts.extend(elements.warnings)
+        return share
 
-def _read(path: Path) -> Share:
     try:
-        if not path.is_file():
-            raise InputError("It is not a file." if path.exists() else "It does not exist.")
-        if path.suffix.lower() not in _READERS:
-            raise InputError("wgocp reads Gmsh meshes (.msh) and XDMF files (.xdmf).")
-        return cells_and_groups(_READERS[path.suffix.lower()](path))
+        domain = distribute(comm, made_on_root(comm, read))
+        domain.warnings = (*comm.bcast(doubts), *check_overlap(domain.mesh))
     except (InputError, OSError) as error:
         raise InputError(f"Cannot use the mesh file {path}. {error}") from None
+    for note in comm.bcast(notes):
+        warn(note, UserWarning)
+    for warning in domain.warnings:
+        warn(warning)
+    return refine(domain, refinements)
 
 
-def _find_crack(whole: Share) -> str | None:
-    """Name a place where two vertices coincide, if there is one."""
-    extent = np.ptp(whole.points, axis=0).max()
-    pairs = KDTree(whole.points).query_pairs(1e-11 * extent, output_type="ndarray")
-    return place(whole.points[pairs[0]]) if len(pairs) else None
+def _as_path(name: object) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"A mesh file is given by its path, not by {name!r}.")
+    return Path(name)
+
+
+def _elements(path: Path, groups: list[Path] | None, notes: list[str]) -> Elements:
+    """Read a file and those of its groups. One that was not asked for by name may be left out."""
+    if not path.is_file():
+        raise InputError("It is not a file." if path.exists() else "It does not exist.")
+    if (reader := _READERS.get(path.suffix.lower())) is None:
+        raise InputError("wgocp reads Gmsh meshes (.msh) and XDMF files (.xdmf).")
+    elements = reader(path)
+    if groups and reader is not read_xdmf:
+        raise InputError("A Gmsh file holds its own groups. Only an XDMF mesh takes more files.")
+    for file in beside(path) if groups is None and reader is read_xdmf else groups or []:
+        try:
+            elements = with_groups(elements, file)
+        except InputError as error:
+            if groups is not None:
+                raise
+            notes.append(str(error))
+    return elements

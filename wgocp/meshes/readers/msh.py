@@ -7,11 +7,14 @@ import numpy as np
 
 from wgocp.core.errors import InputError
 from wgocp.meshes.gmsh_process import run_gmsh
-from wgocp.meshes.readers.elements import Block, Elements
+from wgocp.meshes.readers.blocks import Block, Elements
 
 _HEADER = re.compile(
     rb"(?:\xef\xbb\xbf)?\s*(?>\$Comments\b.*?\$EndComments\s*)*(\$MeshFormat\r?\n\s*(\d\.?\d*)\s)",
     re.DOTALL,
+)
+_PERIODIC = (
+    "The mesh is marked as periodic, but wgocp has no such condition: those sides are boundary."
 )
 
 
@@ -40,4 +43,6 @@ def read_msh(path: Path) -> Elements:
         points[order],
         [Block(kind, dim, tags.searchsorted(nodes), groups) for kind, dim, nodes, groups in blocks],
         names,
+        ordering="gmsh",
+        warnings=[_PERIODIC] if re.search(rb"^\$Periodic\s+(?!0\s)", content, re.MULTILINE) else [],
     )

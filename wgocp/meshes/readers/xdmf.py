@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from wgocp.core.errors import InputError
 from wgocp.meshes.limits import MAX_GROUPS
-from wgocp.meshes.readers.elements import Block, Elements
+from wgocp.meshes.readers.blocks import Block, Elements
 
 _TYPES = {
     "polyvertex": (1, "point", 0, 1),
@@ -25,21 +25,29 @@ _TYPES = {
     "edge_3": (34, "line", 1, 3),
     "quadrilateral_9": (35, "quadrilateral", 2, 9),
     "triangle_6": (36, "triangle", 2, 6),
+    "quadrilateral_8": (37, "quadrilateral", 2, 8),
     "tetrahedron_10": (38, "tetrahedron", 3, 10),
+    "pyramid_13": (39, "pyramid", 3, 13),
+    "wedge_15": (40, "prism", 3, 15),
+    "wedge_18": (41, "prism", 3, 18),
+    "hexahedron_20": (48, "hexahedron", 3, 20),
+    "hexahedron_27": (50, "hexahedron", 3, 27),
 }
 """For each type of topology: its code in a mixed one, and its kind, dimension and node count."""
 
-_UNSUPPORTED = "It has elements of type {}, and wgocp needs triangles or tetrahedra of order 1."
+_UNSUPPORTED = "It has elements of type {}, and wgocp reads those of order 1 or 2."
 
 
-def read_xdmf(path: Path) -> Elements:
+def read_xdmf(path: Path, points: npt.NDArray | None = None) -> Elements:
     """Read the elements of all grids of an XDMF file, which must share their points.
 
-    Not collective. Whole numbers on the elements of a grid are taken as numbers of groups.
+    Not collective. Whole numbers on the elements of a grid are taken as numbers of groups. A file
+    without a geometry refers to the given `points`.
     """
     try:
         root = ElementTree.parse(path).getroot()
-        points = _points(root, path.parent)
+        if points is None or root.find(".//Grid/Geometry[DataItem]") is not None:
+            points = _points(root, path.parent)
         grids = enumerate(root.findall(".//Grid[Topology]"))
         return Elements(points, [b for i, grid in grids for b in _blocks(grid, i, path.parent)])
     except InputError:
@@ -55,7 +63,8 @@ def _points(root: Element, folder: Path) -> npt.NDArray[np.float64]:
     first, *others = (_data(geometry, folder).astype(np.float64) for geometry in geometries)
     if not all(np.array_equal(first, other) for other in others):
         raise InputError("It holds several meshes. Write the one to use to a file of its own.")
-    width = {"XY": 2, "XYZ": 3}[geometries[0].get("GeometryType", "XYZ").upper()]
+    kind = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ"))
+    width = {"XY": 2, "XYZ": 3}[kind.upper()]
     return np.pad(first.reshape(-1, width), [(0, 0), (0, 3 - width)])
 
 
@@ -131,7 +140,8 @@ def _hdf5(address: str, folder: Path) -> npt.NDArray:
     if not (folder / name).is_file():
         raise InputError(f"Its data file {folder / name} is missing.")
     try:
-        with h5py.File(folder / name, "r", locking=False) as file:
+        # Through a Python file, HDF5 minds neither locks nor other handles on the same file.
+        with (folder / name).open("rb") as stream, h5py.File(stream, "r") as file:
             return np.asarray(file[dataset])
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"Its data file {name} is cut off or damaged ({error}).") from None

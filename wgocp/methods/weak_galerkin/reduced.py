@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array, dot, global_any, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.lifetime import release_memory
-from wgocp.core.matrices import add, diagonal_of, multiply, transpose
+from wgocp.core.matrices import add, diagonal_of, multiply, set_diagonal, transpose
 from wgocp.fem.model import Model
 from wgocp.fem.terms import LeastSquares
 from wgocp.methods.weak_galerkin.control_cost import ControlCost
@@ -145,5 +145,8 @@ class _Hessian:
 
     def _reset(self) -> None:
         self._matrix = self._control_cost.hessian()
+        if global_any(self._comm, (diagonal := diagonal_of(self._matrix)) == 0):
+            # In a lone cell, a Dirichlet node can have no energy. It is held, so any will do.
+            set_diagonal(self._matrix, np.where(diagonal, diagonal, max_norm(self._comm, diagonal)))
         self._factor = self._greatest_factor = 0.0
         release_memory(self._comm)

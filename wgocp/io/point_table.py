@@ -3,7 +3,6 @@
 import csv
 import difflib
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +11,12 @@ import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.errors import InputError
-from wgocp.io.problem_file.numerals import decimal_mark, parse_number, readings
-from wgocp.io.text import quote, read_text
+from wgocp.io.numerals import decimal_mark, parse_number, readings
+from wgocp.io.text import quote, read_text, warn_of_code_page
 
 MAX_TITLE_ROWS = 1000
 
-_NUMERIC = ("x", "y", "z", "target", "weight")
+_AXES = ("x", "y", "z")
 _DELIMITERS = "\t;,| "
 _UNIT = re.compile(r" ?(\[[^][]{0,40}\]|\([^()]{0,40}\))")
 _SPREADSHEET_ERROR = re.compile(r" *(#[A-ZÄÖÜ¡/0]+[!?]|#N/?[ADV]\b|##+[\t;,|])")
@@ -30,13 +29,15 @@ class Table:
 
     Attributes:
         coordinates: Of shape (n, 2), or (n, 3) if there is a column z.
-        data: The columns "target" and "weight", as far as they are there.
+        data: The other columns that were asked for, as far as they are there.
         labels: The column "label", or else "name".
+        rows: The number of each point's row in the file.
     """
 
     coordinates: npt.NDArray[np.float64]
     data: dict[str, npt.NDArray[np.float64]]
     labels: tuple[str, ...] | None
+    rows: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,25 @@ class _Header:
     row: int
     delimiter: str
     names: list[str]
+    wanted: tuple[str, ...]
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return *_AXES, *self.wanted
 
 
-def read_table(path: Path) -> Table:
-    """Read the columns x, y and, if present, z, target, weight and label. Not collective."""
+def read_table(path: Path, wanted: tuple[str, ...] = ("target", "weight")) -> Table:
+    """Read the columns x, y and, if present, z, label and those `wanted`. Not collective.
+
+    If one is wanted, and just one column is neither an axis nor a label, it may have any name.
+    """
     text = read_text(path)
     lines = text.content.split("\n")
     try:
-        header = _find_header(lines)
+        header = _find_header(lines, wanted)
+        others = [name for name in header.names if name not in (*_AXES, "label", "name", "")]
+        if len(wanted) == len(others) == 1:
+            header.names[header.names.index(others[0])] = wanted[0]
         _check_names(header)
         rows = dict(_data_rows(lines, header))
         if not rows:
@@ -68,15 +80,14 @@ def read_table(path: Path) -> Table:
     labels = None
     if name := next((name for name in ("label", "name") if name in header.names), None):
         labels = tuple(cells[header.names.index(name)] for cells in rows.values())
-        if text.guessed and (doubtful := [label for label in labels if not label.isascii()]):
-            warnings.warn(
-                f"{path} is not in Unicode, so labels such as {quote(doubtful[0])} were read as "
-                "Windows-1252. If they look wrong, save the table as UTF-8.",
-                UnicodeWarning,
-                stacklevel=2,
-            )
+        if (
+            text.guessed
+            and "target" in wanted
+            and (doubtful := [label for label in labels if not label.isascii()])
+        ):
+            warn_of_code_page(path, doubtful[0])
     coordinates = np.column_stack([columns.pop(axis) for axis in "xyz" if axis in columns])
-    return Table(coordinates, columns, labels)
+    return Table(coordinates, columns, labels, tuple(rows))
 
 
 def _split(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:
@@ -115,31 +126,31 @@ def _names(line: str, delimiter: str) -> list[str]:
     return names
 
 
-def _find_header(lines: list[str]) -> _Header:
+def _find_header(lines: list[str], wanted: tuple[str, ...]) -> _Header:
     """Find the row above the numbers that names most columns. A title may name x and y too."""
     headers: list[_Header] = []
     for row, line in enumerate(lines[:MAX_TITLE_ROWS], start=1):
         for delimiter in _DELIMITERS:
             if {"x", "y"} <= set(names := _names(line, delimiter)):
-                headers.append(_Header(row, delimiter, names))
+                headers.append(_Header(row, delimiter, names, wanted))
                 break
         else:
             if headers and _has_numbers(line, headers[-1].delimiter):
                 break
     if not headers:
         raise InputError(
-            "row 1: no header names the columns x and y. Add one, such as: x,y,target,weight"
+            f"row 1: no header names the columns x and y. Add one, such as: x,y,{','.join(wanted)}"
         )
-    return max(headers, key=lambda header: (len({*header.names} & {*_NUMERIC}), header.row))
+    return max(headers, key=lambda header: (len({*header.names} & {*header.numeric}), header.row))
 
 
 def _check_names(header: _Header) -> None:
     """Refuse a column that stands twice, or that would be ignored for a slip in its name."""
-    others = [name for name in header.names if name not in (*_NUMERIC, "height")]
-    for name in (*_NUMERIC, "label"):
+    others = [name for name in header.names if name not in (*header.numeric, "height")]
+    for name in (*header.numeric, "label"):
         if header.names.count(name) > 1:
             raise InputError(f"row {header.row}: there are two columns {name!r}.")
-    for name in ("target", "weight"):
+    for name in header.wanted:
         slips = difflib.get_close_matches(name, others, n=1, cutoff=0.8)
         if slips and name not in header.names:
             raise InputError(
@@ -172,7 +183,7 @@ def _is_comment(line: str, row: int, header: _Header) -> bool:
     """Tell a comment from a row whose first cell is a label such as #1."""
     if not line.lstrip().startswith("#") or _SPREADSHEET_ERROR.match(line):
         return False
-    if header.names[0] in _NUMERIC or not _has_numbers(line, header.delimiter):
+    if header.names[0] in header.numeric or not _has_numbers(line, header.delimiter):
         return True
     first = _cells(line, header.delimiter)[0]
     if re.fullmatch(r"#\d+", first):
@@ -184,7 +195,7 @@ def _is_comment(line: str, row: int, header: _Header) -> bool:
 
 
 def _numeric_columns(rows: dict[int, list[str]], header: _Header) -> dict[str, npt.NDArray]:
-    places = {name: header.names.index(name) for name in _NUMERIC if name in header.names}
+    places = {name: header.names.index(name) for name in header.numeric if name in header.names}
     used = (cells[place] for cells in rows.values() for place in places.values())
     mark = decimal_mark(used, header.delimiter)
     columns: dict[str, list[float]] = {name: [] for name in places}

@@ -1,0 +1,64 @@
+"""Functions that live on another mesh than the problem's. All of it is collective."""
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from wgocp.core.arrays import Array, global_any
+from wgocp.core.errors import InputError
+from wgocp.meshes.search import OBLIQUE, is_searchable, search
+from wgocp.meshes.validity import name_one
+
+_ROUNDING = 1e-9  # In a barycentric coordinate.
+_REACH = 0.15  # Likewise. A circle lies within this of its chords, if it has eight or more.
+_INSET = 1e-6  # Points move this far into their own cell, to choose a side of any jump.
+
+
+def evaluate_foreign(
+    function: fem.Function, mesh: Mesh, cells: npt.NDArray, x: Array, name: str
+) -> Array:
+    """Return a function of another mesh, a row for each of this rank's points `x` in `cells`.
+
+    The other mesh is shared among the same ranks, or whole on each. Two meshes of a curved domain
+    differ a little, so the function is extrapolated by a small part of a cell.
+
+    Raises:
+        InputError: If the other mesh does not cover a point.
+    """
+    home, dim = function.function_space.mesh, mesh.topology.dim
+    if home.geometry.dim != dim or not is_searchable(home):
+        raise InputError(
+            f"{name} is a function on {home.topology.cell_name()} cells in {home.geometry.dim}D, "
+            f"which cannot cover a mesh in {dim}D."
+        )
+    if home.comm.size not in (1, mesh.comm.size):
+        raise InputError(f"{name} is a function on a mesh that other ranks share.")
+    function = function.collapse() if function.function_space.component() else function.copy()
+    function.x.scatter_forward()
+    size = function.function_space.value_size
+
+    def answer(points: Array, cells: npt.NDArray) -> Array:
+        return function.eval(np.pad(points[:, dim:], ((0, 0), (0, 3 - dim))), cells).reshape(
+            -1, size
+        )
+
+    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
+    inward = corners.mean(axis=1) - x + 0.01 * OBLIQUE[:dim] @ (corners[:, 1:] - corners[:, :1])
+    points = np.hstack([x + _INSET * inward, x])
+    values, missing = np.empty((len(x), size)), np.ones(len(x), bool)
+    for reach in (_ROUNDING, _REACH):
+        if global_any(home.comm, missing):
+            rows, found = search(home, points[missing], reach, answer)
+            order = np.lexsort([-found[:, 0], rows])
+            deepest = order[np.unique(rows[order], return_index=True)[1]]
+            rows = np.flatnonzero(missing)[rows[deepest]]
+            values[rows], missing[rows] = found[deepest, 1:], False
+    if where := name_one(mesh.comm, x[missing]):
+        raise InputError(f"{name} is a function on another mesh, which does not cover {where}.")
+    return values
+
+
+def is_foreign(value: object, mesh: Mesh) -> bool:
+    """Tell whether a value is a function on another mesh. Not collective."""
+    return isinstance(value, fem.Function) and value.function_space.mesh is not mesh

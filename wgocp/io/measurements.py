@@ -1,0 +1,100 @@
+"""Values from files: tables of measurements, and earlier results."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import InputError, warn
+from wgocp.core.parallel import on_root
+from wgocp.io.point_table import Table, read_table
+from wgocp.io.results.folder import read_summary
+from wgocp.io.results.state import load_state
+from wgocp.problem.data import Uncovered, format_point
+
+_ROUNDING = 1e-5  # A table's coordinates may be off by this part of its extent, as when printed.
+
+
+class Measurements:
+    """A table's values as a callable: multilinear on a full grid, and else linear on simplices."""
+
+    def __init__(self, path: Path, table: Table) -> None:
+        """Check a table. Not collective."""
+        if "value" not in table.data:
+            raise InputError(f"{path} has no column 'value'. Name the measured column so.")
+        x, first, same = np.unique(
+            table.coordinates, axis=0, return_index=True, return_inverse=True
+        )
+        values = table.data["value"][first]
+        if (differs := values[same] != table.data["value"]).any():
+            row = differs.argmax()
+            raise InputError(
+                f"{path}, rows {table.rows[first[same[row]]]} and {table.rows[row]}: the point "
+                f"{format_point(x[same[row]])} has two values."
+            )
+        self._path, x = path, np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+        self._low, self._extent = x.min(axis=0), np.ptp(x, axis=0).max() or 1.0
+        self._dim = 3 if np.ptp(x[:, 2]) else 2
+        self._centre = self._scaled(x).mean(axis=0)
+        self._interpolate = _interpolator(path, self._scaled(x), values)
+
+    def __call__(self, x: Array) -> Array:
+        """Return the values at coordinates of shape (3, n)."""
+        if self._dim == 2 and (off := abs(x[2] - self._low[2]) > _ROUNDING * self._extent).any():
+            raise Uncovered(
+                f"{format_point(x.T[off.argmax()])}, as {self._path} does not vary in z"
+            )
+        points = self._scaled(x.T)
+        values = self._interpolate(points)
+        if (outside := np.isnan(values)).any():
+            inward = self._centre - points[outside]
+            values[outside] = self._interpolate(points[outside] + 4 * _ROUNDING * inward)
+        if (outside := np.isnan(values)).any():
+            where = format_point(x[: self._dim, outside.argmax()])
+            raise Uncovered(f"{where}, which lies outside the points of {self._path}")
+        return values
+
+    def _scaled(self, x: Array) -> Array:
+        return (x - self._low)[:, : self._dim] / self._extent
+
+
+def _interpolator(path: Path, x: Array, values: Array) -> Callable[[Array], Array]:
+    """Return the interpolant at sorted, distinct points. It is NaN outside their convex hull."""
+    from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator  # Slow to load.
+    from scipy.spatial import QhullError
+
+    axes = [np.unique(column) for column in x.T]
+    shape = [len(axis) for axis in axes]
+    if math.prod(shape) == len(x) and min(shape) > 1:
+        return RegularGridInterpolator(axes, values.reshape(shape), bounds_error=False)
+    try:
+        return LinearNDInterpolator(x, values)
+    except QhullError:
+        raise InputError(
+            f"The points of {path} lie on a line or in one plane, and so cover nothing."
+        ) from None
+
+
+def read_value(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
+) -> Measurements | fem.Function:
+    """Read a table of measurements, or the state in a folder of results, as a value. Collective.
+
+    A table has the columns x, y, in 3D z, and value. Its points may form a grid or be scattered.
+
+    Raises:
+        InputError: If the file is missing or not valid.
+    """
+    path = Path(path)
+    if not on_root(comm, path.is_dir):
+        return Measurements(path, on_root(comm, lambda: read_table(path, ("value",))))
+    state = load_state(path, comm)
+    if not on_root(comm, lambda: (read_summary(path) or {}).get("converged")):
+        warn(f"The results in {path} are the last iterate of a solve that did not converge.")
+    return state

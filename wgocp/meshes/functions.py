@@ -1,0 +1,38 @@
+"""Function spaces and functions that share their communicators.
+
+Each space takes a few, and on several ranks so does each function. MPICH has about 2,000, which a
+script would use up by keeping some hundred solutions.
+"""
+
+from typing import Any
+from weakref import WeakValueDictionary
+
+import basix.ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from wgocp.core.arrays import global_any
+
+_SPACES: WeakValueDictionary[tuple[int, Any], fem.FunctionSpace] = WeakValueDictionary()
+
+
+def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
+    """Return the space of a UFL element, or of a family and a degree. Collective.
+
+    It is the same object for as long as anything uses it.
+    """
+    if isinstance(element, tuple):
+        element = basix.ufl.element(element[0], mesh.basix_cell(), element[1])
+    space = _SPACES.get(key := (id(mesh), element))
+    if global_any(mesh.comm, space is None):  # Python collects cycles at other times on each rank.
+        space = _SPACES[key] = fem.functionspace(mesh, element)
+    return space
+
+
+def shared_function(mesh: Mesh, element: Any, name: str | None = None) -> fem.Function:
+    """Return a new function, zero at first, that needs no communicator of its own. Collective."""
+    space = shared_space(mesh, element)
+    if not hasattr(space, "zero_vector"):
+        space.zero_vector = fem.Function(space).x._cpp_object
+    zero: Any = space.zero_vector
+    return fem.Function(space, la.Vector(type(zero)(zero)), name)  # A copy shares the scatterer.

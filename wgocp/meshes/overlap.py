@@ -1,0 +1,61 @@
+"""Parts of a mesh that lie on top of each other, or touch without being joined."""
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import InputError
+from wgocp.meshes.groups import cell_entities
+from wgocp.meshes.search import OBLIQUE, search
+from wgocp.meshes.validity import name_one
+
+_OFFSET = 1e-5  # Of a probe from its facet, as a fraction of the cell's height.
+_ROUNDING = 1e-9  # In a barycentric coordinate.
+
+
+def check_overlap(mesh: Mesh) -> list[str]:
+    """Return a warning if cells touch that share no facet. Collective.
+
+    Just inside a boundary facet there should be one cell, and just outside it none.
+
+    Raises:
+        InputError: If cells overlap.
+    """
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = cell_entities(mesh, dim - 1)
+    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][: len(facets)]]
+    if where := name_one(mesh.comm, _folds(mesh, corners)):
+        raise InputError(f"The mesh is folded: its cells overlap at {where}. Remesh that part.")
+
+    cells, opposite = np.nonzero(np.isin(facets, exterior_facet_indices(mesh.topology)))
+    vertices = corners[cells]
+    apex = vertices[np.arange(len(cells)), opposite]
+    middle = (vertices.sum(axis=1) - apex) / dim
+    probes = np.vstack([middle + side * _OFFSET * (apex - middle) for side in (1, -1)])
+    counts = np.bincount(search(mesh, probes, _ROUNDING)[0], minlength=len(probes))
+    inside, outside = counts.reshape(2, -1)
+    remedy = "in Gmsh, fragment the geometry or use Coherence"
+    if where := name_one(mesh.comm, middle[inside > 1]):
+        raise InputError(f"The mesh has parts that overlap at {where}. Join them: {remedy}.")
+    if where := name_one(mesh.comm, middle[outside > 0]):
+        return [
+            f"The mesh has separate nodes at {where}, so the cells there are not joined and their "
+            f"sides are boundary. Unless that is a slit, merge the nodes: {remedy}."
+        ]
+    return []
+
+
+def _folds(mesh: Mesh, corners: Array) -> Array:
+    """Return the midpoints of the cells that lie on the same side of a facet as their neighbour."""
+    dim = mesh.topology.dim
+    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    slopes = np.linalg.solve(edges, OBLIQUE[:dim])  # Of the barycentric coordinates.
+    slopes = np.column_stack([-slopes.sum(axis=1), slopes])
+    sides = np.sign(slopes) * (abs(slopes) > _ROUNDING * abs(slopes).max(axis=1, keepdims=True))
+    facets, total = cell_entities(mesh, dim - 1), la.vector(mesh.topology.index_map(dim - 1))
+    total.array[:] = np.bincount(facets.ravel(), sides.ravel(), len(total.array))
+    total.scatter_reverse(la.InsertMode.add)
+    total.scatter_forward()
+    return corners[(abs(total.array[facets]) > 1).any(axis=1)].mean(axis=1)

@@ -1,0 +1,89 @@
+"""Finding the cells at points that differ from rank to rank, wherever those cells are held."""
+
+from collections.abc import Callable
+from itertools import permutations
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from wgocp.core.arrays import Array
+
+OBLIQUE = np.array([1, np.sqrt(2), np.pi]) / 4
+"""A direction that lies in no facet of a regular mesh."""
+
+_SIMPLICES = {
+    "triangle": [[0, 1, 2]],
+    "tetrahedron": [[0, 1, 2, 3]],
+    "quadrilateral": [[0, 1, 3], [0, 2, 3]],
+    "hexahedron": [[0, a, a + b, 7] for a, b, _ in permutations([1, 2, 4])],
+}
+_BATCH = 2**15  # Points at a time, so that the arrays over their candidate cells stay small.
+
+type Answer = Callable[[Array, npt.NDArray], Array]
+"""Maps points, with whatever columns came with them, and a cell at each to a row of numbers."""
+
+
+def is_searchable(mesh: Mesh) -> bool:
+    """Tell whether `search` knows the cells of a mesh."""
+    return mesh.topology.cell_name() in _SIMPLICES and mesh.geometry.dim == mesh.topology.dim
+
+
+def search(
+    mesh: Mesh, points: Array, reach: float, answer: Answer | None = None
+) -> tuple[npt.NDArray, Array]:
+    """Find all the cells at this rank's points. Collective.
+
+    Args:
+        mesh: The mesh. Its cells count as straight.
+        points: One to a row. Further columns may follow the coordinates.
+        reach: How far outside a cell a point may lie, in barycentric coordinates.
+        answer: What the owner of a cell is to send back.
+
+    Returns:
+        For each pair of a point and a cell: the point's row, and a row with its least barycentric
+        coordinate followed by the answer.
+    """
+    comm, dim = mesh.comm, mesh.topology.dim
+    owned = mesh.topology.index_map(dim).size_local
+    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][:owned]]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    padding = reach * dim * (high - low).max(initial=0)
+    box = low.min(axis=0, initial=np.inf) - padding, high.max(axis=0, initial=-np.inf) + padding
+    x = points[:, :dim]
+    sent = [np.flatnonzero(((a <= x) & (x <= b)).all(axis=1)) for a, b in comm.allgather(box)]
+    received = comm.alltoall([points[rows] for rows in sent])
+
+    asked, near = np.vstack(received)[:, :dim], np.arange(owned, dtype=np.int32)
+    if 0 < len(asked) < owned / 4:  # A tree of all cells would take longer than the search.
+        radii = np.linalg.norm(high - low, axis=1) / 2 + 2 * padding
+        distances, _ = KDTree(asked).query((low + high) / 2, distance_upper_bound=1.1 * radii.max())
+        near = near[distances <= 1.001 * radii]
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near)
+    simplices = _SIMPLICES[mesh.topology.cell_name()]
+
+    def reply(points: Array) -> tuple[npt.NDArray, Array]:
+        found = [np.empty((3, 0))]
+        for first in range(0, len(points) if len(near) else 0, _BATCH):
+            x = points[first : first + _BATCH, :dim]
+            boxes = geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
+            rows, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
+            depths = np.max(
+                [_depths(corners[cells][:, each], x[rows]) for each in simplices], axis=0
+            )
+            found.append(np.array([first + rows, cells, depths])[:, depths >= -reach])
+        (rows, cells), depths = (pairs := np.hstack(found))[:2].astype(np.int32), pairs[2]
+        return rows, np.column_stack([depths, *([answer(points[rows], cells)] if answer else [])])
+
+    replies = comm.alltoall([reply(points) for points in received])
+    rows = [asked[found] for asked, (found, _) in zip(sent, replies, strict=True)]
+    return np.concatenate(rows), np.vstack([answers for _, answers in replies])
+
+
+def _depths(corners: Array, x: Array) -> Array:
+    """Return the least barycentric coordinate of a point in each of some simplices."""
+    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    local = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
+    return np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
