@@ -12,9 +12,13 @@ from wgocp.core.parallel import on_root
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    def runs(item):
+        marks = {mark.name for mark in item.iter_markers()}
+        most = 1 if "serial" in marks else 2 if "two_ranks" in marks else MPI.COMM_WORLD.size
+        return MPI.COMM_WORLD.size <= most
+
+    config.hook.pytest_deselected(items=[item for item in items if not runs(item)])
+    items[:] = filter(runs, items)
 
 
 @pytest.fixture

@@ -16,6 +16,8 @@ import wgocp
 from wgocp import AccuracyWarning, Bounds, ControlProblem, Dirichlet, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
+pytestmark = pytest.mark.two_ranks
+
 ONE = Tracking("all", 1.0)
 
 

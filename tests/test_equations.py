@@ -13,6 +13,8 @@ import wgocp
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Equation, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
+pytestmark = pytest.mark.two_ranks
+
 BETA = 1e-3
 TENSOR = [[2.0, 0.5], [0.5, 1.0]]
 

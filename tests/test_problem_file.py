@@ -227,6 +227,7 @@ def test_the_examples_are_valid(folder, comm, name):
     assert read_problem(on_root(comm, lambda: write_example(name, folder))).problem.tracking
 
 
+@pytest.mark.serial  # Only the rank that reads the file warns.
 def test_a_name_in_a_legacy_code_page_is_warned_of(read):
     text = SQUARE + 'tracking = [{ region = "all", target = 1, name = "Датчик" }]'
     with pytest.warns(UnicodeWarning, match="read as Windows-1252"):

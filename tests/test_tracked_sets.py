@@ -8,7 +8,7 @@ from reference import StateAdjoint, assert_converges
 
 import wgocp
 
-pytestmark = coarse_meshes
+pytestmark = [coarse_meshes, pytest.mark.two_ranks]
 
 BETA = 1e-3
 T, W = np.polynomial.legendre.leggauss(60)

@@ -10,7 +10,7 @@ import wgocp
 from wgocp import Bounds, ControlProblem, Dirichlet, Neumann, Points, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
-pytestmark = coarse_meshes
+pytestmark = [coarse_meshes, pytest.mark.two_ranks]
 
 OPTIONS = {
     "WG": {"method": WG},

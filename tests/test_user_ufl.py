@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import locate_entities, meshtags
 from every_datum import SIZES, assert_same, floor, full, ghostless, interpolant, plain
 from grids import square
 from problems import coarse_meshes
@@ -17,7 +18,7 @@ from wgocp import AccuracyWarning, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.methods.state_adjoint.method import StateAdjointDiscretization
 
-pytestmark = coarse_meshes
+pytestmark = [coarse_meshes, pytest.mark.two_ranks]
 
 
 @pytest.mark.parametrize("kind", ["constant", "function", "callable"])
@@ -90,6 +91,25 @@ def test_a_trial_function_is_refused_in_every_datum(name):
 def test_extra_costs_that_would_not_be_minimised_as_written(cost, cause):
     with pytest.raises(InputError, match=cause):
         wgocp.Solver(plain(square(2), extra_cost=cost))
+
+
+def test_an_integral_over_an_empty_part_is_warned_of():
+    mesh = square(2).mesh
+    tags = meshtags(mesh, 2, locate_entities(mesh, 2, lambda x: x[0] < 0.6), 1)
+    with pytest.warns(AccuracyWarning, match="part 2, which is empty"):
+        wgocp.Solver(plain(mesh, extra_cost=lambda y, u: y**2 * ufl.dx(2, subdomain_data=tags)))
+
+
+def test_an_extra_cost_may_rely_on_the_space_of_the_control():
+    mesh = square(4).mesh
+
+    def cost(y, u):
+        wanted = fem.Function(u.function_space)
+        wanted.x.array[:] = np.full(len(mesh.geometry.dofmaps[0]), 3.0)
+        return (u - wanted) ** 2 * ufl.dx
+
+    costs = (cost, lambda y, u: (u - 3) ** 2 * ufl.dx)
+    assert_same(*(wgocp.solve(plain(mesh, extra_cost=each)) for each in costs))
 
 
 def test_a_penalty_on_jumps_smooths_the_control():

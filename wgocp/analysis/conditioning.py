@@ -195,6 +195,8 @@ class _FreeSystem:
 
 def _active(spaces: Spaces, contact: fem.Function) -> Mask:
     """Return which owned unknowns are at vertices where `contact` is not zero."""
+    if contact.function_space.mesh is not spaces.ghosted.given:
+        raise InputError("contact lives on another mesh than the problem's.")
     corners = spaces.V.element.interpolation_points[: spaces.dim + 1]
     sides = np.zeros(len(spaces.nodes.x))
     sides[spaces.V.dofmap.list[:, : len(corners)]] = sample(spaces, contact, corners, "contact")

@@ -146,7 +146,7 @@ def compare_integrals(
     size = global_sum(spaces.comm, np.maximum(abs(first), abs(second)))
     if global_sum(spaces.comm, differences) > _ROUGH * size:
         where = spaces.name_greatest(differences, spaces.midpoints[cells])
-        spaces.rough_data[name] = (
+        spaces.data_warnings[name] = (
             f"{name} varies too fast for the mesh to integrate it, most at {where}. Refine the "
             "mesh there, or let it follow a jump."
         )

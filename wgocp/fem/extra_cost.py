@@ -1,10 +1,12 @@
 """Reading a user's own term of the cost, and refusing what would not be minimised as written."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.classes import Abs, Condition, Grad, MaxValue, MinValue
 
@@ -32,8 +34,10 @@ def extra_cost(spaces: Spaces, cost: Cost, y: fem.Function) -> Functional:
     state, control, sloped = (
         shared_function(given, element) for element in (y.ufl_element(), u.ufl_element(), ("DG", 1))
     )
+    trial = form = _call(spaces, cost, state, control)
     # UFL drops the gradient of a function in DG0 as soon as it is written. That of DG1 stays.
-    trial, form = (_call(spaces, cost, state, each) for each in (sloped, control))
+    with suppress(InputError):  # The cost may rely on the control's own space.
+        trial = _call(spaces, cost, state, sloped)
     with blame(_NAME):
         expanded = expand_derivatives(trial)
     if any(sloped in extract_coefficients(node) for node in extract_type(expanded, Grad)):
@@ -41,8 +45,9 @@ def extra_cost(spaces: Spaces, cost: Cost, y: fem.Function) -> Functional:
             f"{_NAME} holds a derivative of the control, which is constant in each cell. For a "
             "smooth control, penalise ufl.jump(u)**2 / h on ufl.dS."
         )
+    variables = {state, control, sloped}
     for kind, name in _KINKS.items():  # Their second derivatives vanish, as if they were linear.
-        if any({state, sloped} & {*extract_coefficients(n)} for n in extract_type(expanded, kind)):
+        if any(variables & {*extract_coefficients(n)} for n in extract_type(expanded, kind)):
             raise InputError(
                 f"{_NAME} must be quadratic in the state and control, and holds {name} of them."
             )
@@ -64,15 +69,11 @@ def _call(spaces: Spaces, cost: Cost, y: fem.Function, u: fem.Function) -> ufl.F
 
 
 def _check_subdomain(spaces: Spaces, integral: ufl.Integral) -> None:
-    """Refuse an integral over a numbered part that has no cells or facets."""
-    if isinstance(numbers := integral.subdomain_id(), str):
-        return
-    values = getattr(integral.subdomain_data(), "values", None)
-    for number in np.ravel(numbers):
-        if integral.subdomain_data() is None or (
-            values is not None and not global_any(spaces.comm, values == number)
-        ):
-            raise InputError(
-                f"{_NAME} has an integral over the part {number}, which the subdomain_data of its "
-                "measure does not have."
-            )
+    """Refuse an integral over a numbered part without tags, and warn if the tags lack it."""
+    numbers, tags = integral.subdomain_id(), integral.subdomain_data()
+    for number in [] if isinstance(numbers, str) else np.ravel(numbers):
+        where = f"{_NAME} has an integral over the part {number}"
+        if tags is None:
+            raise InputError(f"{where}, and its measure has no subdomain_data.")
+        if isinstance(tags, MeshTags) and not global_any(spaces.comm, tags.values == number):
+            spaces.data_warnings[where] = f"{where}, which is empty."

@@ -156,8 +156,8 @@ class Model:
         """
         sampled = self.state_equation.operator
         unresolved = unresolved_coefficients(self.spaces, self.operator, sampled)
-        rough = self.spaces.rough_data.values()
-        return [*self._mesh_warnings, *unresolved, *rough, *self._uniqueness()]
+        of_data = self.spaces.data_warnings.values()
+        return [*self._mesh_warnings, *unresolved, *of_data, *self._uniqueness()]
 
     def _uniqueness(self) -> list[str]:
         """Return a warning if only bounds could determine the constant in the state."""

@@ -47,7 +47,7 @@ class Spaces:
         quadrature_degree: That of integrals with data: exact for y² times a linear weight.
         owned: The number of this rank's unknowns in V.
         owned_cells: The number of this rank's cells.
-        rough_data: By the name of a datum, a warning that it varies too fast for the mesh.
+        data_warnings: What reading the data gave cause to doubt, by the name of the datum.
     """
 
     def __init__(self, domain: Domain, degree: int = 2) -> None:
@@ -63,7 +63,7 @@ class Spaces:
         self.owned_cells = self.mesh.topology.index_map(self.dim).size_local
         self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        self.rough_data: dict[str, str] = {}
+        self.data_warnings: dict[str, str] = {}
 
     def read(self, data: Any, name: str, variables: Mapping[Any, Any] | None = None) -> Any:
         """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective."""

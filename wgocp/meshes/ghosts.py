@@ -75,10 +75,8 @@ class GhostedDomain:
     def _copy(self, source: fem.Function, mesh: Mesh) -> fem.Function:
         source = source.collapse() if source.function_space.component() else source.copy()
         source.x.scatter_forward()
-        home, target = (
-            source.function_space.mesh,
-            shared_function(mesh, source.ufl_element(), source.name),
-        )
+        home = source.function_space.mesh
+        target = shared_function(mesh, source.ufl_element(), source.name)
         every = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         here, there = (every, every) if home is mesh else (self._cells[home], self._cells[mesh])
         if home is not mesh and source.function_space.element.needs_dof_transformations:
