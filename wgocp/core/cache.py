@@ -27,6 +27,7 @@ from wgocp.core.parallel import collective, on_root
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 
+_TARGET = (FLAGS, sysconfig.get_config_var("SOABI"), platform.machine(), platform.libc_ver())
 _DIGEST = hashlib.sha256().digest_size
 _LOADED: dict[str, Any] = {}
 
@@ -45,8 +46,7 @@ def cached[T](
     Raises:
         InputError: If it has to be compiled, and rank 0 has no compiler.
     """
-    target = (FLAGS, sysconfig.get_config_var("SOABI"), platform.machine(), platform.libc_ver())
-    key = hashlib.sha256(repr((source, target)).encode()).hexdigest()
+    key = hashlib.sha256(repr((source, _TARGET)).encode()).hexdigest()
     if global_any(comm, key not in _LOADED):
         entry = on_root(comm, lambda: _read(key) or _publish(key, build))
         name, _, code = entry.partition(b"\n")

@@ -119,11 +119,8 @@ def _check_means(
 
     That rule is spared the cells in which they hardly vary. What counts of β is its inverse.
     """
-    cell, degree, owned = (
-        spaces.mesh.basix_cell(),
-        spaces.quadrature_degree,
-        cells < spaces.owned_cells,
-    )
+    cell, degree = spaces.mesh.basix_cell(), spaces.quadrature_degree
+    owned = cells < spaces.owned_cells
     cells, values, weights = cells[owned], values[owned], basix.make_quadrature(cell, degree)[1]
     first, volumes = values @ (weights / weights.sum()), spaces.volumes[cells]
     typical = dot(spaces.comm, volumes, abs(first)) / global_sum(spaces.comm, volumes)

@@ -7,6 +7,7 @@ from dolfinx.mesh import Mesh
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
+from wgocp.meshes.functions import with_fresh_ghosts
 from wgocp.meshes.search import OBLIQUE, is_searchable, search
 from wgocp.meshes.validity import name_one
 
@@ -34,8 +35,7 @@ def evaluate_foreign(
         )
     if home.comm.size not in (1, mesh.comm.size):
         raise InputError(f"{name} is a function on a mesh that other ranks share.")
-    function = function.collapse() if function.function_space.component() else function.copy()
-    function.x.scatter_forward()
+    function = with_fresh_ghosts(function)
     size = function.function_space.value_size
 
     def answer(points: Array, cells: npt.NDArray) -> Array:

@@ -36,3 +36,10 @@ def shared_function(mesh: Mesh, element: Any, name: str | None = None) -> fem.Fu
         space.zero_vector = fem.Function(space).x._cpp_object
     zero: Any = space.zero_vector
     return fem.Function(space, la.Vector(type(zero)(zero)), name)  # A copy shares the scatterer.
+
+
+def with_fresh_ghosts(function: fem.Function) -> fem.Function:
+    """Return a copy of a function, or of a component, with its ghosts up to date. Collective."""
+    copy = function.collapse() if function.function_space.component() else function.copy()
+    copy.x.scatter_forward()
+    return copy

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from wgocp.meshes.distribute import Share, ghosted_mesh
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.functions import shared_function
+from wgocp.meshes.functions import shared_function, with_fresh_ghosts
 from wgocp.meshes.groups import Group, cell_entities, groups_of_tags, on_all_ranks
 
 
@@ -73,8 +73,7 @@ class GhostedDomain:
         return replace(group, entities=on_all_ranks(self._mesh, group.dim, entities))
 
     def _copy(self, source: fem.Function, mesh: Mesh) -> fem.Function:
-        source = source.collapse() if source.function_space.component() else source.copy()
-        source.x.scatter_forward()
+        source = with_fresh_ghosts(source)
         home = source.function_space.mesh
         target = shared_function(mesh, source.ufl_element(), source.name)
         every = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)

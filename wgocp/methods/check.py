@@ -34,7 +34,9 @@ TOLERANCE = 0.02
 LOCAL_TOLERANCE = 0.1
 """That at a single node, relative to the peak of the state."""
 
-_ROUGH = 1e-2  # The accuracy of a solve for an error, which needs two digits.
+ROUGH = 1e-2
+"""The accuracy of a solve for an error, which needs two digits."""
+
 _FINE = 1e-4  # That of the adjoint, whose own error must not be taken for one of the result.
 _FLAT = 1e-4  # A state that varies by less than this fraction of its size counts as constant.
 _ROUNDING = 1e-12  # A cost below this fraction of yᵀH y is zero.
@@ -80,7 +82,7 @@ class Check:
             if not worst.size <= TOLERANCE:
                 where = self._spaces.name_greatest(abs(worst.field), self._spaces.nodes.x)
                 sentences.append(f"{worst.statement}, most at {where}.")
-        if sentences and self._model.control_bounds is not None:
+        if sentences:
             self._require_feasible(result)
         return replace(result, adjoint=adjoint, inaccuracy=" ".join(sentences) or None)
 
@@ -92,7 +94,7 @@ class Check:
         constraints, y, u = problem.constraints, result.state, result.control
         costs, by_y, by_u = model.costs(y, u, beta)
         residual = constraints.residual(np.concatenate([y[problem.free], u]))
-        drift = problem.extend(problem.solver.solve(residual, _ROUGH))
+        drift = problem.extend(problem.solver.solve(residual, ROUGH))
 
         rhs = (by_y - result.multiplier)[problem.free]
         rhs += self._shift_of_adjoint(by_u - result.control_multiplier)
@@ -103,7 +105,7 @@ class Check:
         change = np.clip(u - slope / curvature, *limits) - u
         dual = sum(costs.values()) - dot(comm, p, residual)
         dual += dot(comm, change, slope + curvature * change / 2)
-        effect = problem.solver.solve(multiply(constraints.control_matrix, change), _ROUGH)
+        effect = problem.solver.solve(multiply(constraints.control_matrix, change), ROUGH)
         r = drift - problem.extend(effect)
 
         cost, peak = sum(result.costs.values()), self._peak(y)

@@ -12,7 +12,7 @@ from wgocp.core.errors import LinearSolveError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
 from wgocp.fem.operator import PiecewiseControl
-from wgocp.methods.check import Check
+from wgocp.methods.check import ROUGH, Check
 from wgocp.methods.interface import Progress, Result
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.weak_galerkin import plates
@@ -26,7 +26,6 @@ from wgocp.preconditioners.multigrid import multigrid
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
 
-_ROUGH = 1e-2  # The accuracy of a solve for an error, which needs two digits.
 _NOISE = 1e-4  # Of the size of the solution: an energy below its square is solver error.
 
 
@@ -147,6 +146,6 @@ class ReducedDiscretization:
         try:
             system.set_operator(level, RIGID * level.diagonal * held)
             system.probe()
-            return system.solve(rhs, _ROUGH).step
+            return system.solve(rhs, ROUGH).step
         finally:
             level.plain()
