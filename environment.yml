@@ -14,7 +14,7 @@ dependencies:
   - h5py>=3.11
   - matplotlib-base>=3.8.4
   - numpy>=2
-  - scipy>=1.13
+  - scipy>=1.15
   - shapely>=2.1
   - threadpoolctl>=3.5
   - pip

@@ -109,7 +109,7 @@ def test_large_3d_problems_are_not_factored(monkeypatch):
     """The cube has several subdomains on its plateau, and aggregates below its P1 level."""
     problem = wide_contact(cube(6), bounds=Bounds(upper=0.02))
     expected = solve(problem)
-    monkeypatch.setattr("wgocp.methods.state_adjoint.method._LARGE", 1000)
+    monkeypatch.setattr("wgocp.methods.state_adjoint.choice._LARGE", 1000)
     monkeypatch.setattr("wgocp.methods.state_adjoint.method.FactoredSystem", None)
     monkeypatch.setattr("wgocp.preconditioners.coupled._SUBDOMAIN", 150)
     monkeypatch.setattr("wgocp.preconditioners.coupled._COARSEST", 30)
@@ -121,7 +121,7 @@ def test_large_3d_problems_are_not_factored(monkeypatch):
 def test_a_factorisation_takes_over_from_multigrid(monkeypatch, comm, capsys):
     problem = wide_contact(cube(3))
     expected = solve(problem)
-    monkeypatch.setattr("wgocp.methods.state_adjoint.method._LARGE", 10)
+    monkeypatch.setattr("wgocp.methods.state_adjoint.choice._LARGE", 10)
     monkeypatch.setattr("wgocp.optimize.iterative_system._MOST_ITERATIONS", 1)
     assert solve(problem, progress=True).cost == pytest.approx(expected.cost, rel=1e-10)
     assert comm.allreduce(capsys.readouterr().err.count("Changing to a factorisation")) == 1

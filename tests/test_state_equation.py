@@ -29,6 +29,6 @@ def test_a_polynomial_of_the_degree_has_no_residual(degree):
     y, u = exact(spaces.nodes.x[: spaces.owned].T), np.full(spaces.owned_cells, 7.0)
     assert model.boundary.values[: spaces.owned] == pytest.approx(y * state_equation.fixed)
     needed = multiply(state_equation.stiffness(), y) - state_equation.load
-    given, free = multiply(state_equation.control_matrix(), u), ~state_equation.fixed
+    given, free = multiply(model.controls.load_matrix(), u), ~state_equation.fixed
     residuals = [max_norm(spaces.comm, residual[free]) for residual in (needed - given, needed)]
     assert residuals[0] < 1e-6 * abs(flux([1.0])) < 0.01 * residuals[1]  # The flux has 6 digits.

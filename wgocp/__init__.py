@@ -33,7 +33,7 @@ from wgocp import analysis
 from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
 from wgocp.io.measurements import read_value
 from wgocp.io.problem_file.reader import read_problem
-from wgocp.io.results.state import load_state
+from wgocp.io.results.state import load_results, load_state
 from wgocp.io.results.writer import save
 from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
@@ -42,16 +42,19 @@ from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
 from wgocp.plotting.picture import plot
 from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.controls import Control
 from wgocp.problem.pde import (
     Clamped,
     ConvectionDiffusion,
     Dirichlet,
     Equation,
     Neumann,
+    Robin,
     SimplySupported,
 )
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Tracking
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
+from wgocp.simulation import simulate
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
 
@@ -61,6 +64,7 @@ __all__ = [
     "Bounds",
     "Circle",
     "Clamped",
+    "Control",
     "ControlProblem",
     "ConvectionDiffusion",
     "ConvergenceError",
@@ -76,6 +80,7 @@ __all__ = [
     "Points",
     "Polygon",
     "Polyline",
+    "Robin",
     "Schwarz",
     "SimplySupported",
     "Solution",
@@ -87,6 +92,7 @@ __all__ = [
     "analysis",
     "box",
     "disc",
+    "load_results",
     "load_state",
     "plot",
     "polygon",
@@ -95,5 +101,6 @@ __all__ = [
     "read_value",
     "rectangle",
     "save",
+    "simulate",
     "solve",
 ]

@@ -12,7 +12,10 @@ from dolfinx import fem
 
 from wgocp.core.arrays import Array, global_any, global_sum, max_norm
 from wgocp.core.matrices import multiply
+from wgocp.fem.actuators import Actuator
+from wgocp.fem.controls import DEFAULT, NamedControls
 from wgocp.fem.model import Model
+from wgocp.fem.settings import Setting, describe, figures
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.meshes.functions import shared_space
@@ -30,7 +33,7 @@ class Solution:
     Attributes:
         problem: The problem that was solved.
         state: The state y, in continuous P2.
-        control: The control u, in DG0.
+        control: The control u, in DG0. With named controls, the mean of all sources in each cell.
         piecewise_control: The mean of Ly − f in each cell, with the operator applied inside it.
         multiplier: In P1, the force of the bounds at each vertex: ≥ 0 on the lower bound, ≤ 0 on
             the upper, and zero elsewhere. The values are point masses, so they add up to the total.
@@ -42,13 +45,16 @@ class Solution:
         overshoot: How far the state passes a bound between the points where it is constrained.
         unknowns: The number of P2 unknowns, those on the boundary included.
         active: The number of vertices on a bound.
-        active_controls: The number of cells whose control is on a bound.
+        active_controls: The number of the controls' unknowns that are on a bound.
         history: The outer iterations on the finest level.
         seconds: The wall time of assembly and solve.
         warnings: The text of each `AccuracyWarning` about this problem.
         method: What gave the result: "weak-galerkin", "interior-penalty" or "state-adjoint".
         adjoint: The adjoint p in P2, for which βu + p has mean zero in each cell whose control is
             off its bounds. A plate has none.
+        controls: Each control by name: the number of a uniform one, and else a function that is
+            zero off its set, in P1 for a Dirichlet value and in DG0 for a source or a flux. The
+            default control is called "control".
     """
 
     problem: Problem
@@ -70,6 +76,9 @@ class Solution:
     warnings: tuple[str, ...]
     method: str = "weak-galerkin"
     adjoint: fem.Function | None = None
+    controls: dict[str, fem.Function | float] = field(default_factory=dict)
+    _figures: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)  # Of controls.
+    _settings: dict[str, Setting] = field(default_factory=dict, repr=False)
     _point_data: dict[str, Array] | None = field(default=None, repr=False)  # As it was solved for.
 
     @property
@@ -111,20 +120,29 @@ class Postprocessor:
             warnings.append(
                 f"The state passes a bound by {excess:.3g} between vertices. Refine the mesh."
             )
+        controls, source, settings = self._model.controls, result.control, dict[str, Setting]()
+        if isinstance(controls, NamedControls):
+            settings, summary, source = describe(spaces, controls, result.control)
+        else:
+            summary = (
+                {DEFAULT: figures(spaces, source, spaces.volumes)} if problem.has_control else {}
+            )
         functions = {
             "state": state,
-            "control": spaces.by_cell(result.control),
+            "control": spaces.by_cell(source),
             "piecewise_control": spaces.by_cell(result.piecewise_control),
             "multiplier": self._at_vertices(self._onto_vertices(result)),
             "contact": self._at_vertices(result.contact),
         }
         if result.adjoint is not None:
             functions["adjoint"] = assign(fem.Function(spaces.V), result.adjoint)
-        for name, function in functions.items():
-            function.name = name
+        functions = {name: self._hand_over(function, name) for name, function in functions.items()}
+        named = dict.fromkeys(summary, functions["control"])
+        if isinstance(controls, NamedControls):
+            named = {a.name: self._control(controls, a, result.control) for a in controls.actuators}
         return Solution(
             problem=problem,
-            **{name: spaces.ghosted.to_user_mesh(function) for name, function in functions.items()},
+            **functions,
             cost=sum(result.costs.values()),
             costs=result.costs,
             converged=result.failure is None,
@@ -137,8 +155,25 @@ class Postprocessor:
             seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
             warnings=tuple(warnings),
             method=result.method,
+            controls=named,
+            _figures=summary,
+            _settings=settings,
             _point_data=self._model.point_data,
         )
+
+    def _hand_over(self, function: fem.Function, name: str) -> fem.Function:
+        function.name = name
+        return self._spaces.ghosted.to_user_mesh(function)
+
+    def _control(
+        self, controls: NamedControls, actuator: Actuator, u: Array
+    ) -> fem.Function | float:
+        spaces = self._spaces
+        if actuator.control.uniform:
+            return global_sum(spaces.comm, u[actuator.unknowns])
+        values = multiply(controls.expansion(actuator), u)
+        function = self._at_vertices if actuator.control.kind == "dirichlet" else spaces.by_cell
+        return self._hand_over(function(values), actuator.name)
 
     def _onto_vertices(self, result: Result) -> Array:
         """Return the multiplier, with the force at each other node moved to the vertices beside it.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from threadpoolctl import threadpool_limits
 
 from wgocp.core.arrays import global_any
 from wgocp.core.checks import one_of, positive_number, whole_number
 from wgocp.core.errors import ConvergenceError, InputError, warn
 from wgocp.core.lifetime import collect_garbage
+from wgocp.core.parallel import one_thread
 from wgocp.core.petsc_database import petsc_database
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import interpolate_state
@@ -81,7 +81,7 @@ class Solver:
         self._prefix, self._petsc_options = petsc_options_prefix, dict(petsc_options or {})
         self._progress = progress
 
-        with threadpool_limits(1):  # The ranks fill the cores already.
+        with one_thread():
             self._model = Model(problem)
             self._discretization = method.discretize(self._model, options)
             self._warnings = (*self._model.diagnose(), *self._discretization.warnings)
@@ -111,9 +111,11 @@ class Solver:
         progress = Progress(show=self._progress and spaces.comm.rank == 0)
         unknowns = spaces.V.dofmap.index_map.size_global
         progress.say(f"{unknowns:,} unknowns on {spaces.comm.size} rank(s)")
-        with threadpool_limits(1), petsc_database(self._prefix, self._petsc_options):
+        with one_thread(), petsc_database(self._prefix, self._petsc_options):
             guess = None if start is None else interpolate_state(spaces, start)
-            result = self._discretization.solve(float(beta or model.beta), guess, progress)
+            result = self._discretization.solve(
+                model.beta if beta is None else float(beta), guess, progress
+            )
             numbers = (result.state, result.control, list(result.costs.values()))
             if global_any(spaces.comm, ~np.isfinite(np.concatenate(numbers))):
                 result = replace(result, failure=result.failure or "the result is not finite")

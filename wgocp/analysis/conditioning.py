@@ -7,13 +7,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from threadpoolctl import threadpool_limits
 
 from wgocp.core.arrays import Array, Mask, global_sum, max_norm
 from wgocp.core.checks import positive_number
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import Shell, as_vec, shell_matrix
+from wgocp.core.parallel import one_thread
 from wgocp.fem.coefficients import sample
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import Spaces
@@ -51,7 +51,7 @@ def condition_number(
     Raises:
         InputError: If an argument is not valid, or A is not positive definite.
     """
-    with threadpool_limits(1):
+    with one_thread():
         system = _FreeSystem(problem, method, preconditioner, contact)
         comm, a, b, start = system.comm, system.multiply, system.precondition, system.noise
         if preconditioner is None:  # Then B is the inverse, whose top is far easier to find.
@@ -81,7 +81,7 @@ def cg_iterations(
     tolerance = positive_number(tolerance, "tolerance")
     if preconditioner is None:
         raise InputError("Counting iterations needs a preconditioner, such as Schwarz(16).")
-    with threadpool_limits(1):
+    with one_thread():
         system = _FreeSystem(problem, method, preconditioner, contact)
         try:
             return system.solver.solve(system.noise, tolerance).iterations

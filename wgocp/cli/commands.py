@@ -5,7 +5,7 @@ import json
 import shlex
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from importlib.metadata import version
@@ -21,11 +21,13 @@ from petsc4py import PETSc
 from wgocp.cli.console import reserve_stdout, run_as_one
 from wgocp.cli.examples import list_examples, write_example
 from wgocp.cli.petsc_options import petsc_options
+from wgocp.cli.report import report
 from wgocp.core.errors import ConvergenceError, InputError
 from wgocp.core.parallel import on_root
 from wgocp.io.problem_file.reader import read_problem
-from wgocp.io.results.folder import PICTURE, check_folder
+from wgocp.io.results.folder import check_folder
 from wgocp.io.results.writer import save
+from wgocp.problem.controls import Control
 from wgocp.solver import solve
 
 
@@ -84,18 +86,22 @@ def _solve(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     folder = arguments.out or path.parent / (path.stem if path.suffix else f"{path.name}-results")
     stdout = reserve_stdout() if arguments.json else sys.stdout
     with petsc_options(arguments.petsc, comm):
-        summary, failure = _solve_and_save(path, folder, comm)
+        summary, named, failure = _solve_and_save(path, folder, comm)
     if comm.rank == 0:
-        report = json.dumps(summary, indent=2) if arguments.json else _report(summary, folder)
-        print(report, file=stdout, flush=True)
+        text = json.dumps(summary, indent=2) if arguments.json else report(summary, named, folder)
+        print(text, file=stdout, flush=True)
     if failure:
         raise ConvergenceError(f"{failure} The last iterate is in {folder}, marked as such.")
 
 
-def _solve_and_save(path: Path, folder: Path, comm: MPI.Comm) -> tuple[dict[str, Any], str | None]:
-    """Return the summary of the results, and why the solver gave up if it did."""
+def _solve_and_save(
+    path: Path, folder: Path, comm: MPI.Comm
+) -> tuple[dict[str, Any], Mapping[str, Control], str | None]:
+    """Return the summary, the named controls, and why the solver gave up if it did."""
     check_folder(folder, comm)
     file = read_problem(path, comm)
+    if file.problem.controls:
+        check_folder(folder, comm, with_controls=True)
     start, failure = time.perf_counter(), None
     try:
         solution = solve(file.problem, **file.options, progress=True)
@@ -106,29 +112,11 @@ def _solve_and_save(path: Path, folder: Path, comm: MPI.Comm) -> tuple[dict[str,
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     seconds = file.mesh_seconds + time.perf_counter() - start
-    return save(replace(solution, seconds=seconds), folder, file.probes), failure
-
-
-def _report(summary: dict[str, Any], folder: Path) -> str:
-    def figures(*numbers: float | None, digits: int = 8) -> str:
-        return ", ".join("not finite" if n is None else f"{n:.{digits}g}" for n in numbers)
-
-    lines = {
-        "Converged": "yes" if summary["converged"] else "NO",
-        "Method": summary["method"],
-        "Cost": figures(summary["cost"]),
-        **{f"  {name}": figures(cost) for name, cost in summary["costs"].items()},
-        "Probes": figures(*summary["probes"]),
-        "Unknowns": f"{summary['unknowns']:,}, with {summary['active']:,} vertices on a bound",
-        "KKT residual": figures(summary["kkt_residual"], digits=2),
-        "Overshoot": figures(summary["overshoot"], digits=2) + " past a bound, between vertices",
-        "Iterations": f"{summary['outer_iterations']} outer, {summary['linear_iterations']} linear",
-        "Seconds": f"{summary['seconds']:.2f}",
-        "Results": str(folder),
-        "Picture": str(folder / PICTURE),
-    }
-    width = max(map(len, lines))
-    return "\n".join(f"{label:{width}}  {text}" for label, text in lines.items() if text)
+    return (
+        save(replace(solution, seconds=seconds), folder, file.probes),
+        file.problem.named_controls,
+        failure,
+    )
 
 
 def _example(arguments: argparse.Namespace, comm: MPI.Comm) -> None:

@@ -41,6 +41,22 @@ def multiply(matrix: PETSc.Mat, x: Array | Mask, transposed: bool = False) -> Ar
     return y
 
 
+def multiply_rows(matrix: PETSc.Mat, rows: Array) -> Array:
+    """Return `multiply` of each row of an array. Collective.
+
+    PETSc's own product with a dense matrix crashes on a rank that has none of its rows.
+    """
+    products = np.empty((len(rows), matrix.getLocalSize()[0]))
+    x, y = matrix.createVecs()
+    for source, target in zip(rows, products, strict=True):
+        x.array[:] = source
+        matrix.mult(x, y)
+        target[:] = y.array_r
+    x.destroy()
+    y.destroy()
+    return products
+
+
 def apply(pc: PETSc.PC, b: Array) -> Array:
     """Return what a preconditioner makes of a vector. Collective."""
     x = np.empty_like(b)

@@ -3,12 +3,14 @@
 import pickle
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from wgocp.core.errors import InputError
 
@@ -39,6 +41,16 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     with collective(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result, root=0)
+
+
+def one_thread() -> AbstractContextManager:
+    """Keep BLAS and OpenMP to one thread, since the ranks fill the cores already."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # It searches all loaded libraries, which takes milliseconds.
 
 
 def _portable(error: Exception) -> Exception:

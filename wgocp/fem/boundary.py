@@ -1,10 +1,10 @@
 """Sorting the boundary's facets by condition, and the values that these prescribe."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -12,29 +12,38 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices, meshtags
 from ufl.classes import Expr, ScalarValue, Zero
 
-from wgocp.core.arrays import Array, global_range, global_sum
+from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.fem.coefficients import compare_integrals, constant, refuse
+from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import blame, call, evaluate
 from wgocp.geometry.foreign import is_foreign
-from wgocp.geometry.samples import Samples, simplex_rule
+from wgocp.geometry.samples import DEGREE, Samples
 from wgocp.meshes.groups import cell_entities
+from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
-from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part
+from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.shapes import Tagged
 
 _DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
+_TRANSFER, _AMBIENT = "The transfer coefficient", "The ambient value"
+_DIP = 0.5  # Of its integral on a facet: by so much, the interpolant of a jump may dip below zero.
 _FINE = 13  # The degree of a rule that UFL is unlikely to have chosen itself.
 _INSET = 1e-6  # Nodes move this far toward their facet's centre, to tell the facets at them apart.
 
 
 class FluxBoundary(NamedTuple):
-    """A part of the boundary where the outward flux is given."""
+    """A part of the boundary where the outward flux is `flux` − `transfer` y."""
 
     ds: ufl.Measure
     flux: Expr
+    transfer: Expr | None = None
+
+    def flux_of(self, y: Expr) -> Expr:
+        """Return the outward flux that the condition asks of a state."""
+        return self.flux if self.transfer is None else self.flux - self.transfer * y
 
 
 class Boundary:
@@ -43,17 +52,22 @@ class Boundary:
     Attributes:
         conditions: Those that hold, by rising precedence. The first is y = 0 everywhere.
         facets: This rank's boundary facets.
-        facet_condition: For each of them, the index of its condition.
-        fixed: Whether each node has a prescribed value.
-        values: That value, or zero.
-        flux_boundaries: The parts with a prescribed flux: Neumann or clamped.
+        facet_condition: For each of them, the index of its condition, or −1 under a control.
+        control_facets: The facets of each control that is a Dirichlet value, by its name.
+        fixed: Whether each node has a Dirichlet value.
+        controlled: Whether that value is a control's.
+        values: The value if it is not, or else zero.
+        flux_boundaries: The parts with a condition on the flux: Neumann, Robin or clamped.
         has_flux: For each condition, whether it is one of those.
         ds_dirichlet: The measure of the rest of the boundary.
-        inflow: The integral of the prescribed flux around each owned cell.
+        inflow: The integral around each owned cell of the flux for y = 0.
+        exchange: That of the transfer coefficient.
         has_data: For each condition, whether it has a flux that is not zero or a value that varies.
     """
 
-    def __init__(self, spaces: Spaces, conditions: Sequence[Condition]) -> None:
+    def __init__(
+        self, spaces: Spaces, conditions: Sequence[Condition], controls: Mapping[str, Control]
+    ) -> None:
         self._spaces = spaces
         by_precedence = sorted(conditions, key=lambda condition: not _is_all(condition.on))
         self.conditions: list[Condition] = [Dirichlet("all"), *by_precedence]
@@ -61,31 +75,58 @@ class Boundary:
         self.facet_condition = np.zeros(len(self.facets), np.int32)
         for number, condition in enumerate(self.conditions):
             self.facet_condition[self._selects(condition.on)] = number
+        self.control_facets = self._claim(
+            {name: each.dirichlet for name, each in controls.items() if each.dirichlet is not None}
+        )
 
         self.fixed = np.zeros(len(spaces.nodes.x), bool)
         self.values = np.zeros(len(spaces.nodes.x))
-        self.inflow = np.zeros(spaces.owned_cells)
+        self.inflow, self.exchange = np.zeros((2, spaces.owned_cells))
         self.has_data = np.zeros(len(self.conditions), bool)
         self.flux_boundaries: list[FluxBoundary] = []
         self.has_flux = has_flux = np.array(
-            [isinstance(c, Neumann | Clamped) for c in self.conditions]
+            [isinstance(c, Neumann | Robin | Clamped) for c in self.conditions]
         )
-        parts = (has_flux.cumsum() * has_flux)[self.facet_condition].astype(np.int32)
+        parts = np.append(has_flux.cumsum() * has_flux, 0)[self.facet_condition].astype(np.int32)
         tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts)
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_dirichlet = ds(0)
         for number, condition in enumerate(self.conditions):
-            facets = self.facets[self.facet_condition == number]
-            value = condition.value if isinstance(condition, Dirichlet | Neumann) else 0.0
-            if has_flux[number]:
-                value = spaces.read(value, _NEUMANN)
-                self.flux_boundaries.append(
-                    FluxBoundary(ds(len(self.flux_boundaries) + 1), self._flux(facets, value))
-                )
-            if isinstance(condition, Neumann):
-                self.has_data[number] = self._add_inflow(self.flux_boundaries[-1], facets, value)
-            else:
-                self.has_data[number] = self._fix(facets, value)
+            facets, next_ds = (
+                self.facets[self.facet_condition == number],
+                ds(len(self.flux_boundaries) + 1),
+            )
+            match condition:
+                case Neumann() | Robin():
+                    self.has_data[number] = self._add_flux(condition, facets, next_ds)
+                case Clamped():
+                    self.flux_boundaries.append(FluxBoundary(next_ds, constant(spaces, 0, "")))
+                    self._fix(facets, 0.0)
+                case _:
+                    self.has_data[number] = self._fix(facets, getattr(condition, "value", 0.0))
+
+        self._node_control = np.full(len(self.fixed), -1)
+        for number, facets in enumerate(self.control_facets.values()):
+            nodes = fem.locate_dofs_topological(spaces.V, spaces.dim - 1, facets)
+            self.fixed[nodes], self.values[nodes], self._node_control[nodes] = True, 0.0, number
+        self.controlled = self._node_control >= 0
+
+    def control_nodes(self, name: str) -> npt.NDArray:
+        """Return the owned nodes whose value a control sets. Of two that meet, the later does."""
+        number = list(self.control_facets).index(name)
+        return np.flatnonzero(self._node_control[: self._spaces.owned] == number)
+
+    def flux_facets(self, part: Part) -> npt.NDArray:
+        """Return the facets of a flux control, where "all" is all that can be. Collective."""
+        selected, is_open = self._selects(part), np.append(self.has_flux, False)
+        closed = selected & ~is_open[self.facet_condition]
+        takes_the_rest = _is_all(part) and global_any(self._spaces.comm, ~closed)
+        if not takes_the_rest and (where := self._name_one(closed)):
+            raise InputError(
+                f"A flux needs a Neumann or Robin part, and the state has a Dirichlet value at "
+                f"{where}. Where no condition is given, y = 0: give neumann = 0 there."
+            )
+        return self.facets[selected & ~closed]
 
     def measure(self) -> float:
         """Return the length of the boundary, or its area in 3D. Collective."""
@@ -94,6 +135,38 @@ class Boundary:
         edges = np.diff(spaces.mesh.geometry.x[vertices], axis=1)
         measures = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (spaces.dim - 1)
         return global_sum(spaces.comm, measures)
+
+    def _claim(self, parts: Mapping[str, Part]) -> dict[str, npt.NDArray]:
+        """Take the facets of the Dirichlet controls away from the conditions, and return them."""
+        comm, count = self._spaces.comm, len(self.conditions)
+        named = np.array([*(not _is_all(condition.on) for condition in self.conditions), True])
+
+        def sizes() -> Array:
+            return comm.allreduce(np.bincount(self.facet_condition + 1, minlength=count + 1))[1:]
+
+        claimed: dict[str, npt.NDArray] = {}
+        for name in sorted(parts, key=lambda name: _is_all(parts[name])):
+            with about_control(name):
+                selected, before = self._selects(parts[name]), sizes()
+                if _is_all(parts[name]):
+                    selected = ~named[self.facet_condition]
+                    if not global_any(comm, selected):
+                        raise InputError("Other conditions and controls leave no facet to it.")
+                for other, facets in claimed.items():
+                    if where := self._name_one(selected & np.isin(self.facets, facets)):
+                        raise InputError(f"It clashes with {other!r}: both set y at {where}.")
+                where, self.facet_condition[selected] = self._name_one(selected), -1
+                if ((before > 0) & (sizes() == 0))[1:].any():
+                    raise InputError(
+                        f"It clashes with a boundary condition at {where}, to which it leaves no "
+                        "facet. Remove one of them."
+                    )
+            claimed[name] = self.facets[selected]
+        return {name: claimed[name] for name in parts}
+
+    def _name_one(self, selected: npt.NDArray) -> str | None:
+        spaces = self._spaces
+        return spaces.name_one(boundary_patch(spaces, self.facets[selected]).samples(1).x)
 
     def _selects(self, part: Part) -> npt.NDArray:
         spaces = self._spaces
@@ -118,37 +191,63 @@ class Boundary:
 
     def _fix(self, facets: npt.NDArray, value: Value) -> bool:
         """Prescribe the nodes on any rank's given facets. Tell if the value varies."""
-        spaces, every = self._spaces, self._spaces.nodes
+        spaces = self._spaces
         nodes = fem.locate_dofs_topological(spaces.V, spaces.dim - 1, facets)
-        samples = Samples(every.cells[nodes], every.reference[nodes], every.x[nodes], nodes * 0.0)
+        samples = spaces.nodes.select(nodes)
         values = evaluate(spaces.read(value, _DIRICHLET), spaces.mesh, samples, _DIRICHLET)
         self.fixed[nodes], self.values[nodes] = True, values
         return global_range(spaces.comm, values) > 0
 
-    def _add_inflow(self, part: FluxBoundary, facets: npt.NDArray, value: Value) -> bool:
-        """Add a part's flux, which stands for a value, to the inflow. Tell if there is any."""
-        spaces, cells = self._spaces, self._spaces.cells[: self._spaces.owned_cells]
-
-        def integrals(ds: ufl.Measure) -> Array:
-            with blame(_NEUMANN):
-                form = compile_form(part.flux * ufl.TestFunction(spaces.Q) * ds, spaces.comm)
-            return spaces.assemble_vector(form)
-
-        inflow = integrals(part.ds)
-        refuse(spaces, spaces.cells, ~np.isfinite(inflow), f"{_NEUMANN} is NaN or infinite")
+    def _add_flux(self, condition: Neumann | Robin, facets: npt.NDArray, ds: ufl.Measure) -> bool:
+        """Add a Neumann or Robin part. Tell whether it lets anything through."""
+        spaces, exchange, transfer = self._spaces, np.zeros_like(self.exchange), None
+        given = condition.value if isinstance(condition, Neumann) else condition.flux
+        flux, inflow = self._read(given, _NEUMANN, facets, ds)
+        if isinstance(condition, Robin):
+            transfer, exchange = self._read(condition.transfer, _TRANSFER, facets, ds)
+            negative = self._integrals(abs(transfer) - transfer, _TRANSFER, ds)
+            refuse(spaces, spaces.cells, negative > _DIP * exchange, f"{_TRANSFER} is negative")
+            flux += transfer * self._read(condition.ambient, _AMBIENT, facets, ds)[0]
+            inflow = self._integrals(flux, _NEUMANN, ds)
+        self.flux_boundaries.append(FluxBoundary(ds, flux, transfer))
         self.inflow += inflow
-        if _is_sampled(value, spaces):
-            compare_integrals(spaces, _NEUMANN, cells, inflow, _by_gauss(spaces, facets, value))
-        elif not isinstance(part.flux, fem.Constant):
-            compare_integrals(spaces, _NEUMANN, cells, inflow, integrals(part.ds(degree=_FINE)))
-        return global_sum(spaces.comm, inflow != 0) > 0
+        self.exchange += exchange
+        return global_any(spaces.comm, abs(inflow) + exchange)
 
-    def _flux(self, facets: npt.NDArray, value: Value) -> Expr:
+    def _read(
+        self, value: Value, name: str, facets: npt.NDArray, ds: ufl.Measure
+    ) -> tuple[Expr, Array]:
+        """Return a value as it can stand in a form on a part, and its integral by each cell."""
+        spaces, cells = self._spaces, self._spaces.cells[: self._spaces.owned_cells]
+        value = spaces.read(value, name)
         if isinstance(value, Real | ScalarValue | Zero):
-            return constant(self._spaces, float(value), _NEUMANN)
-        return (
-            _on_facets(self._spaces, facets, value) if _is_sampled(value, self._spaces) else value
-        )
+            number = constant(spaces, float(value), name)
+            return number, _by_gauss(spaces, facets, float(value), name)
+        is_sampled = _is_sampled(value, spaces)
+        expression = _on_facets(spaces, facets, value, name) if is_sampled else value
+        integrals = self._integrals(expression, name, ds)
+        refuse(spaces, spaces.cells, ~np.isfinite(integrals), f"{name} is NaN or infinite")
+        if is_sampled:
+            finer = _by_gauss(spaces, facets, value, name)
+        else:
+            finer = self._integrals(expression, name, ds(degree=_FINE))
+        compare_integrals(spaces, name, cells, integrals, finer)
+        return expression, integrals
+
+    def _integrals(self, density: Expr, name: str, ds: ufl.Measure) -> Array:
+        spaces = self._spaces
+        with blame(name):
+            form = compile_form(density * ufl.TestFunction(spaces.Q) * ds, spaces.comm)
+        return spaces.assemble_vector(form)
+
+
+@contextmanager
+def about_control(name: str) -> Iterator[None]:
+    """Put a control's name before an `InputError` about its set."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"The set of the control {name!r}: {error}") from None
 
 
 def _is_sampled(value: Value, spaces: Spaces) -> bool:
@@ -157,21 +256,14 @@ def _is_sampled(value: Value, spaces: Spaces) -> bool:
     return not isinstance(value, Real) and (not is_ufl or is_foreign(value, spaces.mesh))
 
 
-def _by_gauss(spaces: Spaces, facets: npt.NDArray, value: Value) -> Array:
+def _by_gauss(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Array:
     """Integrate a value over some boundary facets, and return the sum for each owned cell."""
-    dim, corners = spaces.dim, spaces.corners
-    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, dim - 1), facets))
-    ends = np.array(basix.topology(spaces.mesh.basix_cell())[dim - 1])[opposite]
-    x, weights = simplex_rule(
-        np.take_along_axis(corners(cells), ends[..., None], 1).transpose(1, 2, 0)
-    )
-    each, x = cells.repeat(weights.shape[1]).astype(np.int32), x.reshape(dim, weights.size).T
-    samples = Samples(each, x * np.nan, x, weights.ravel())  # Only UFL needs reference points.
-    values = evaluate(value, spaces.mesh, samples, _NEUMANN)
-    return np.bincount(each, values * samples.weights, spaces.owned_cells)
+    samples = boundary_patch(spaces, facets).samples(DEGREE)
+    values = evaluate(value, spaces.mesh, samples, name)
+    return np.bincount(samples.cells, values * samples.weights, spaces.owned_cells)
 
 
-def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value) -> Expr:
+def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Expr:
     """Interpolate a value on each of some boundary facets alone, so that it may jump between them.
 
     It is held as the normal component of a discontinuous vector. At a node, the ray from the vertex
@@ -186,7 +278,7 @@ def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value) -> Expr:
     edges = corners[:, 1:] - corners[:, :1]
     x, each = corners[:, :1] + inside @ edges, cells.repeat(nodes.shape[1]).astype(np.int32)
     samples = Samples(each, inside.reshape(-1, dim), x.reshape(-1, dim), each * 0.0)
-    values = evaluate(value, spaces.mesh, samples, _NEUMANN).reshape(nodes.shape)
+    values = evaluate(value, spaces.mesh, samples, name).reshape(nodes.shape)
 
     rays = (exact - element.points[opposite, None]) @ edges
     steepness = np.linalg.norm(

@@ -36,8 +36,9 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
             tightness = spaces.combine(spaces.V.dofmap.index_map, tightness, greatest=True)
         limits.append(-sign * tightness[: spaces.owned])
     owned, vertex = slice(spaces.owned), spaces.is_vertex
-    x, fixed, given = spaces.nodes.x[owned], boundary.fixed[owned], boundary.values[owned]
-    lower, upper, slack = _ordered(spaces, limits, x, "state", vertex)
+    x, given = spaces.nodes.x[owned], boundary.values[owned]
+    fixed = (boundary.fixed & ~boundary.controlled)[owned]
+    lower, upper, slack = ordered_bounds(spaces, limits, x, "state", vertex)
     slack += _rounding(spaces, given)
     excluded = vertex & fixed & ((given < lower - slack) | (given > upper + slack))
     _refuse(spaces, excluded, x, "The bounds on the state exclude the boundary value")
@@ -55,7 +56,7 @@ def control_bounds(spaces: Spaces, bounds: Bounds) -> tuple[Array, Array] | None
         value, name = getattr(bounds, side), f"The {side} bound on the control"
         value = sign * np.inf if value is None else value
         limits.append(sample(spaces, value, midpoint, name, cells, allow_infinite=True)[:, 0])
-    lower, upper, _ = _ordered(spaces, limits, spaces.midpoints, "control")
+    lower, upper, _ = ordered_bounds(spaces, limits, spaces.midpoints, "control")
     return (lower, upper) if global_any(spaces.comm, np.isfinite([lower, upper])) else None
 
 
@@ -86,7 +87,7 @@ class Overshoot:
         return global_max(self._spaces.comm, np.array(worst))
 
 
-def _ordered(
+def ordered_bounds(
     spaces: Spaces, limits: list[Array], x: Array, what: str, checked: Mask | bool = True
 ) -> tuple[Array, Array, Array]:
     """Refuse bounds that leave no room, and return them with the rounding that is allowed."""

@@ -19,6 +19,7 @@ from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import evaluate_in_cells
+from wgocp.geometry.samples import interior_rule
 from wgocp.meshes.validity import place
 
 _ROUNDING = 1e-14  # Values that differ by less than this fraction are the same.
@@ -103,7 +104,7 @@ def means(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
     """Return the mean of a value over each owned cell."""
     cells = spaces.cells[: spaces.owned_cells]
     degree = 0 if isinstance(value, Real) else spaces.quadrature_degree
-    points, weights = basix.make_quadrature(spaces.mesh.basix_cell(), degree)
+    points, weights = interior_rule(spaces.mesh.basix_cell(), degree)
     values = sample(spaces, value, points, name, cells)
     if not signed:
         refuse(spaces, cells, values < 0, f"{name} is negative")
@@ -121,12 +122,12 @@ def _check_means(
     """
     cell, degree = spaces.mesh.basix_cell(), spaces.quadrature_degree
     owned = cells < spaces.owned_cells
-    cells, values, weights = cells[owned], values[owned], basix.make_quadrature(cell, degree)[1]
+    cells, values, weights = cells[owned], values[owned], interior_rule(cell, degree)[1]
     first, volumes = values @ (weights / weights.sum()), spaces.volumes[cells]
     typical = dot(spaces.comm, volumes, abs(first)) / global_sum(spaces.comm, volumes)
     varies = np.ptp(values, axis=1) > _ROUGH * (typical if power > 0 else first)
     if global_any(spaces.comm, varies):
-        points, weights = basix.make_quadrature(cell, degree + 1)
+        points, weights = interior_rule(cell, degree + 1)
         second = first.copy()
         second[varies] = (
             sample(spaces, value, points, name, cells[varies]) @ weights / weights.sum()
@@ -173,14 +174,13 @@ def quadratic_fit(spaces: Spaces) -> Sampling:
 
 def at_quadrature_points(spaces: Spaces) -> Sampling:
     """Return the values at the spaces' quadrature points, which serve cell integrals alone."""
+    cell = spaces.mesh.basix_cell()
+    points, weights = interior_rule(cell, spaces.quadrature_degree)
 
     def element(shape: tuple[int, ...]) -> Any:
-        cell = spaces.mesh.basix_cell()
-        return basix.ufl.quadrature_element(
-            cell, value_shape=shape, degree=spaces.quadrature_degree
-        )
+        return basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
 
-    return Sampling(element(()).custom_quadrature()[0], element)
+    return Sampling(points, element)
 
 
 def tabulate(spaces: Spaces, sampling: Sampling, value: Any, name: str) -> Array:

@@ -1,18 +1,22 @@
 """Reading a user's own term of the cost, and refusing what would not be minimised as written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.classes import Abs, Condition, Grad, MaxValue, MinValue
 
-from wgocp.core.arrays import global_any
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
+from wgocp.core.matrices import add, multiply, product, transpose
 from wgocp.core.parallel import collective
+from wgocp.fem.controls import Controls, NamedControls
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional
 from wgocp.geometry.evaluate import blame
@@ -21,48 +25,97 @@ from wgocp.meshes.functions import shared_function
 _NAME = "The extra cost"
 _KINKS = {Abs: "abs", MaxValue: "max_value", MinValue: "min_value", Condition: "a condition"}
 
-type Cost = Callable[[fem.Function, fem.Function], ufl.Form]
+type Cost = Callable[[fem.Function, Any], ufl.Form]
 
 
-def extra_cost(spaces: Spaces, cost: Cost, y: fem.Function) -> Functional:
-    """Return a user's functional of the state y and of a control. Collective.
+class ExtraCost:
+    """A user's functional of the state and of the controls' unknowns. All of it is collective."""
 
-    Raises:
-        InputError: If it is not quadratic, or a part of it would vanish.
-    """
-    given, u = spaces.ghosted.given, fem.Function(spaces.Q)
-    state, control, sloped = (
-        shared_function(given, element) for element in (y.ufl_element(), u.ufl_element(), ("DG", 1))
-    )
-    trial = form = _call(spaces, cost, state, control)
+    def __init__(self, spaces: Spaces, cost: Cost, y: fem.Function, controls: Controls) -> None:
+        """Read it.
+
+        Raises:
+            InputError: If it is not quadratic, or a part of it would vanish.
+        """
+        homes: dict[str | None, Any] = {each.name: each.space for each in controls.actuators}
+        homes = homes or {None: spaces.Q}
+        given = spaces.ghosted.given
+        state = shared_function(given, y.ufl_element())
+        shown = {name: shared_function(given, home.ufl_element()) for name, home in homes.items()}
+        form = _call(spaces, cost, state, shown)
+        _check_quadratic(spaces, cost, state, shown, form)
+        for integral in form.integrals():
+            _check_subdomain(spaces, integral)
+        used = [name for name in homes if name is None or shown[name] in form.coefficients()]
+        variables = {state: y} | {shown[name]: fem.Function(homes[name]) for name in used}
+        with blame(_NAME):
+            form = spaces.read(form, _NAME, variables)
+            self._functional = Functional(spaces, form, *variables.values())
+        self._expansions: list[PETSc.Mat] | None = None
+        if isinstance(controls, NamedControls):
+            self._expansions = [controls.expansion(a) for a in controls.actuators if a.name in used]
+
+    def evaluate_all(self, y: Array, u: Array) -> tuple[float, list[Array]]:
+        """Return the value, and the gradients by y and by u."""
+        if self._expansions is None:
+            return self._functional.evaluate_all(y, u)
+        functions = (multiply(matrix, u) for matrix in self._expansions)
+        value, (by_y, *by_each) = self._functional.evaluate_all(y, *functions)
+        parts = (multiply(m, g, True) for m, g in zip(self._expansions, by_each, strict=True))
+        return value, [by_y, sum(parts, np.zeros_like(u))]
+
+    def hessian_blocks(self) -> dict[tuple[int, int], PETSc.Mat]:
+        """Assemble the second derivatives that do not vanish, where 0 is y and 1 is u."""
+        if self._expansions is None:
+            return self._functional.hessian_blocks()
+        blocks: dict[tuple[int, int], PETSc.Mat] = {}
+        for (row, column), block in self._functional.hessian_blocks().items():
+            block = product(block, self._expansions[column - 1]) if column else block
+            block = product(transpose(self._expansions[row - 1]), block) if row else block
+            if (key := (min(row, 1), min(column, 1))) in blocks:
+                add(block, blocks[key], within_pattern=False)
+            blocks[key] = block
+        return blocks
+
+
+def _check_quadratic(
+    spaces: Spaces, cost: Cost, state: fem.Function, controls: dict, form: ufl.Form
+) -> None:
     # UFL drops the gradient of a function in DG0 as soon as it is written. That of DG1 stays.
+    sloped = {
+        name: shared_function(spaces.ghosted.given, ("DG", 1))
+        for name, function in controls.items()
+        if function.ufl_element().discontinuous
+    }
     with suppress(InputError):  # The cost may rely on the control's own space.
-        trial = _call(spaces, cost, state, sloped)
+        form = _call(spaces, cost, state, controls | sloped)
     with blame(_NAME):
-        expanded = expand_derivatives(trial)
-    if any(sloped in extract_coefficients(node) for node in extract_type(expanded, Grad)):
+        expanded = expand_derivatives(form)
+
+    def holds(kind: type, functions: Iterable[fem.Function]) -> bool:
+        inside = {f for node in extract_type(expanded, kind) for f in extract_coefficients(node)}
+        return not inside.isdisjoint(functions)
+
+    if holds(Grad, sloped.values()):
         raise InputError(
             f"{_NAME} holds a derivative of the control, which is constant in each cell. For a "
             "smooth control, penalise ufl.jump(u)**2 / h on ufl.dS."
         )
-    variables = {state, control, sloped}
     for kind, name in _KINKS.items():  # Their second derivatives vanish, as if they were linear.
-        if any(variables & {*extract_coefficients(n)} for n in extract_type(expanded, kind)):
+        if holds(kind, [state, *controls.values(), *sloped.values()]):
             raise InputError(
                 f"{_NAME} must be quadratic in the state and control, and holds {name} of them."
             )
-    for integral in form.integrals():
-        _check_subdomain(spaces, integral)
-    with blame(_NAME):
-        return Functional(spaces, spaces.read(form, _NAME, {state: y, control: u}), y, u)
 
 
-def _call(spaces: Spaces, cost: Cost, y: fem.Function, u: fem.Function) -> ufl.Form:
+def _call(spaces: Spaces, cost: Cost, y: fem.Function, controls: dict) -> ufl.Form:
+    """Call a cost with the controls by name, or with the default control, which has none."""
     with collective(spaces.comm):
         try:
-            form = cost(y, u)
+            form = cost(y, controls.get(None, dict(controls)))
         except Exception as error:
-            raise InputError(f"{_NAME} raised {error!r}.") from error
+            hint = "" if None in controls else f" It gets the controls by name: {list(controls)}."
+            raise InputError(f"{_NAME} raised {error!r}.{hint}") from error
         if not isinstance(form, ufl.Form) or form.arguments():
             raise InputError(f"{_NAME} must return a UFL functional, such as y**2 * dx.")
     return form

@@ -9,19 +9,19 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_min
+from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min
 from wgocp.core.errors import InputError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.bounds import Overshoot, control_bounds, state_bounds
+from wgocp.fem.bounds import Overshoot, state_bounds
 from wgocp.fem.coefficients import (
     integrand,
     means,
     quadratic_fit,
-    refuse,
 )
 from wgocp.fem.connectivity import connected_components, interior_facets
-from wgocp.fem.extra_cost import extra_cost
+from wgocp.fem.controls import Controls, DefaultControl, NamedControls
+from wgocp.fem.extra_cost import ExtraCost
 from wgocp.fem.operator import sample_operator
 from wgocp.fem.resolution import unresolved_coefficients
 from wgocp.fem.spaces import Spaces
@@ -29,8 +29,6 @@ from wgocp.fem.state_equation import StateEquation
 from wgocp.fem.terms import Functional, Term
 from wgocp.fem.tracking import tracking_terms
 from wgocp.meshes.domain import as_domain
-from wgocp.problem.data import Value
-from wgocp.problem.pde import Neumann
 from wgocp.problem.problems import Problem
 
 _MILD_CONTRAST = 100  # In β κ², the coefficient of the fourth-order problem.
@@ -45,7 +43,7 @@ class Model:
     Attributes:
         state_bounds: The lower and upper bounds of the owned nodes. At a Dirichlet node, both are
             its value.
-        control_bounds: Those of the owned cells, unless none is finite.
+        controls: The controls, with their bounds and their cost.
         overshoot: Measures how far a state passes its bounds between the nodes.
         point_data: The targets and the weights, in two rows, of each term that tracks `Points`.
         state_costs: The terms in the state alone, each with its name: tracking, or a plate's load.
@@ -53,7 +51,6 @@ class Model:
         source: The mean of its source over each owned cell.
         state_equation: Its conforming form.
         beta: The problem's β if that is a number, or else one.
-        beta_profile: The mean of the problem's β over each owned cell, divided by `beta`.
         extra_cost: The user's functional of the state and the control, if there is one.
     """
 
@@ -62,9 +59,14 @@ class Model:
         domain = as_domain(problem.mesh)
         self.spaces = spaces = Spaces(domain, degree)
         self._mesh_warnings = domain.warnings
-        self.boundary = Boundary(spaces, problem.boundary)
+        self.boundary = Boundary(spaces, problem.boundary, problem.named_controls)
         self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
-        self.control_bounds = control_bounds(spaces, problem.control_bounds)
+        self.beta = float(problem.beta) if isinstance(problem.beta, Real) else 1.0
+        self.controls: Controls
+        if problem.named_controls:
+            self.controls = NamedControls(spaces, problem, self.beta, self.boundary)
+        else:
+            self.controls = DefaultControl(spaces, problem, self.beta)
         self.overshoot = Overshoot(spaces, problem.bounds)
 
         y = fem.Function(spaces.V)
@@ -84,10 +86,21 @@ class Model:
         self.source = means(spaces, problem.equation.source, "The source")
         means(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Is it too rough?
         self.state_equation = StateEquation(spaces, self.boundary, problem.equation)
-        self.beta, self.beta_profile = _split_beta(spaces, problem.beta)
         self.extra_cost = None
         if problem.extra_cost is not None:
-            self.extra_cost = extra_cost(spaces, problem.extra_cost, y)
+            self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
+
+    @property
+    def beta_profile(self) -> Array:
+        """For the default control, the mean of β over each owned cell, divided by `beta`."""
+        assert isinstance(self.controls, DefaultControl)
+        return self.controls.beta_profile
+
+    @cached_property
+    def control_bounds(self) -> Array | None:
+        """The bounds on the controls, unless none is finite."""
+        bounds = self.controls.bounds
+        return bounds if global_any(self.spaces.comm, np.isfinite(bounds)) else None
 
     @cached_property
     def state_hessians(self) -> list[tuple[Term, PETSc.Mat]]:
@@ -102,8 +115,8 @@ class Model:
 
     def costs(self, y: Array, u: Array, beta: float) -> tuple[dict[str, float], Array, Array]:
         """Return the terms of J(y, u) by name, for a value of `beta`, and its two gradients."""
-        by_y, by_u = np.zeros_like(y), beta * self.beta_profile * self.spaces.volumes * u
-        costs = {"control": dot(self.spaces.comm, u, by_u) / 2}
+        value, by_u = self.controls.cost(u, beta)
+        costs, by_y = {"control": value}, np.zeros_like(y)
         for name, term in self.state_costs:
             value, gradient = term.evaluate(y)
             costs[name], by_y = costs.get(name, 0.0) + value, by_y + gradient
@@ -129,13 +142,16 @@ class Model:
 
     @cached_property
     def floating(self) -> Mask:
-        """The cells of the parts that have neither a Dirichlet condition nor a reaction.
+        """The cells of the parts that have no Dirichlet condition, transfer or reaction.
 
         There a constant solves the homogeneous equation, so that it takes no control.
         """
-        if not any(isinstance(condition, Neumann) for condition in self.boundary.conditions):
-            return np.zeros(len(self.spaces.cells), bool)
-        return self._cells_without(self.state_equation.fixed, self.operator.reaction.any(axis=1))
+        anchored = np.zeros(len(self.spaces.cells), bool)
+        if not self.boundary.flux_boundaries:
+            return anchored
+        anchored[: self.spaces.owned_cells] = self.boundary.exchange > 0
+        anchored |= self.operator.reaction.any(axis=1)
+        return self._cells_without(self.state_equation.fixed, anchored)
 
     @cached_property
     def undetermined(self) -> Mask:
@@ -185,11 +201,3 @@ class Model:
     @cached_property
     def _parts(self) -> tuple[npt.NDArray, int]:
         return connected_components(self.spaces, interior_facets(self.spaces)[1])
-
-
-def _split_beta(spaces: Spaces, beta: Value) -> tuple[float, Array]:
-    if isinstance(beta, Real):
-        return float(beta), np.ones(spaces.owned_cells)
-    profile = means(spaces, beta, "beta", signed=False)
-    refuse(spaces, spaces.cells, profile <= 0, "beta must be positive, and is zero")
-    return 1.0, profile

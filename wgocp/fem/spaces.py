@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -21,12 +22,13 @@ from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.matrices import from_rows
-from wgocp.geometry.samples import Samples
+from wgocp.geometry.samples import Samples, barycentric
 from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.functions import shared_space
 from wgocp.meshes.ghosts import GhostedDomain
 from wgocp.meshes.validity import name_one
+from wgocp.problem.shapes import Shape, Tagged
 
 _ROUNDING = 1e-12  # In a barycentric coordinate.
 _STRETCHED = 3  # The longest edge over the size, of a triangle that is nine times as long as high.
@@ -69,6 +71,12 @@ class Spaces:
         """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective."""
         return snapshot(self.ghosted, data, name, variables or {})
 
+    def own_shape(self, shape: Shape) -> Shape:
+        """Return a shape with any tags of the user's mesh moved to `mesh`. Collective."""
+        if isinstance(shape, Tagged) and shape.tags is not None:
+            return replace(shape, tags=self.ghosted.tags_to_ghosted(shape.tags))
+        return shape
+
     def corners(self, cells: npt.NDArray | slice = slice(None)) -> Array:
         """Return the vertices of cells, with shape (cells, dim + 1, dim)."""
         return self.mesh.geometry.x[:, : self.dim][self.mesh.geometry.dofmaps[0][cells]]
@@ -90,8 +98,7 @@ class Spaces:
         places = np.zeros(dofs.max(initial=-1) + 1, np.int64)
         places[dofs.ravel()] = np.arange(dofs.size)
         cells, local = np.divmod(places, dofs.shape[1])
-        barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
-        x = np.einsum("nv,nvd->nd", barycentric[local], self.corners(cells))
+        x = np.einsum("nv,nvd->nd", barycentric(reference)[local], self.corners(cells))
         return Samples(cells.astype(np.int32), reference[local], x, np.ones(len(x)))
 
     @cached_property
@@ -151,8 +158,7 @@ class Spaces:
         The other columns are empty, and so are those of the `fixed` vertices.
         """
         owned = slice(self.owned)
-        reference = self.nodes.reference[owned]
-        weights = np.column_stack([1 - reference.sum(axis=1), reference])
+        weights = barycentric(self.nodes.reference[owned])
         vertices = self.V.dofmap.list[self.nodes.cells[owned], : self.dim + 1]
         used = (weights > _ROUNDING) & ~fixed[vertices]
         starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])

@@ -20,9 +20,9 @@ class StateEquation:
 
     Find y in V, with its Dirichlet values, such that for all v in V that vanish there
 
-        ∫ F(y)·∇v + (b·∇y + cy) v = ∫ (u + f) v + ∫_N g v.
+        ∫ F(y)·∇v + (b·∇y + cy) v + ∫_N α y v = ∫ f v + ∫_N g v + the load B u of the controls.
 
-    The data are read at once, and the matrices are assembled on demand. They keep the rows and
+    The data are read at once, and the matrix is assembled on demand. It keeps the rows and
     columns of the Dirichlet nodes.
 
     Attributes:
@@ -34,7 +34,7 @@ class StateEquation:
     def __init__(
         self, spaces: Spaces, boundary: Boundary, given: Equation | ConvectionDiffusion
     ) -> None:
-        self._spaces = spaces
+        self._spaces, self._flux_boundaries = spaces, boundary.flux_boundaries
         self.operator = sample_operator(spaces, given, at_quadrature_points(spaces))
         self.fixed: Mask = boundary.fixed[: spaces.owned]
         v, source = ufl.TestFunction(spaces.V), integrand(spaces, given.source, "The source")
@@ -50,13 +50,11 @@ class StateEquation:
         density = dot(equation.flux(y), grad(v))
         if equation.lower_order is not None:
             density += equation.lower_order(y) * v
-        return spaces.assemble_matrix(density * _measure(spaces, density))
-
-    def control_matrix(self) -> PETSc.Mat:
-        """Assemble the matrix B, for a control in DG0."""
-        spaces = self._spaces
-        u, v = ufl.TrialFunction(spaces.Q), ufl.TestFunction(spaces.V)
-        return spaces.assemble_matrix(u * v * ufl.dx)
+        form = density * _measure(spaces, density)
+        for part in self._flux_boundaries:
+            if part.transfer is not None:
+                form += part.transfer * y * v * part.ds
+        return spaces.assemble_matrix(form)
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:

@@ -1,7 +1,5 @@
 """Tracking terms: whole cells as a UFL functional, all else as a sum over samples."""
 
-from dataclasses import replace
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,7 +15,7 @@ from wgocp.geometry.cover import cover
 from wgocp.geometry.evaluate import evaluate
 from wgocp.problem.data import format_point
 from wgocp.problem.problems import Tracking
-from wgocp.problem.shapes import Points, Tagged
+from wgocp.problem.shapes import Points
 
 
 def tracking_terms(
@@ -27,9 +25,7 @@ def tracking_terms(
 
     For `Points`, the targets and the weights of all of them come too, in two rows.
     """
-    shape = tracking.shape
-    if isinstance(shape, Tagged) and shape.tags is not None:
-        shape = replace(shape, tags=spaces.ghosted.tags_to_ghosted(shape.tags))
+    shape = spaces.own_shape(tracking.shape)
     covered = cover(spaces.domain, shape)
     cells, samples = covered.whole_cells, covered.samples
     names = (f"The target of {name}", f"The weight of {name}")

@@ -48,7 +48,7 @@ def cover(domain: Domain, shape: shapes.Shape) -> Cover:
     mesh, tdim = domain.mesh, domain.mesh.topology.dim
     plain = np.ndarray | np.number | str | int | float
     parts = [part for part in vars(shape).values() if isinstance(part, plain)]
-    require_same(mesh.comm, "A tracked set", type(shape).__name__, *parts)
+    require_same(mesh.comm, "A set", type(shape).__name__, *parts)
     count = mesh.topology.index_map(tdim).size_local
     match shape:
         case shapes.Points():
@@ -83,7 +83,7 @@ def _cover_curve(
 def _cover_region(mesh: Mesh, shape: shapes.Polygon | shapes.Disc) -> Cover:
     owned, kind = OwnedCells(mesh), type(shape).__name__.lower()
     if owned.dim != 2:
-        raise InputError(f"A {kind} needs a 2D mesh. In 3D, track a group of cells or facets.")
+        raise InputError(f"A {kind} needs a 2D mesh. In 3D, use a group of the mesh.")
     with collective(mesh.comm):
         if isinstance(shape, shapes.Disc):
             whole, samples = cut_disc(owned, shape)

@@ -34,6 +34,25 @@ class Samples:
         """Return no samples, for a mesh of dimension `dim`."""
         return cls(np.empty(0, np.int32), np.empty((0, dim)), np.empty((0, dim)), np.empty(0))
 
+    def select(self, rows: npt.NDArray | slice) -> Self:
+        """Return some of the samples."""
+        return type(self)(self.cells[rows], self.reference[rows], self.x[rows], self.weights[rows])
+
+
+def barycentric(reference: npt.NDArray) -> npt.NDArray:
+    """Return the barycentric coordinates of points in a reference simplex, one to a row."""
+    return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+def interior_rule(cell: basix.CellType, degree: int) -> tuple[npt.NDArray, npt.NDArray]:
+    """Return a rule with positive weights, whose points lie inside a reference simplex.
+
+    Basix's default rules for tetrahedra have points on the facets, where data may jump.
+    """
+    is_fit = degree <= 2 or cell != basix.CellType.tetrahedron
+    kind = basix.QuadratureType.default if is_fit else basix.QuadratureType.xiao_gimbutas
+    return basix.make_quadrature(cell, degree, kind)
+
 
 def gauss_rule(count: int) -> tuple[npt.NDArray, npt.NDArray]:
     """Return the points and weights of the Gauss rule on [0, 1]."""

@@ -8,9 +8,9 @@ from wgocp.core.arrays import Array
 from wgocp.core.errors import InfeasibleError
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Discretization, Method, Progress, Result
-from wgocp.methods.state_adjoint.method import StateAdjointDiscretization
+from wgocp.methods.state_adjoint.method import StateAdjoint, StateAdjointDiscretization
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
-from wgocp.methods.weak_galerkin.method import WeakGalerkin
+from wgocp.methods.weak_galerkin.method import WeakGalerkin, needs_state_adjoint
 from wgocp.optimize.options import SolverOptions
 from wgocp.preconditioners.subdomains import Schwarz
 
@@ -27,6 +27,8 @@ class Automatic(Method):
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
         """Assemble a problem. Collective."""
+        if needs_state_adjoint(model):
+            return StateAdjoint().discretize(model, options)
         first = WeakGalerkin().discretize(model, options)
         if not model.problem.has_control or isinstance(options.preconditioner, Schwarz):
             return first
@@ -43,6 +45,8 @@ class _WithReserve:
         return StateAdjointDiscretization(self._first.conforming, self._options)
 
     def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+        if beta == 0:
+            return self._second.solve(beta, start, progress)
         if self._options.tao_type() != "python":
             return self._first.solve(beta, start, progress)
         try:

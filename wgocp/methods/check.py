@@ -22,7 +22,7 @@ from dolfinx import fem
 
 from wgocp.core.arrays import Array, dot, global_range, max_norm
 from wgocp.core.errors import LinearSolveError
-from wgocp.core.matrices import multiply
+from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.fem.spaces import assign
 from wgocp.methods.interface import Result
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -100,7 +100,7 @@ class Check:
         rhs += self._shift_of_adjoint(by_u - result.control_multiplier)
         p = problem.solver.solve(rhs, _FINE, transposed=True)
         slope = by_u + multiply(constraints.control_matrix, p, transposed=True)
-        curvature = problem.control_weights(beta)
+        curvature = diagonal_of(problem.control_hessian(beta))
         limits = (constraints.split(side)[1] for side in constraints.bounds)
         change = np.clip(u - slope / curvature, *limits) - u
         dual = sum(costs.values()) - dot(comm, p, residual)
@@ -150,7 +150,8 @@ class Check:
         problem, constraints = self._problem, self._problem.constraints
         sizes = [max_norm(self._comm, part) for part in (result.state, result.control)]
         try:
-            problem.try_multipliers(result.multiplier[problem.free], constraints.spread(*sizes))
+            if (p := problem.adjoint_of(result.multiplier[problem.free])) is not None:
+                constraints.require_feasible(p, constraints.spread(*sizes))
         except Conflict as conflict:
             raise problem.infeasible(conflict) from None
 

@@ -23,13 +23,13 @@ class Result:
     Attributes:
         method: The name of the method that gave it.
         state: y at each node.
-        control: u in each cell.
+        control: The unknowns of the controls: for the default one, u in each cell.
         piecewise_control: The mean of L y − f in each cell.
         adjoint: p at each node, where βu + p = 0 off the control's bounds. A plate has none.
         multiplier: The force of the bounds at each node: ≥ 0 on the lower, ≤ 0 on the upper.
         contact: −1 at nodes on the lower bound, 1 on the upper, and 0 elsewhere.
-        control_multiplier: The force of the bounds on the control in each cell.
-        control_contact: The side of the control in each cell.
+        control_multiplier: The force of the bounds on each of those unknowns.
+        control_contact: The side of each.
         costs: The terms of the cost, by name.
         residual: That of the optimality conditions, free of units.
         failure: Why this is no solution, if it is none.

@@ -3,9 +3,11 @@
 Its unknown is x = (y, u). Each rank holds its part of y, followed by its part of u.
 """
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -14,13 +16,19 @@ import numpy.typing as npt
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask, dot, global_sum, max_norm
+from wgocp.core.errors import InputError
 from wgocp.core.matrices import diagonal_of, map_entries, multiply
+from wgocp.optimize.program import ActiveSet
 
 NOT_CONVEX = "The cost is not convex, so it has no minimum. Make the extra cost convex."
 
 _ROUNDING = 1e-13  # A sum below this fraction of its terms is zero.
 _PLAUSIBLE = 1e4  # A miss of more than so many times the state is the quotient of rounding errors.
 _OUT_OF_REACH = 1e8  # A solution so many times the expected size would keep no digit of the bounds.
+
+
+type Solve = Callable[[Array, float, bool], Array]
+"""Solves with A or its transpose to a relative accuracy, for a vector or the rows of an array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ class Constraints:
         control_matrix: The matrix B.
         load: The vector f.
         bounds: The lower and the upper bounds, in two rows. They may be infinite or equal.
+        budgets: How many of this rank's entries of y, at its end, are no nodes but sums of u.
     """
 
     comm: MPI.Comm
@@ -39,14 +48,17 @@ class Constraints:
     control_matrix: PETSc.Mat
     load: Array
     bounds: Array
+    budgets: int = 0
 
     def split(self, x: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
         """Return the parts of a vector that belong to y and to u."""
         return x[: len(self.load)], x[len(self.load) : self.bounds.shape[1]]
 
-    def spread(self, for_state: float, for_control: float) -> Array:
-        """Return the vector that has one number for all of y, and another for all of u."""
-        return np.where(np.arange(self.bounds.shape[1]) < len(self.load), for_state, for_control)
+    def spread(self, for_state: float, for_control: float | Array) -> Array:
+        """Return the vector that has one number for all of y, and one or an array for u."""
+        x = np.full(self.bounds.shape[1], float(for_state))
+        x[len(self.load) :] = for_control
+        return x
 
     def residual(self, x: Array) -> Array:
         """Return A y − B u − f."""
@@ -61,6 +73,20 @@ class Constraints:
         """Return (Aᵀp, −Bᵀp)."""
         on_state = multiply(self.stiffness, p, transposed=True)
         return np.concatenate([on_state, -multiply(self.control_matrix, p, transposed=True)])
+
+    def widened(self, margin: float) -> Self:
+        """Return the constraints with more room on each side of the state."""
+        is_node = np.arange(self.bounds.shape[1]) < len(self.load) - self.budgets
+        return replace(self, bounds=self.bounds + np.outer([-margin, margin], is_node))
+
+    def land(self, x: Array, multipliers: Array, reach: Array) -> tuple[Array, Array, ActiveSet]:
+        """Put each unknown that is within reach of a bound on it, and free the others of force."""
+        lower, upper = self.bounds
+        below, above = x <= lower + reach, x >= upper - reach
+        below &= ~above | (multipliers < 0)
+        active_set = np.where(below, -1, above).astype(np.int8)
+        multipliers = np.where(active_set * multipliers > 0, multipliers, 0.0)
+        return np.where(below, lower, np.where(above, upper, x)), multipliers, active_set
 
     def require_feasible(self, p: Array, sizes: Array) -> None:
         """Raise `Conflict` if p proves that the constraints cannot all hold.
@@ -83,9 +109,8 @@ class Constraints:
         margin = dot(comm, z, least) - dot(comm, p, self.load)
         noise = dot(comm, rounding, sizes) + _ROUNDING * dot(comm, abs(p), abs(self.load))
         if margin > noise:
-            force = global_sum(
-                comm, abs(self.split(z)[0]) * np.isfinite(self.bounds).any(axis=0)[: len(p)]
-            )
+            nodes = slice(len(p) - self.budgets)
+            force = global_sum(comm, abs(z[nodes]) * np.isfinite(self.bounds[:, nodes]).any(axis=0))
             plausible = margin < _PLAUSIBLE * force * max_norm(comm, self.split(sizes)[0])
             raise Conflict(abs(z), margin / force if plausible else None)
 
@@ -108,25 +133,70 @@ class Conflict(Exception):
         self.forces, self.miss = forces, miss
 
 
-@dataclass(frozen=True, eq=False)
-class ControlProgram:
-    """Minimise a convex quadratic under `Constraints`.
+class Objective(NamedTuple):
+    """A convex quadratic in x.
 
     Attributes:
-        evaluate: Returns the objective and its gradient. Collective.
+        evaluate: Returns its value and its gradient. Collective.
         hessian: The blocks of its Hessian H that do not vanish, where 0 is y and 1 is u.
+    """
+
+    evaluate: Callable[[Array], tuple[float, Array]]
+    hessian: Mapping[tuple[int, int], PETSc.Mat]
+
+
+def require_finite(comm: MPI.Comm, cost: float, gradient: Array) -> None:
+    """Refuse an objective that is not finite. Collective."""
+    if not math.isfinite(cost + global_sum(comm, gradient)):
+        raise InputError("The cost is not finite: some of the data are NaN or too large.")
+
+
+def greatest_gain(comm: MPI.Comm, slope: Array, curvature: Array, box: Array) -> float:
+    """Return how far a quadratic with a diagonal Hessian falls from zero in a box. Collective."""
+    move = np.clip(-slope / curvature, *box)
+    return -dot(comm, move, slope + curvature * move / 2)
+
+
+class Scales(NamedTuple):
+    """How the unknowns of a `ControlProgram` compare.
+
+    Attributes:
+        curvature: A positive diagonal that stands for H₁₁.
         mobility: A positive diagonal that stands for B H₁₁⁻¹ Bᵀ: the load that a unit adjoint buys.
+        units: For each control, the amounts that count as the same.
+        shares: Their weights in the norm of u, which add up to one.
+        unpriced: The controls that cost nothing.
+    """
+
+    curvature: Array
+    mobility: Array
+    units: Array
+    shares: Array
+    unpriced: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class ControlProgram:
+    """Minimise an `Objective` under `Constraints`, in the state and the controls together.
+
+    Attributes:
         undetermined: The nodes of the parts whose constant in y only bounds can determine.
-        try_multipliers: Takes forces on the state and the sizes of x, and passes the adjoint of
-            those forces to `Constraints.require_feasible`. Collective.
+        uniform: The controls whose column of B reaches many nodes.
+        adjoint_of: Returns the adjoint of some forces on the state, if it may prove that the
+            constraints conflict. Collective.
     """
 
     constraints: Constraints
-    evaluate: Callable[[Array], tuple[float, Array]]
-    hessian: Mapping[tuple[int, int], PETSc.Mat]
-    mobility: Array
+    objective: Objective
+    scales: Scales
     undetermined: Mask
-    try_multipliers: Callable[[Array, Array], None]
+    uniform: Mask
+    adjoint_of: Callable[[Array], Array | None]
+
+    @property
+    def hessian(self) -> Mapping[tuple[int, int], PETSc.Mat]:
+        """The blocks of H."""
+        return self.objective.hessian
 
     @cached_property
     def weights(self) -> Array:
@@ -135,10 +205,10 @@ class ControlProgram:
         For y that is the diagonal of H₀₀ + Aᵀ mobility⁻¹ A, as it takes a control to change y.
         """
         squares = map_entries(self.constraints.stiffness, np.square)
-        on_state = multiply(squares, 1 / self.mobility, transposed=True)
+        on_state = multiply(squares, 1 / self.scales.mobility, transposed=True)
         if (0, 0) in self.hessian:
             on_state += abs(diagonal_of(self.hessian[0, 0]))
-        return np.concatenate([on_state, abs(diagonal_of(self.hessian[1, 1]))])
+        return np.concatenate([on_state, self.scales.curvature])
 
     @cached_property
     def response(self) -> Array:
@@ -150,5 +220,5 @@ class ControlProgram:
         constraints = self.constraints
         on_state = abs(diagonal_of(self.hessian[0, 0])) if (0, 0) in self.hessian else 0.0
         squares = map_entries(constraints.stiffness, np.square)
-        per_load = on_state / multiply(squares, np.ones(len(self.mobility)))
+        per_load = on_state / multiply(squares, np.ones(len(constraints.load)))
         return multiply(map_entries(constraints.control_matrix, np.square), per_load, True)

@@ -3,13 +3,22 @@
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot, global_any
+from wgocp.core.arrays import Array, Mask, dot, global_any
 from wgocp.core.errors import LinearSolveError
-from wgocp.core.matrices import Shell, as_vec, diagonal_of, gram, multiply, shell_matrix, transpose
+from wgocp.core.matrices import (
+    Shell,
+    as_vec,
+    diagonal_of,
+    gram,
+    multiply,
+    shell_matrix,
+    submatrix,
+    transpose,
+)
 from wgocp.optimize.control_program import ControlProgram
 from wgocp.preconditioners.coupled import CoupledMultigrid
 
-_REMEDY = 'On stretched cells or at high contrasts, use the preconditioner "direct"'
+REMEDY = 'On stretched cells, at high contrasts or for beta = 0, use the preconditioner "direct"'
 _MOST_ITERATIONS = 100  # For one system. Multigrid that works takes a few for each digit.
 _USELESS = 0.1  # The relative error from which a step is not worth taking.
 _ON_ADJOINT = 1e-6  # The adjoint's share in the norm. Its effects on y and u count there already.
@@ -26,9 +35,9 @@ class IterativeSystem:
     cap = 1e8  # With more, GMRES fails more often. With less, the bounds can take many more steps.
 
     def __init__(
-        self, program: ControlProgram, ksp: PETSc.KSP, p1_prolongation: PETSc.Mat, x: Array
+        self, program: ControlProgram, ksp: PETSc.KSP, p1_prolongation: PETSc.Mat, x: Array | None
     ) -> None:
-        """Take over a Krylov solver that has its options prefix. The nodes lie at x."""
+        """Take over a Krylov solver that has its options prefix. See `CoupledMultigrid` for x."""
         self._comm, self._ksp = program.constraints.comm, ksp
         self._operators = operators = _Operators(program, p1_prolongation, x, ksp.prefix or "")
         self._is_probed = False
@@ -64,7 +73,7 @@ class IterativeSystem:
                 break
             ksp.setTolerances(rtol=0, atol=ksp.getResidualNorm() * min(rtol * size / error, 1) / 2)
         if not error <= _USELESS * size:
-            raise LinearSolveError(f"multigrid does not converge. {_REMEDY}")
+            raise LinearSolveError(f"multigrid does not converge. {REMEDY}")
         return step, iterations
 
     def _error(self, rhs: Array, step: Array) -> float:
@@ -81,7 +90,7 @@ class IterativeSystem:
         noise = np.random.default_rng(self._comm.rank).standard_normal(len(self._operators.scaling))
         found, _ = self._solve_scaled(self._operators.multiply(noise), _HIDDEN / self._norm(noise))
         if not self._norm(found - noise) <= _MISSED:
-            raise LinearSolveError(f"multigrid misses some errors. {_REMEDY}")
+            raise LinearSolveError(f"multigrid misses some errors. {REMEDY}")
 
     def _norm(self, v: Array) -> float:
         return np.sqrt(dot(self._comm, v, v))
@@ -90,38 +99,64 @@ class IterativeSystem:
 class _Operators:
     """The matrix and its preconditioner, for unknowns that are multiplied by `scaling`.
 
-    The preconditioner eliminates the control, by the diagonal of its block.
+    The preconditioner eliminates the fields of controls, by the diagonal of their block. Uniform
+    controls and budgets would fill the matrix of the cycle. They form a border instead, whose Schur
+    complement takes one cycle for each of its columns.
     """
 
     def __init__(
-        self, program: ControlProgram, p1_prolongation: PETSc.Mat, x: Array, prefix: str
+        self, program: ControlProgram, p1_prolongation: PETSc.Mat, x: Array | None, prefix: str
     ) -> None:
         self._constraints = constraints = program.constraints
-        self._hessian = program.hessian
-        self._transposed = transpose(constraints.control_matrix)
-        self._penalty = constraints.spread(np.nan, 0)  # Only G is up to date.
-        on_state, self._curvature = constraints.split(program.weights)
+        self._comm, self._hessian = constraints.comm, program.hessian
+        self._penalty = constraints.spread(np.nan, np.nan)
+        self._nodes = len(constraints.load) - constraints.budgets
+        is_node, is_field = np.arange(len(constraints.load)) < self._nodes, ~program.uniform
+        self._core = np.concatenate([is_node, is_field, is_node])
+        self._border = np.flatnonzero(~self._core)
+        self._counts = self._comm.allgather(len(self._border))
+
+        def core(matrix: PETSc.Mat | None, columns: Mask) -> PETSc.Mat | None:
+            return submatrix(matrix, is_node, columns) if matrix and sum(self._counts) else matrix
+
+        self._transposed = transpose(core(constraints.control_matrix, is_field))
+        self._fields = len(is_node) + np.flatnonzero(is_field)
+        self._own_curvature = diagonal_of(program.hessian[1, 1])[is_field]
+        self._curvature = program.scales.curvature[is_field]  # That for which G is up to date.
+        stiffness, tracking = (
+            core(matrix, is_node) for matrix in (constraints.stiffness, program.hessian.get((0, 0)))
+        )
         mobility = gram(self._transposed, 1 / self._curvature)
         self._multigrid = CoupledMultigrid(
-            constraints.stiffness, program.hessian.get((0, 0)), mobility, p1_prolongation, x, prefix
+            stiffness, tracking, mobility, p1_prolongation, x, prefix
         )
         # A smooth state has h⁴ times the energy of a rough one.
-        on_state = on_state * constraints.stiffness.getSize()[0] ** (-4 / 3)
+        on_state, on_control = constraints.split(program.weights)
+        on_state = on_state * np.where(is_node, constraints.stiffness.getSize()[0] ** (-4 / 3), 1)
         if (0, 0) in program.hessian:
             on_state = on_state + abs(diagonal_of(program.hessian[0, 0]))
-        self._energy = np.concatenate([on_state, self._curvature, _ON_ADJOINT * program.mobility])
+        self._energy = np.concatenate([on_state, on_control, _ON_ADJOINT * program.scales.mobility])
         self.scaling = np.sqrt(self._energy)
 
     def set_penalty(self, penalty: Array) -> None:
-        comm, split = self._constraints.comm, self._constraints.split
-        if not global_any(comm, penalty != self._penalty):
+        if not global_any(self._comm, penalty != self._penalty):
             return
-        on_state, on_control = split(penalty)
-        if global_any(comm, on_control != split(self._penalty)[1]):
-            self._multigrid.set_mobility(gram(self._transposed, 1 / (self._curvature + on_control)))
-        self._multigrid.set_up(on_state)
-        self._penalty = penalty
-        self.scaling = np.sqrt(self._energy + np.pad(penalty, (0, len(on_state))))
+        curvature = self._own_curvature + penalty[self._fields]
+        if global_any(self._comm, curvature != self._curvature):
+            self._multigrid.set_mobility(gram(self._transposed, 1 / curvature))
+        self._multigrid.set_up(penalty[: self._nodes])
+        self._penalty, self._curvature = penalty, curvature
+        self.scaling = np.sqrt(
+            self._energy + np.pad(penalty, (0, len(self._energy) - len(penalty)))
+        )
+        if count := sum(self._counts):
+            units = np.zeros((count, len(self.scaling)))
+            first = sum(self._counts[: self._comm.rank])
+            units[first + np.arange(len(self._border)), self._border] = 1
+            self._columns = np.array([self.multiply(unit) for unit in units])
+            # Each of these is a unit of the border, with the core that balances it.
+            self._lifts = units / self.scaling - [self._cycle(each) for each in self._columns]
+            self._schur = self._comm.allreduce(self._columns @ self._lifts.T)
 
     def multiply(self, scaled: Array) -> Array:
         constraints = self._constraints
@@ -132,10 +167,21 @@ class _Operators:
         return np.concatenate([force, constraints.apply(x)])
 
     def precondition(self, rhs: Array) -> Array:
-        constraints = self._constraints
-        on_state, on_control = constraints.split(rhs)
-        curvature = self._curvature + constraints.split(self._penalty)[1]
-        load = multiply(constraints.control_matrix, on_control / curvature)
-        y, p = self._multigrid(np.column_stack([on_state, rhs[len(self._penalty) :] + load])).T
-        u = (on_control + multiply(self._transposed, p.copy())) / curvature
-        return self.scaling * np.concatenate([y, u, p])
+        step = self._cycle(rhs)
+        if sum(self._counts):
+            own = np.concatenate(self._comm.allgather((rhs / self.scaling)[self._border]))
+            left = own - self._comm.allreduce(self._columns @ step)
+            step += np.linalg.solve(self._schur, left) @ self._lifts
+        return self.scaling * step
+
+    def _cycle(self, rhs: Array) -> Array:
+        """Solve roughly without the border, where the result is zero."""
+        on_state, on_control, on_adjoint = np.split(
+            rhs[self._core], [self._nodes, self._nodes + len(self._fields)]
+        )
+        load = multiply(self._transposed, on_control / self._curvature, transposed=True)
+        y, p = self._multigrid(np.column_stack([on_state, on_adjoint + load])).T
+        u = (on_control + multiply(self._transposed, p.copy())) / self._curvature
+        step = np.zeros_like(rhs)
+        step[self._core] = np.concatenate([y, u, p])
+        return step

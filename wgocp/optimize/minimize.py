@@ -1,6 +1,5 @@
 """Solving a programme: a first guess from the coarse levels, then TAO on the finest."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -9,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_sum, max_norm
+from wgocp.core.arrays import Array, max_norm
 from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
 from wgocp.optimize.active_set import active_set_steps, kkt_residual
+from wgocp.optimize.control_program import require_finite
 from wgocp.optimize.lagrangian import lagrangian_steps
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Iterate, QuadraticProgram, Step
@@ -83,8 +83,7 @@ def minimize(
     for bound in (program.lower[program.unknowns], program.upper[program.unknowns]):
         x = np.where(abs(x - bound) <= _ROUNDING * max_norm(comm, x), bound, x)
     point = Iterate(program, x, program.reached_bounds(program.apply(x)))
-    if not math.isfinite(point.cost + global_sum(comm, point.gradient)):
-        raise InputError("The cost is not finite: some of the data are NaN or too large.")
+    require_finite(comm, point.cost, point.gradient)
 
     def in_units(step: Step) -> Step:
         return step._replace(cost=step.cost * cost_unit)

@@ -54,7 +54,7 @@ class FactoredSystem:
         self._equations = program.constraints.stiffness.getSize()[0]
         self._matrix, self._penalty = _assemble(program), np.full(len(program.weights), np.nan)
         # With this scaling the matrix, and so the choice of pivots, is the same in any units.
-        self._scaling = np.concatenate([program.weights, program.mobility]) ** -0.5
+        self._scaling = np.concatenate([program.weights, program.scales.mobility]) ** -0.5
         with as_vec(self._scaling, self._comm) as scaling:
             self._matrix.diagonalScale(scaling, scaling)
         self._diagonal = diagonal_of(self._matrix)
@@ -74,12 +74,13 @@ class FactoredSystem:
         return step * self._scaling, self._ksp.getIterationNumber()
 
     def _factor(self, penalty: Array) -> None:
+        is_first = not global_any(self._comm, np.isfinite(self._penalty))
         self._penalty, extra = penalty, np.pad(penalty, (0, len(self._scaling) - len(penalty)))
         set_diagonal(self._matrix, self._diagonal + extra * self._scaling**2)
         factor(self._ksp.pc, symmetric=True)
         # A convex programme has one negative eigenvalue for each equation. Great penalties on
-        # dependent bounds leave some to rounding, so only the plain matrix is counted.
-        if not global_any(self._comm, penalty) and negative_pivots(self._ksp.pc) > self._equations:
+        # dependent bounds leave some to rounding, so only the first matrix is counted.
+        if is_first and negative_pivots(self._ksp.pc) > self._equations:
             raise InputError(NOT_CONVEX)
 
 

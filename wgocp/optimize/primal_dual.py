@@ -4,23 +4,32 @@ It goes all the way, and hands over to no active set method. On a plateau of con
 active bounds than controls, so that an active set is neither unique nor easily found.
 """
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from wgocp.core.arrays import Array, dot, global_any, global_sum, max_norm
-from wgocp.core.errors import InputError, LinearSolveError
+from wgocp.core.errors import LinearSolveError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.optimize.barrier import Barrier
-from wgocp.optimize.control_program import ControlProgram
+from wgocp.optimize.control_program import (
+    Conflict,
+    ControlProgram,
+    Solve,
+    greatest_gain,
+    require_finite,
+)
 from wgocp.optimize.optimality_system import OptimalitySystem
-from wgocp.optimize.program import ActiveSet, Step
+from wgocp.optimize.program import Step
 
 _CAP = 1e13  # The greatest penalty on a control, over its stiffness.
 _HOLD = 1e3  # The same ratio for the first point. It took the fewest steps on random problems.
 _MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
+_WIDER, _MOST_WIDENINGS, _MOST_TRIAL_STEPS = 1.25, 12, 40  # For `least_miss`.
+_NEARLY = 1e-4  # A violation that is small beside any miss worth reporting.
 _STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
 _SHORT = 0.1  # Steps below this length show that the path was taken up with too small a gap.
 _FURTHER, _MOST_RESTARTS = 100, 15  # The growth of that gap at a restart, and how often it grows.
@@ -45,12 +54,11 @@ class PrimalDual:
         self._program, self._constraints, self._system = program, program.constraints, system
         self._comm, self._bounds = program.constraints.comm, program.constraints.bounds
         self._floors, self._least_cost = np.zeros(2), 0.0  # From the minimiser without bounds.
-        self._iterations = 0
+        self._scales, self._iterations = program.scales, 0
         self.multipliers = np.zeros_like(program.weights)
-        self.adjoint = np.zeros_like(program.mobility)
+        self.adjoint = np.zeros_like(program.scales.mobility)
         self._move_to(np.zeros_like(program.weights))
-        if not math.isfinite(self.cost + global_sum(self._comm, self._residual)):
-            raise InputError("The cost is not finite: some of the data are NaN or too large.")
+        require_finite(self._comm, self.cost, self._residual)
 
     def steps(self, guess: Array | None) -> Iterator[Step]:
         """Move toward the solution for as long as steps are drawn.
@@ -66,24 +74,40 @@ class PrimalDual:
             LinearSolveError: If a step cannot be found.
         """
         nothing = np.zeros_like(self.x)
-        self._move(self._newton(nothing, nothing, _UNBOUNDED)[0])
+        # Without its bounds, a control that costs nothing could have any size. It gets a price.
+        price = self._constraints.spread(0, self._scales.curvature * self._scales.unpriced)
+        self._move(self._newton(price, -price * np.clip(0, *self._bounds), _UNBOUNDED)[0])
         self._floors, self._least_cost = _FLOOR * self._norms(self.x), self.cost
-        while not self._violation():  # Iterative refinement of the minimiser without bounds.
+        is_priced = not global_any(self._comm, price)
+        while is_priced and not self._violation():  # Iterative refinement of that minimiser.
             step, _ = self._newton(nothing, nothing, _UNBOUNDED)
             self._move(step)
             yield self._report(max(self._relative(step), self._violation()), changes=0)
         yield from self._barrier_steps(guess)
 
-    def land(self, tolerance: float) -> ActiveSet:
-        """Put each unknown that is within `tolerance` of a bound on it, and return that set."""
-        lower, upper = self._bounds
-        reach = tolerance * self._constraints.spread(*self._sizes())
-        below, above = self.x <= lower + reach, self.x >= upper - reach
-        below &= ~above | (self.multipliers < 0)
-        active_set = np.where(below, -1, above).astype(np.int8)
-        self.multipliers = np.where(active_set * self.multipliers > 0, self.multipliers, 0.0)
-        self._move_to(np.where(below, lower, np.where(above, upper, self.x)))
-        return active_set
+    def reach(self, tolerance: float) -> Array:
+        """Return the error that a residual allows in each unknown."""
+        return tolerance * self._each_size()
+
+    def is_feasible(self) -> bool:
+        """Tell whether the iterate nearly keeps its bounds."""
+        return self._violation() < _NEARLY
+
+    def verify(self, solve: Solve) -> float:
+        """Return the errors that a solver for A alone finds, whatever Newton's solver has missed.
+
+        They are the distance from the state of the controls, over the size of y, and what the
+        controls could gain under the true adjoint, over the cost.
+        """
+        constraints, (y, u) = self._constraints, self._constraints.split(self.x)
+        by_y, by_u = constraints.split(self._residual)
+        drift = solve(constraints.residual(self.x), _PREDICTOR, False)
+        change = solve(by_y + constraints.split(self.multipliers)[0], _UNBOUNDED, True)
+        slope = by_u + multiply(constraints.control_matrix, change, transposed=True)
+        box = constraints.bounds[:, len(y) :] - u
+        gain = greatest_gain(self._comm, slope, diagonal_of(self._program.hessian[1, 1]), box)
+        of_state = max_norm(self._comm, drift) / self._sizes()[0]
+        return max(of_state, gain / (abs(self.cost) + self._energy()))
 
     def _barrier_steps(self, guess: Array | None) -> Iterator[Step]:
         """Follow the central path, and take it up again further out whenever the steps jam."""
@@ -94,7 +118,7 @@ class PrimalDual:
             self._move_to(guess)
         gap, margin = self._energy(), _MARGIN
         for _ in range(_MOST_RESTARTS):
-            slack = margin * self._constraints.spread(*self._sizes())
+            slack = margin * self._each_size()
             barrier = Barrier(self._comm, self._bounds, self.x, slack, gap)
             yield from self._follow(barrier, stiffness)
             gap, margin = _FURTHER * max(gap, barrier.gap()), max(_MARGIN, 2 * self._violation())
@@ -123,10 +147,11 @@ class PrimalDual:
     def _require_feasible(self, step: Array) -> None:
         """Try the adjoint, its last change and that of the multipliers alone as certificates."""
         constraints = self._constraints
-        sizes = constraints.spread(*self._sizes())
+        sizes = self._each_size()
         for candidate in (self.adjoint, step[len(self.x) :]):
             constraints.require_feasible(candidate, sizes)
-        self._program.try_multipliers(-constraints.split(self.multipliers)[0], sizes)
+        if (p := self._program.adjoint_of(-constraints.split(self.multipliers)[0])) is not None:
+            constraints.require_feasible(p, sizes)
 
     def _approach_bounds(self, stiffness: Array) -> None:
         """Pull what passes a bound toward it, so that the cost shows the price of the bounds.
@@ -137,6 +162,7 @@ class PrimalDual:
         pull = stiffness * (excess != 0)
         if global_any(self._comm, self._constraints.split(excess)[1]):
             pull += stiffness * self._constraints.spread(0, _HOLD)
+        pull += self._constraints.spread(0, self._scales.curvature * self._scales.unpriced)
         self._move(self._newton(pull, pull * excess, _CORRECTOR)[0])
 
     def _newton(self, penalty: Array, force: Array, rtol: float) -> tuple[Array, Array]:
@@ -153,7 +179,7 @@ class PrimalDual:
         self._move_to(self.x + step[: len(self.x)])
 
     def _move_to(self, x: Array) -> None:
-        self.x, (self.cost, gradient) = x, self._program.evaluate(x)
+        self.x, (self.cost, gradient) = x, self._program.objective.evaluate(x)
         stationarity = gradient + self._constraints.apply_transpose(self.adjoint)
         self._residual = np.concatenate([stationarity, self._constraints.residual(x)])
 
@@ -164,31 +190,65 @@ class PrimalDual:
     def _norms(self, x: Array) -> Array:
         """Return the maximum norm of y, and the weighted root mean square of u."""
         comm, (y, u) = self._comm, self._constraints.split(x)
-        weights = self._constraints.split(self._program.weights)[1]
-        mean_square = dot(comm, weights, u**2) / global_sum(comm, weights)
+        mean_square = dot(comm, self._scales.shares, (u / self._scales.units) ** 2)
         return np.array([max_norm(comm, y), np.sqrt(mean_square)])
 
     def _sizes(self) -> Array:
         """Return the norms of the iterate, with floors: a state may need no control, or be zero."""
         y, _ = self._constraints.split(self.x)
-        on_state, on_control = self._constraints.split(self._program.weights)
-        rounding = np.sqrt(dot(self._comm, on_state, y**2) / global_sum(self._comm, on_control))
+        on_state = self._constraints.split(self._program.weights)[0]
+        rounding = np.sqrt(dot(self._comm, on_state, y**2) / self._unit_energy())
         sizes = self._norms(self.x) + self._floors + [0, _ROUNDING * rounding]
         return np.maximum(sizes, np.finfo(float).tiny ** 0.25)
 
+    def _each_size(self) -> Array:
+        of_state, of_control = self._sizes()
+        return self._constraints.spread(of_state, of_control * self._scales.units)
+
+    def _unit_energy(self) -> float:
+        return dot(self._comm, self._scales.curvature, self._scales.units**2)
+
     def _energy(self) -> float:
-        """Return the cost of the control, and of keeping the bounds."""
-        total_weight = global_sum(self._comm, self._constraints.split(self._program.weights)[1])
-        return total_weight * self._sizes()[1] ** 2 + abs(self.cost - self._least_cost)
+        """Return the cost of the controls, with the floor of their size, and that of the bounds."""
+        u = self._constraints.split(self.x)[1]
+        size, norm = self._sizes()[1], self._norms(self.x)[1]
+        own = dot(self._comm, self._scales.curvature, u**2)
+        floor = self._unit_energy() * (size - norm) * (size + norm)
+        return own + floor + abs(self.cost - self._least_cost)
 
     def _relative(self, step: Array) -> float:
-        """Return the size of a step. A constant that nothing determines is noise, and left out."""
+        """Return the size of a step. What the cost need not determine is noise, and left out."""
         undetermined, stiffness = self._program.undetermined, self._constraints.stiffness
+        y, u = self._constraints.split(step := step.copy())
+        u[self._scales.unpriced] = 0
         if global_any(self._comm, undetermined):
-            y, _ = self._constraints.split(step := step.copy())
             y[undetermined] = (multiply(stiffness, y) / diagonal_of(stiffness))[undetermined]
         return float((self._norms(step) / self._sizes()).max())
 
     def _violation(self) -> float:
         excess = self.x - np.clip(self.x, *self._bounds)
-        return max_norm(self._comm, excess / self._constraints.spread(*self._sizes()))
+        return max_norm(self._comm, excess / self._each_size())
+
+
+def least_miss(program: ControlProgram, system: OptimalitySystem, conflict: Conflict) -> Conflict:
+    """Improve a proof of conflict, by widening the state's bounds until they hold. Collective.
+
+    The first proof that the steps come upon can understate the miss tenfold.
+    """
+    for _ in range(_MOST_WIDENINGS):
+        if conflict.miss is None:
+            break
+        margin = _WIDER * conflict.miss
+        point = PrimalDual(
+            replace(program, constraints=program.constraints.widened(margin)), system
+        )
+        try:
+            any(point.is_feasible() for _ in islice(point.steps(None), _MOST_TRIAL_STEPS))
+        except Conflict as further:
+            if further.miss is not None:
+                conflict = Conflict(further.forces, margin + further.miss)
+                continue
+        except LinearSolveError:
+            pass
+        break
+    return conflict

@@ -1,17 +1,20 @@
 """Laying out the panels of a picture, and writing it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from wgocp.core.errors import InputError, writing_to
-from wgocp.plotting import panels
+from wgocp.plotting import actuators, panels
 from wgocp.plotting.raster import Canvas
-from wgocp.plotting.scene import Scene
+from wgocp.plotting.scene import Scene, Source
 
 _PROJECTED = {"points": "points", "curve": "curves"}
 _STYLE: dict[Any, Any] = {
@@ -29,32 +32,59 @@ _STYLE: dict[Any, Any] = {
 def draw(scene: Scene, path: Path) -> None:
     """Write the picture of a scene. Not collective."""
     canvas = scene.canvas
-    figure = _figure(canvas)
+    figure, places = _figure(canvas, 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars))
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"Cannot tell the format of {path}. End it in .png, .pdf or .svg.")
-    state, control, contact = figure.axes
-    panels.draw_state(state, canvas, scene.state)
-    panels.draw_control(control, canvas, scene.control)
-    legend = panels.draw_contact(contact, canvas, scene.contact, scene.vertices)
-    for axes, title in zip(figure.axes, scene.titles, strict=True):
-        legend |= panels.draw_sets(axes, scene.outline, scene.tracked)
+    legend: panels.Legend = {}
+    is_plain = not (scene.walls or scene.bars)
+
+    def finish(axes: Axes, title: str, own: Source | None = None) -> None:
+        is_apart = own is not None and own.canvas is not canvas
+        outline, tracked = (own.outline, []) if own and is_apart else (scene.outline, scene.tracked)
+        legend.update(panels.draw_sets(axes, outline, tracked))
         panels.draw_frame(axes, canvas, title)
+        if is_plain:
+            axes.label_outer()
+
+    panels.draw_state(axes := figure.add_subplot(next(places)), canvas, scene.state)
+    finish(axes, scene.titles[0])
+    if source := scene.source:
+        panels.draw_control(axes := figure.add_subplot(next(places)), canvas, source.image)
+        where = "" if source.canvas is canvas else f", at {_level(source.canvas)}"
+        finish(axes, source.title + where, source)
+    for wall in scene.walls:
+        if canvas.is_slice:
+            actuators.draw_wall_in_space(figure.add_subplot(next(places), projection="3d"), wall)
+        else:
+            actuators.draw_wall(axes := figure.add_subplot(next(places)), canvas, wall)
+            finish(axes, wall.title)
+    if scene.bars:
+        legend |= actuators.draw_bars(figure.add_subplot(next(places)), scene.bars)
+    axes = figure.add_subplot(next(places))
+    legend = panels.draw_contact(axes, canvas, scene.contact, scene.vertices) | legend
+    finish(axes, scene.titles[1])
     _annotate(figure, scene, legend)
     with writing_to(path):
         figure.savefig(path, dpi=200, bbox_inches="tight", facecolor="white")
 
 
-def _figure(canvas: Canvas) -> Figure:
-    """Return a figure with three panels: above each other if they are wide, or else in a row."""
+def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
+    """Return a figure with places for panels: above each other if they are wide, or in rows."""
     if canvas.aspect > 1.6:
         width = min(7.0, 2.3 * canvas.aspect)
-        grid, size = (3, 1), (width + 1.4, 3 * width / canvas.aspect + 2)
+        grid, size = (count, 1), (width + 1.4, count * (width / canvas.aspect + 2 / 3))
     else:
-        width = min(3.2, 4.5 * canvas.aspect)
-        grid, size = (1, 3), (max(3 * width + 2.6, 7), width / canvas.aspect + 1.2)
+        width, columns = min(3.2, 4.5 * canvas.aspect), 2 if count == 4 else 3
+        grid = (-(-count // columns), columns)
+        size = (max(columns * (width + 0.9), 7), grid[0] * (width / canvas.aspect + 1.2))
     figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(h_pad=0.07, compress=True))
-    figure.subplots(*grid, sharex=True, sharey=True)
-    return figure
+    places = figure.add_gridspec(*grid)
+    return figure, (places[index] for index in range(count))
+
+
+def _level(canvas: Canvas) -> str:
+    level = round(canvas.level, 4 - int(np.log10((canvas.high - canvas.low).min()))) + 0.0
+    return f"${'xyz'[canvas.axes[2]]}$ = {level:.10g}"
 
 
 def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
@@ -69,11 +99,9 @@ def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
     if not converged:
         notes.append("NOT CONVERGED: this is the last iterate, not a solution")
     if canvas.is_slice:
-        level = round(canvas.level, 4 - int(np.log10(extent.min()))) + 0.0
-        axis = "xyz"[canvas.axes[2]]
         kinds = " and ".join(name for kind, name in _PROJECTED.items() if kind in tracked)
         projected = f", with {kinds} projected onto it" if kinds else ""
-        notes.append(f"Slice at ${axis}$ = {level:.10g}{projected}")
+        notes.append(f"Slice at {_level(canvas)}{projected}")
     if not np.isclose(canvas.aspect, extent[0] / extent[1], rtol=0.01):
         notes.append("The axes have different scales")
     if notes:

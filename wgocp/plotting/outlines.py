@@ -10,7 +10,7 @@ from wgocp.meshes.domain import Domain
 from wgocp.plotting.raster import Canvas
 from wgocp.problem import shapes
 
-type Kind = Literal["points", "curve", "surface", "region"]
+type Kind = Literal["points", "curve", "surface", "region", "control"]
 
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 
@@ -20,7 +20,7 @@ def domain_outline(mesh: Mesh, canvas: Canvas) -> npt.NDArray:
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = _corners(mesh, dim - 1, exterior_facet_indices(mesh.topology))
-    return _gather(mesh, _flatten(facets, canvas))
+    return gather(mesh, _flatten(facets, canvas))
 
 
 def trace(shape: shapes.Shape, domain: Domain, canvas: Canvas) -> tuple[Kind, npt.NDArray]:
@@ -55,7 +55,7 @@ def _trace_group(shape: shapes.Tagged, domain: Domain, canvas: Canvas) -> tuple[
     owned = group.entities[group.entities < mesh.topology.index_map(group.dim).size_local]
     if group.dim == mesh.topology.dim:
         return "region", _rim(mesh, group.dim, owned, canvas)
-    lines = _gather(mesh, _flatten(_corners(mesh, group.dim, owned), canvas))
+    lines = gather(mesh, _flatten(_corners(mesh, group.dim, owned), canvas))
     if group.dim == 2:
         return "surface", np.concatenate([lines, _rim(mesh, 2, owned, canvas)])
     return "curve" if group.dim else "points", lines
@@ -68,9 +68,9 @@ def _rim(mesh: Mesh, dim: int, entities: npt.NDArray, canvas: Canvas) -> npt.NDA
     sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[entities]
     lone = np.flatnonzero(np.bincount(sides.ravel()) == 1).astype(np.int32)
     # A side between two ranks is lone on both.
-    numbers = _gather(mesh, mesh.topology.index_map(dim - 1).local_to_global(lone))
+    numbers = gather(mesh, mesh.topology.index_map(dim - 1).local_to_global(lone))
     _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
-    return _flatten(_gather(mesh, _corners(mesh, dim - 1, lone))[first[counts == 1]], canvas)
+    return _flatten(gather(mesh, _corners(mesh, dim - 1, lone))[first[counts == 1]], canvas)
 
 
 def _corners(mesh: Mesh, dim: int, entities: npt.NDArray) -> npt.NDArray:
@@ -89,6 +89,6 @@ def _flatten(simplices: npt.NDArray, canvas: Canvas) -> npt.NDArray:
     return canvas.project(simplices)
 
 
-def _gather(mesh: Mesh, array: npt.NDArray) -> npt.NDArray:
+def gather(mesh: Mesh, array: npt.NDArray) -> npt.NDArray:
     """Join the ranks' arrays on rank 0. The others get an empty one."""
     return np.concatenate(mesh.comm.gather(array) or [array[:0]])

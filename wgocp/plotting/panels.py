@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import to_rgba
@@ -25,6 +26,7 @@ _LINES: dict[Kind, dict[str, Any]] = {
     "curve": {"color": "black", "linewidth": 1.4},
     "surface": {"color": "#7b3294", "linewidth": 1.2},
     "region": {"color": "#e66101", "linewidth": 1.2},
+    "control": {"color": "#1b7837", "linewidth": 0.9},
 }
 _MOST_MARKERS = 5000
 
@@ -32,7 +34,7 @@ _MOST_MARKERS = 5000
 def draw_state(axes: Axes, canvas: Canvas, image: npt.NDArray) -> None:
     """Draw the state with its level lines."""
     shown = _show(axes, canvas, image, cmap="viridis")
-    _colorbar(axes, canvas, shown)
+    colorbar(axes, canvas, shown)
     values = image[np.isfinite(image)]
     if values.size and np.ptp(values) > 1e-9 * np.abs(values).max():
         levels = np.linspace(values.min(), values.max(), 11)[1:-1]
@@ -48,7 +50,7 @@ def draw_control(axes: Axes, canvas: Canvas, image: npt.NDArray) -> None:
     shown = _show(axes, canvas, image, cmap="RdBu_r", vmin=-limit, vmax=limit)
     under, over = values.min() < -1.01 * limit, values.max() > 1.01 * limit
     extend = ("both" if over else "min") if under else ("max" if over else "neither")
-    bar = _colorbar(axes, canvas, shown, extend)
+    bar = colorbar(axes, canvas, shown, extend)
     bar.ax.set_ylim(np.clip(values.min(), -limit, 0), np.clip(values.max(), 0, limit))
 
 
@@ -102,7 +104,9 @@ def draw_sets(axes: Axes, outline: npt.NDArray, tracked: list[tuple[Kind, npt.ND
         elif len(lines):
             stroke(lines, color="white", linewidth=2.4)
             stroke(lines, **_LINES[kind])
-            legend[f"tracked {kind}"] = Line2D([], [], **_LINES[kind])
+            legend["region of a control" if kind == "control" else f"tracked {kind}"] = Line2D(
+                [], [], **_LINES[kind]
+            )
     return legend
 
 
@@ -114,7 +118,6 @@ def draw_frame(axes: Axes, canvas: Canvas, title: str) -> None:
     axes.set_box_aspect(1 / canvas.aspect)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 4))
-    axes.label_outer()
 
 
 def _show(axes: Axes, canvas: Canvas, image: npt.NDArray, **style: Any) -> AxesImage:
@@ -122,7 +125,10 @@ def _show(axes: Axes, canvas: Canvas, image: npt.NDArray, **style: Any) -> AxesI
     return axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", **style)
 
 
-def _colorbar(axes: Axes, canvas: Canvas, shown: AxesImage, extend: str = "neither") -> Colorbar:
+def colorbar(
+    axes: Axes, canvas: Canvas, shown: ScalarMappable, extend: str = "neither"
+) -> Colorbar:
+    """Put a colour bar beside a panel."""
     width = 0.04 / canvas.aspect**0.5
     bar = axes.figure.colorbar(shown, axes.inset_axes((1 + width, 0, width, 1)), extend=extend)
     bar.ax.ticklabel_format(axis="y", useOffset=False)

@@ -5,17 +5,20 @@ from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 
+from wgocp.core.arrays import global_any
 from wgocp.core.parallel import on_root
 from wgocp.meshes.domain import as_domain
-from wgocp.plotting.outlines import domain_outline, trace
-from wgocp.plotting.raster import Canvas, rasterize, stipple
-from wgocp.plotting.scene import Scene
+from wgocp.plotting.outlines import domain_outline, gather, trace
+from wgocp.plotting.raster import Canvas, bounding_box, rasterize, stipple
+from wgocp.plotting.scene import Bar, Scene, Source, Wall
+from wgocp.problem.shapes import as_shape
 from wgocp.solution import Solution
 
 
 def plot(solution: Solution, path: str | os.PathLike) -> None:
-    """Draw the state, the control and the contact set, with the tracked sets on them. Collective.
+    """Draw the state, the controls and the contact set, with the tracked sets. Collective.
 
     A 3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
     if they do not, where the state is largest. No display is needed.
@@ -38,32 +41,56 @@ def plot(solution: Solution, path: str | os.PathLike) -> None:
 def compose(solution: Solution) -> Scene:
     """Return the scene of a solution, which is complete on rank 0 only. Collective."""
     problem, mesh = solution.problem, solution.state.function_space.mesh
-    canvas, domain = Canvas.through(mesh, _focus(solution)), as_domain(problem.mesh)
+    focus = solution.multiplier if solution.active else solution.state
+    canvas, domain = Canvas.through(mesh, _peak(focus)), as_domain(problem.mesh)
     images = rasterize([solution.state, solution.control, solution.contact], canvas)
     points = solution.contact.function_space.tabulate_dof_coordinates()
     sides = solution.contact.x.array
+    outline, source = domain_outline(mesh, canvas), None
+    regions = [c.region for c in problem.named_controls.values() if c.region is not None]
+    if regions or not problem.named_controls:
+        source = Source("Source" if regions else problem.titles[1], canvas, images[1], outline)
+    if regions and canvas.is_slice and not global_any(mesh.comm, np.nan_to_num(images[1])):
+        own = Canvas.through(mesh, _peak(solution.control))
+        source = Source(
+            "Source", own, rasterize([solution.control], own)[0], domain_outline(mesh, own)
+        )
+    tracked = [trace(term.shape, domain, canvas) for term in problem.tracking]
+    tracked += [("control", trace(as_shape(region), domain, canvas)[1]) for region in regions]
+    contact = f"Contact set: {solution.active:,} {'vertex' if solution.active == 1 else 'vertices'}"
     return Scene(
         canvas,
         state=images[0],
-        control=images[1],
+        source=source,
+        walls=_walls(solution),
+        bars=[
+            Bar(name, setting.kind, solution._figures[name]["value"], setting.limits)
+            for name, setting in solution._settings.items()
+            if setting.limits
+        ],
         contact=images[2],
         vertices={side: stipple(points[sides == side], canvas, mesh.comm) for side in (-1, 1)},
-        outline=domain_outline(mesh, canvas),
-        tracked=[trace(term.shape, domain, canvas) for term in problem.tracking],
-        titles=_titles(solution),
+        outline=outline,
+        tracked=tracked,
+        titles=(problem.titles[0], contact),
         converged=solution.converged,
     )
 
 
-def _focus(solution: Solution) -> npt.NDArray:
-    """Return the point of the largest force of the bounds, or else of the largest state."""
-    function = solution.multiplier if solution.active else solution.state
+def _peak(function: fem.Function) -> npt.NDArray:
+    """Return the node at which a function is largest in size."""
     sizes = np.abs(np.nan_to_num(function.x.array))
     points = function.function_space.tabulate_dof_coordinates()
     largest = [(sizes.max(), *points[sizes.argmax()])] if len(sizes) else []
     return np.array(max(function.function_space.mesh.comm.allreduce(largest))[1:])
 
 
-def _titles(solution: Solution) -> tuple[str, str, str]:
-    contact = f"Contact set: {solution.active:,} {'vertex' if solution.active == 1 else 'vertices'}"
-    return *solution.problem.titles, contact
+def _walls(solution: Solution) -> list[Wall]:
+    """Return, on rank 0, the fluxes and the Dirichlet values, which differ in their units."""
+    mesh, walls = solution.state.function_space.mesh, []
+    for kind, title in (("flux", "Flux on the wall"), ("dirichlet", "Value on the wall")):
+        if settings := [each for each in solution._settings.values() if each.kind == kind]:
+            corners = gather(mesh, np.concatenate([each.corners for each in settings]))
+            values = gather(mesh, np.concatenate([each.values for each in settings]))
+            walls.append(Wall(title, corners, values, np.array(bounding_box(mesh))))
+    return walls

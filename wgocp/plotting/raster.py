@@ -39,8 +39,7 @@ class Canvas:
     @classmethod
     def through(cls, mesh: Mesh, point: npt.NDArray) -> Self:
         """Return the widest slice of a mesh through a point in it. Collective."""
-        low = np.min(mesh.comm.allgather(mesh.geometry.x.min(axis=0, initial=np.inf)), axis=0)
-        high = np.max(mesh.comm.allgather(mesh.geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+        low, high = bounding_box(mesh)
         extent = high - low
         across = int(np.flatnonzero(extent <= 1.05 * extent.min())[-1])
         right, up = (axis for axis in range(3) if axis != across)
@@ -68,6 +67,13 @@ class Canvas:
     def heights(self, points: npt.NDArray) -> npt.NDArray:
         """Return the signed distances of points from the plane."""
         return points[..., self.axes[2]] - self.level
+
+
+def bounding_box(mesh: Mesh) -> tuple[npt.NDArray, npt.NDArray]:
+    """Return the least and the greatest of each of the three coordinates. Collective."""
+    low = np.min(mesh.comm.allgather(mesh.geometry.x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(mesh.geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high
 
 
 def rasterize(functions: Sequence[fem.Function], canvas: Canvas) -> list[npt.NDArray]:

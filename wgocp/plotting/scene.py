@@ -1,6 +1,7 @@
 """All that a picture shows, with no mesh and no Matplotlib."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy.typing as npt
 
@@ -8,22 +9,52 @@ from wgocp.plotting.outlines import Kind
 from wgocp.plotting.raster import Canvas
 
 
+class Source(NamedTuple):
+    """The sources as an image. In 3D they may have a slice of their own, with its outline."""
+
+    title: str
+    canvas: Canvas
+    image: npt.NDArray
+    outline: npt.NDArray
+
+
+class Wall(NamedTuple):
+    """The boundary controls of one kind on their facets, and the box around the domain."""
+
+    title: str
+    corners: npt.NDArray
+    values: npt.NDArray
+    box: npt.NDArray
+
+
+class Bar(NamedTuple):
+    """The number of a uniform control."""
+
+    name: str
+    kind: str
+    value: float
+    limits: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """All that a picture shows. The state, the control and the contact are images on the canvas.
+    """All that a picture shows. The state and the contact are images on the canvas.
 
     Attributes:
         vertices: For −1 and 1, the pixels of the vertices on the lower and on the upper bound.
         outline: The segments of the boundary.
-        tracked: The kind and the lines of each tracked set.
+        tracked: The kind and the lines of each tracked set, and of the regions of the controls.
+        titles: Those of the state and the contact.
     """
 
     canvas: Canvas
     state: npt.NDArray
-    control: npt.NDArray
+    source: Source | None
+    walls: list[Wall]
+    bars: list[Bar]
     contact: npt.NDArray
     vertices: dict[int, npt.NDArray]
     outline: npt.NDArray
     tracked: list[tuple[Kind, npt.NDArray]]
-    titles: tuple[str, str, str]
+    titles: tuple[str, str]
     converged: bool

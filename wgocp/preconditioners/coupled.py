@@ -9,7 +9,7 @@ adjoint buys through the control, the matrix is
 Where H G is small beside A², these are two second-order equations. Where it is not, as on a
 plateau of contact, the controls are too few to hold each node, and the adjoints that buy no load
 cost almost nothing. No pointwise smoother finds those, so there the cycle solves exactly on
-overlapping subdomains.
+overlapping subdomains. If the controls act on walls, that zone is thin, and is solved for whole.
 """
 
 from collections.abc import Iterator
@@ -55,18 +55,18 @@ class CoupledMultigrid:
         hessian: PETSc.Mat | None,
         mobility: PETSc.Mat,
         p1_prolongation: PETSc.Mat,
-        x: Array,
+        x: Array | None,
         prefix: str,
     ) -> None:
-        """Take A, then H and G without penalties, and the coordinates of the nodes."""
+        """Take A, then H and G without penalties, and the nodes' coordinates for subdomains."""
         self._comm, self._x, self._prefix = stiffness.comm.tompi4py(), x, prefix
         self._neighbours = map_entries(stiffness, np.ones_like)
         self._squares = diagonal_of(stiffness) ** 2
         rows = _block(stiffness, 1, 0) + _block(transpose(stiffness), 0, 1)
-        rows += _block(self._neighbours, 1, 1)  # Room for G.
+        rows += _block(map_entries(mobility, np.ones_like), 1, 1)  # Room for G.
         if hessian is not None:
             rows += _block(hessian, 0, 0)
-        self._matrix = self._in_pairs(rows.tobsr((2, 2)).tocsr(), len(x))
+        self._matrix = self._in_pairs(rows.tobsr((2, 2)).tocsr(), len(self._squares))
         self._on_state = diagonal_of(self._matrix)[::2]
         self._prolongations = [
             self._in_pairs(_block(each, 0, 0) + _block(each, 1, 1), each.getLocalSize()[1])
@@ -75,11 +75,12 @@ class CoupledMultigrid:
         self._cycle = self._schwarz = None
         self.set_mobility(mobility)
         # In 2D a vertex's basis function has no mean, and so nothing on the diagonal of G.
-        own, counts = self._on_adjoint, multiply(self._neighbours, np.ones(len(x)))
+        own = self._on_adjoint
+        counts = multiply(self._neighbours, np.ones(len(own)))
         self._typical = np.maximum(own, multiply(self._neighbours, own) / counts)
 
     def set_mobility(self, mobility: PETSc.Mat) -> None:
-        """Set G, which has the pattern of A."""
+        """Set G, whose pattern stays as it was."""
         rows, self._on_adjoint = _block(mobility, 1, 1), diagonal_of(mobility)
         starts, columns = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
         self._matrix.setValuesCSR(starts, columns, -rows.data)
@@ -138,6 +139,12 @@ class CoupledMultigrid:
     def _create_schwarz(self) -> PETSc.PC:
         matrix = submatrix(self._matrix, *[np.repeat(self._zone, 2)] * 2)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc = PETSc.PC().create(self._comm)
+        pc.setOptionsPrefix(f"{self._prefix}stiff_")
+        pc.setOperators(matrix)
+        if self._x is None:
+            factor(pc, symmetric=True)
+            return pc
         first, x = matrix.getOwnershipRange()[0], self._x[self._zone]
         sets = [
             PETSc.IS().createGeneral(
@@ -145,9 +152,6 @@ class CoupledMultigrid:
             )
             for nodes in _bisect(x, np.arange(len(x)))
         ]
-        pc = PETSc.PC().create(self._comm)
-        pc.setOptionsPrefix(f"{self._prefix}stiff_")
-        pc.setOperators(matrix)
         pc.setType("asm")
         pc.setASMType(PETSc.PC.ASMType.RESTRICT)  # It restricts between ranks only.
         pc.setASMLocalSubdomains(len(sets), sets)

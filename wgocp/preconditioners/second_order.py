@@ -1,5 +1,7 @@
 """Solving a second-order equation and its adjoint, by multigrid or else by a factorisation."""
 
+from functools import cached_property
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -25,17 +27,21 @@ class SecondOrderSolver:
         """Take a regular matrix. Without a prolongation, it is factored."""
         self._symmetric, self._prefix, self._comm = symmetric, prefix, matrix.comm
         self._prolongation = p1_prolongation if matrix.getSize()[0] > _SMALL else None
-        self._matrix = matrix
-        self._factors: PETSc.PC | None = None
+        self._matrix, self._is_on_all_ranks = matrix, np.diff(matrix.getOwnershipRanges()).all()
         self._multigrid: dict[bool, PETSc.KSP] = {}
 
     def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
-        """Return the solution, with about this relative error.
+        """Return the solution for a vector, or for each row of an array, to a relative error.
 
         Raises:
             LinearSolveError: If the matrix has to be factored, and that fails.
         """
-        transposed, x = transposed and not self._symmetric, np.zeros_like(rhs)
+        rhs, transposed = np.ascontiguousarray(rhs), transposed and not self._symmetric
+        if rhs.ndim > 1:
+            if self._prolongation is None and not transposed and self._is_on_all_ranks:
+                return self._solve_together(rhs)
+            return np.array([self.solve(row, rtol, transposed) for row in rhs])
+        x = np.zeros_like(rhs)
         with as_vec(rhs, self._comm) as b, as_vec(x, self._comm) as solution:
             if self._prolongation is not None:
                 if transposed not in self._multigrid:
@@ -46,12 +52,21 @@ class SecondOrderSolver:
                 if ksp.getConvergedReason() > 0:
                     return x
                 self._prolongation, self._multigrid = None, {}
-            if self._factors is None:
-                self._factors = self._factor()
             (self._factors.applyTranspose if transposed else self._factors.apply)(b, solution)
         return x
 
-    def _factor(self) -> PETSc.PC:
+    def _solve_together(self, rows: Array) -> Array:
+        """Apply the factors to many vectors at once, which reads them only once."""
+        solutions, size = np.zeros_like(rows), ((rows.shape[1], None), (None, len(rows)))
+        b = PETSc.Mat().createDense(size, array=rows.T, comm=self._comm)
+        x = PETSc.Mat().createDense(size, array=solutions.T, comm=self._comm)
+        self._factors.matApply(b, x)
+        b.destroy()
+        x.destroy()
+        return solutions
+
+    @cached_property
+    def _factors(self) -> PETSc.PC:
         pc = PETSc.PC().create(self._comm)
         pc.setOptionsPrefix(self._prefix)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)

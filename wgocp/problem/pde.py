@@ -72,6 +72,23 @@ class Neumann:
 
 
 @dataclass(frozen=True, eq=False)
+class Robin:
+    """The part `on` exchanges heat with its surroundings: κ∇y·n = transfer (ambient − y) + flux.
+
+    Attributes:
+        on: The part.
+        transfer: A value that is nowhere negative, such as a heat transfer coefficient.
+        ambient: A value.
+        flux: A value, as for `Neumann`.
+    """
+
+    on: Part
+    transfer: Value
+    ambient: Value = 0.0
+    flux: Value = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class SimplySupported:
     """A plate's edge `on`, where y = Δy = 0."""
 
@@ -85,4 +102,4 @@ class Clamped:
     on: Part
 
 
-type Condition = Dirichlet | Neumann | SimplySupported | Clamped
+type Condition = Dirichlet | Neumann | Robin | SimplySupported | Clamped

@@ -1,8 +1,7 @@
 """The two problems that wgocp solves, with their tracking terms and bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Number
 from typing import Any, ClassVar, Self, get_args
 
 import numpy.typing as npt
@@ -10,9 +9,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from wgocp.core.checks import positive_number
 from wgocp.core.errors import InputError
 from wgocp.meshes.domain import Domain
+from wgocp.problem.controls import Control, check_beta
 from wgocp.problem.data import Coefficient, Value
 from wgocp.problem.pde import (
     Clamped,
@@ -20,9 +19,10 @@ from wgocp.problem.pde import (
     Dirichlet,
     Equation,
     Neumann,
+    Robin,
     SimplySupported,
 )
-from wgocp.problem.shapes import Everywhere, Shape, Tagged
+from wgocp.problem.shapes import Shape, as_shape
 
 _NO_OTHER_BETA = "Only a control problem whose beta is a number takes another."
 
@@ -53,9 +53,7 @@ class Tracking:
     @property
     def shape(self) -> Shape:
         """The tracked set, with "all" and names of groups spelt out."""
-        if isinstance(self.where, str):
-            return Everywhere() if self.where == "all" else Tagged(self.where)
-        return self.where
+        return as_shape(self.where)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,38 +70,41 @@ class ControlProblem:
 
     Attributes:
         mesh: A DOLFINx mesh of triangles or tetrahedra, or a `Domain` if groups are named.
-        beta: The factor β in the control's cost: a positive number, or a value varying in space.
+        beta: The factor β in the control's cost: a number, or a value varying in space. It may be
+            zero between finite bounds, and left out if each of the `controls` has its own.
         tracking: The tracking terms.
         bounds: Bounds on the state, which hold at the vertices of the mesh.
-        control_bounds: Bounds on the control, which hold in every cell.
+        controls: The controls. With none, a source acts everywhere.
+        control_bounds: Bounds on that source, which hold in every cell.
         equation: The state equation, by default −Δy = u.
         boundary: Boundary conditions. Wherever none is given, y = 0.
         extra_cost: Maps the state and the control to a convex, quadratic UFL functional, which is
-            added to the cost.
+            added to the cost. If there are `controls`, it gets them in a dictionary, by name.
     """
 
     mesh: Mesh | Domain
     _: KW_ONLY
-    beta: Value
+    beta: Value | None = None
     tracking: Sequence[Tracking] = ()
     bounds: Bounds = field(default_factory=Bounds)
+    controls: Sequence[Control] = ()
     control_bounds: Bounds = field(default_factory=Bounds)
     equation: Equation | ConvectionDiffusion = field(default_factory=Equation)
-    boundary: Sequence[Dirichlet | Neumann] = ()
-    extra_cost: Callable[[fem.Function, fem.Function], ufl.Form] | None = None
+    boundary: Sequence[Dirichlet | Neumann | Robin] = ()
+    extra_cost: Callable[[fem.Function, Any], ufl.Form] | None = None
 
     has_control: ClassVar[bool] = True
     load: ClassVar[None] = None
     titles: ClassVar[tuple[str, str]] = ("State", "Control")
 
     def __post_init__(self) -> None:
-        if isinstance(self.beta, Number) or not callable(self.beta):
-            positive_number(self.beta, "beta")
         _expect(self.bounds, "bounds", Bounds)
         _expect(self.control_bounds, "control_bounds", Bounds)
         _expect(self.equation, "equation", Equation, ConvectionDiffusion)
         _expect_list(self, "tracking", Tracking)
-        _expect_list(self, "boundary", Dirichlet, Neumann)
+        _expect_list(self, "boundary", Dirichlet, Neumann, Robin)
+        _expect_list(self, "controls", Control)
+        self._check_controls()
         names = self.tracking_names
         for name in names:
             if names.count(name) > 1 or name in ("control", "stabilizer", "extra"):
@@ -114,11 +115,35 @@ class ControlProblem:
         """The key of each tracking term in `Solution.costs`."""
         return [term.name or f"tracking {i}" for i, term in enumerate(self.tracking, start=1)]
 
+    @property
+    def named_controls(self) -> Mapping[str, Control]:
+        """The `controls`, by their keys in `Solution.controls`."""
+        return dict(zip(_names(self.controls), self.controls, strict=True))
+
     def with_beta(self, beta: float) -> Self:
         """Return the problem with another number for β."""
         if callable(self.beta):
             raise InputError(_NO_OTHER_BETA)
-        return replace(self, beta=positive_number(beta, "beta"))
+        if callable(beta):
+            raise InputError(f"beta must be a number here, not {beta!r}.")
+        if self.controls and all(control.beta is not None for control in self.controls):
+            raise InputError("Each control has a beta of its own, so another would change nothing.")
+        return replace(self, beta=beta)
+
+    def _check_controls(self) -> None:
+        names = _names(self.controls)
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two controls have the name {twice[0]!r}.")
+        limits = (self.control_bounds.lower, self.control_bounds.upper)
+        if self.controls and any(limit is not None for limit in limits):
+            raise InputError(
+                "control_bounds are for the source that acts everywhere when no control is "
+                "listed. Give each control its own lower and upper."
+            )
+        if self.beta is not None or not self.controls:
+            check_beta(self.beta, bool(self.controls) or all(each is not None for each in limits))
+        elif without := [n for n, control in self.named_controls.items() if control.beta is None]:
+            raise InputError(f"The control {without[0]!r} needs a beta: its own, or the problem's.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +168,7 @@ class BiharmonicProblem:
     beta: ClassVar[float] = 1.0
     tracking: ClassVar[Sequence[Tracking]] = ()
     tracking_names: ClassVar[Sequence[str]] = ()
+    named_controls: ClassVar[Mapping[str, Control]] = {}
     control_bounds: ClassVar[Bounds] = Bounds()
     equation: ClassVar[Equation] = Equation()
     extra_cost: ClassVar[None] = None
@@ -158,6 +184,10 @@ class BiharmonicProblem:
 
 
 type Problem = ControlProblem | BiharmonicProblem
+
+
+def _names(controls: Sequence[Control]) -> list[str]:
+    return [control.name or f"control {i}" for i, control in enumerate(controls, start=1)]
 
 
 def _expect(value: Any, name: str, *kinds: type) -> None:

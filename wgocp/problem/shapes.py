@@ -157,6 +157,13 @@ class Everywhere:
 type Shape = Points | Polyline | Circle | ParametricCurve | Polygon | Disc | Tagged | Everywhere
 
 
+def as_shape(where: Shape | str) -> Shape:
+    """Spell out "all", or the name of a group."""
+    if isinstance(where, str):
+        return Everywhere() if where == "all" else Tagged(where)
+    return where
+
+
 def _store(shape: Shape, **attributes: Any) -> None:
     """Set the attributes of a frozen shape."""
     vars(shape).update(attributes)

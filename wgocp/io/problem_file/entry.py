@@ -135,6 +135,12 @@ class Entry:
             self.expected("text in quotation marks")
         return self.data
 
+    def flag(self) -> bool:
+        """Return a truth value."""
+        if not isinstance(self.data, bool):
+            self.expected("true or false")
+        return self.data
+
     def choice(self, choices: Collection[str]) -> str:
         """Return one of several strings."""
         if self.text() not in choices:

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from wgocp.core.errors import warn
 from wgocp.core.parallel import on_root
 from wgocp.geometry.locate import locate_points
 from wgocp.io.problem_file.entry import Entry
@@ -30,7 +30,7 @@ from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import ControlProblem
 
 _KEYS = (
-    *("beta", "mesh", "tracking", "bounds", "control_bounds"),
+    *("beta", "mesh", "tracking", "bounds", "control", "control_bounds"),
     *("equation", "boundary", "solver", "output"),
 )
 
@@ -74,7 +74,7 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
             is checked before the mesh is built.
     """
     root = on_root(comm, partial(Entry.read, Path(path)))
-    file = root.table(_KEYS, required=("beta", "mesh"))
+    file = root.table(_KEYS, required=("mesh",) if "control" in root.data else ("beta", "mesh"))
     solver = file.get("solver", root.holding({}))
     output = file.get("output", root.holding({}))
 
@@ -159,9 +159,9 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
     if layout and preconditioner.endswith("schwarz"):
         options["preconditioner"] = Schwarz(**layout, two_level=preconditioner != "schwarz")
     elif layout:
-        warnings.warn(
+        warn(
             f"{solver.file}, solver: The preconditioner {preconditioner!r} makes no use of "
             f"{' or '.join(layout)}. Only the Schwarz methods do.",
-            stacklevel=3,
+            UserWarning,
         )
     return options

@@ -16,8 +16,9 @@ from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.entry import Entry
 from wgocp.io.problem_file.formula import parse_condition, parse_formula
 from wgocp.meshes.domain import Domain
+from wgocp.problem.controls import KINDS, Control, check_beta
 from wgocp.problem.data import Value
-from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part
+from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
 
@@ -44,14 +45,20 @@ class Statement:
     def terms(self, file: dict[str, Entry]) -> dict[str, Any]:
         """Return the keyword arguments of `ControlProblem`. Collective."""
         readers: dict[str, Callable[[Entry], Any]] = {
-            "beta": self._positive,
+            "beta": self._beta,
+            "control": lambda entry: [self._control(each) for each in entry.tables()],
             "tracking": lambda entry: [self._tracking(term) for term in entry.tables()],
             "bounds": self._bounds,
             "control_bounds": self._bounds,
             "equation": self._equation,
             "boundary": lambda entry: [self._boundary(part) for part in entry.tables()],
         }
-        return {key: read(file[key]) for key, read in readers.items() if key in file}
+        terms = {key: read(file[key]) for key, read in readers.items() if key in file}
+        controls = terms.pop("control", [])
+        if "beta" in file:
+            with file["beta"].blamed():
+                check_beta(terms["beta"], may_vanish=bool(controls) or "control_bounds" in file)
+        return terms | {"controls": controls}
 
     def _value(self, entry: Entry, *, finite: bool = True) -> Value:
         if isinstance(entry.data, dict):
@@ -71,6 +78,29 @@ class Statement:
     def _positive(self, entry: Entry) -> Value:
         value = self._value(entry)
         return value if callable(value) else entry.holding(value).positive()
+
+    def _beta(self, entry: Entry) -> Value:
+        value = self._value(entry)
+        if not callable(value) and value < 0:
+            entry.expected("a number above zero")
+        return value
+
+    def _control(self, entry: Entry) -> Control:
+        limit = partial(self._value, finite=False)
+        readers: dict[str, Callable[[Entry], Any]] = {
+            "region": partial(self._shape, "region"),
+            **dict.fromkeys(("flux", "dirichlet"), self._part),
+            **{"name": Entry.text, "uniform": Entry.flag, "beta": self._beta},
+            **dict.fromkeys(("lower", "upper", "budget"), limit),
+            **dict.fromkeys(("profile", "target"), self._value),
+        }
+        keys = entry.table(readers)
+        entry.one_of(KINDS)
+        arguments = {key: readers[key](each) for key, each in keys.items()}
+        if callable(arguments.get("budget")):
+            keys["budget"].expected("a number")
+        with entry.blamed():
+            return Control(**arguments)
 
     def _group(self, entry: Entry, dim: int | None) -> str | int:
         """Return a group's name or number. Digits are a number, unless they are some name."""
@@ -187,11 +217,18 @@ class Statement:
             return self._positive(entry)
         return [self._vector(row) for row in entry.per_axis("rows", self.dim)]
 
-    def _boundary(self, entry: Entry) -> Dirichlet | Neumann:
-        keys = entry.table(("on", "dirichlet", "neumann"), required=("on",))
-        kind = entry.one_of(("dirichlet", "neumann"))
-        condition = Dirichlet if kind == "dirichlet" else Neumann
-        return condition(self._part(keys["on"]), self._value(keys[kind]))
+    def _boundary(self, entry: Entry) -> Dirichlet | Neumann | Robin:
+        keys = entry.table(("on", "dirichlet", "neumann", "robin"), required=("on",))
+        if "robin" not in keys or "dirichlet" in keys:
+            kind = entry.one_of(("dirichlet", "neumann", "robin"))
+            condition = Dirichlet if kind == "dirichlet" else Neumann
+            return condition(self._part(keys["on"]), self._value(keys[kind]))
+        given = keys["robin"].table(("transfer", "ambient"), required=("transfer",))
+        given |= {"flux": keys["neumann"]} if "neumann" in keys else {}
+        values = {key: self._value(each) for key, each in given.items()}
+        if not callable(values["transfer"]) and values["transfer"] < 0:
+            given["transfer"].fail("A transfer coefficient cannot be negative.")
+        return Robin(self._part(keys["on"]), **values)
 
     def _part(self, entry: Entry) -> Part:
         if entry.data == "all":

@@ -21,26 +21,28 @@ from wgocp.core.errors import InputError, writing_to
 from wgocp.core.parallel import on_root
 
 FORMAT = "wgocp results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 SUMMARY = "summary.json"
 PICTURE = "picture.png"
 POINTS = "tracked-points.csv"
 FIELDS = "solution.pvtu"
+CONTROL_TABLE = "controls.csv"
+CONTROL_FIELDS = "controls.vtm"
 PARTS = "parts"
 
 _STAGE = ".wgocp-unfinished"
-_PART = re.compile(rf"{PARTS}/(solution-\d+\.vtu|state-\d+\.npz)")
+_PART = re.compile(rf"{PARTS}/((solution|control-\d+)-\d+\.vtu|state-\d+\.npz)")
 
 
-def check_folder(folder: Path, comm: MPI.Comm) -> None:
+def check_folder(folder: Path, comm: MPI.Comm, with_controls: bool = False) -> None:
     """Raise `InputError` if results could not be saved to `folder`. Changes nothing. Collective."""
 
     def check() -> None:
         with writing_to(folder):
             existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
             tempfile.TemporaryFile(dir=existing).close()
-            _replaceable_files(folder)
+            _replaceable_files(folder, with_controls)
 
     on_root(comm, check)
 
@@ -62,7 +64,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"{path} has format version {version}, and this wgocp knows versions up to "
                 f"{FORMAT_VERSION}. Use a newer wgocp."
             )
-        case {"format": name, "format_version": 1, "files": list(files)} if name == FORMAT:
+        case {"format": name, "format_version": 1 | 2, "files": list(files)} if name == FORMAT:
             return summary | {"files": [file for file in files if _is_result(file)]}
     raise InputError(f"{path} is damaged, or was not written by wgocp.")
 
@@ -94,7 +96,8 @@ def replacing(folder: Path, summary: dict[str, Any], comm: MPI.Comm) -> Iterator
 
 def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     stage = folder / _STAGE
-    old, new = _replaceable_files(folder), _files_in(stage)
+    new = _files_in(stage)
+    old = _replaceable_files(folder, CONTROL_TABLE in new)
     (folder / PARTS).mkdir(exist_ok=True)
 
     def publish(content: dict[str, Any], files: set[str]) -> dict[str, Any]:
@@ -113,13 +116,18 @@ def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     return publish(summary, new)
 
 
-def _replaceable_files(folder: Path) -> set[str]:
-    """Return the files of earlier results, after checking that no other file is in the way."""
+def _replaceable_files(folder: Path, with_controls: bool) -> set[str]:
+    """Return the files of earlier results, after checking that no other file is in the way.
+
+    A user's own `controls.csv` is in the way only of results that have named controls.
+    """
     present = _files_in(folder)
     try:
         listed = read_summary(folder)["files"] if SUMMARY in present else []
     except InputError as error:
         raise InputError(f"{error} It is left alone: move it, or choose another folder.") from None
+    if not with_controls:
+        present -= {CONTROL_TABLE, CONTROL_FIELDS} - set(listed)
     foreign = [name for name in present if name not in listed or (folder / name).is_dir()]
     if os.path.lexists(folder / PARTS) and not (folder / PARTS).is_dir():
         foreign.append(PARTS)
@@ -138,4 +146,5 @@ def _files_in(folder: Path) -> set[str]:
 
 
 def _is_result(name: Any) -> bool:
-    return name in (SUMMARY, PICTURE, POINTS, FIELDS) or bool(_PART.fullmatch(str(name)))
+    names = (SUMMARY, PICTURE, POINTS, FIELDS, CONTROL_TABLE, CONTROL_FIELDS)
+    return name in names or bool(_PART.fullmatch(str(name)))

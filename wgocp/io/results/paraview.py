@@ -12,12 +12,14 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, plot
 
-from wgocp.core.parallel import collective
-from wgocp.io.results.folder import FIELDS, PARTS
+from wgocp.core.parallel import collective, on_root
+from wgocp.fem.settings import Setting
+from wgocp.io.results.folder import CONTROL_FIELDS, FIELDS, PARTS
 from wgocp.solution import Solution
 
 # The quadratic triangle and tetrahedron, whose nodes come in the order of the Lagrange cells.
 _CELL_TYPES = {2: 22, 3: 24}
+_LINEAR_TYPES = {2: 3, 3: 5, 4: 10}  # The line, triangle and tetrahedron, by their vertices.
 _MIRRORED = {2: [0, 2, 1, 5, 4, 3], 3: [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]}
 
 type _Sections = dict[str, dict[str, npt.NDArray]]
@@ -35,6 +37,44 @@ def write_fields(solution: Solution, folder: Path) -> None:
             _write_piece(sections, folder / name)
         if pieces:
             _write_index(sections, list(filter(None, pieces)), folder / FIELDS)
+
+
+def write_controls(solution: Solution, folder: Path) -> None:
+    """Write each named control on its own cells or facets, as a block of one file. Collective."""
+    comm = solution.state.function_space.mesh.comm
+    root, blocks = _document("vtkMultiBlockDataSet")
+    for number, (name, setting) in enumerate(solution._settings.items(), start=1):
+        file = f"{PARTS}/control-{number}-{comm.rank}.vtu"
+        with collective(comm):
+            if len(setting.corners):
+                _write_piece(_simplices(setting), folder / file)
+        block = SubElement(blocks, "Piece", index=str(number - 1), name=_printable(name))
+        files = comm.gather(file if len(setting.corners) else None) or []
+        for index, piece in enumerate(filter(None, files)):
+            SubElement(block, "DataSet", index=str(index), file=piece)
+    on_root(comm, lambda: ElementTree(root).write(folder / CONTROL_FIELDS, xml_declaration=True))
+
+
+def _printable(name: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in name)
+
+
+def _simplices(setting: Setting) -> _Sections:
+    """Give each simplex points of its own, so that the control may jump between them."""
+    count, width, dim = setting.corners.shape
+    nodes = np.arange(count * width, dtype=np.int32).reshape(count, width)
+    if width > dim:
+        inverted = np.linalg.det(setting.corners[:, 1:] - setting.corners[:, :1]) < 0
+        nodes[inverted, :2] = nodes[inverted, 1::-1]
+    return {
+        "PointData": {"control": setting.values.ravel()},
+        "Points": {"Points": np.pad(setting.corners.reshape(-1, dim), ((0, 0), (0, 3 - dim)))},
+        "Cells": {
+            "connectivity": nodes.ravel(),
+            "offsets": width * np.arange(1, count + 1, dtype=np.int32),
+            "types": np.full(count, _LINEAR_TYPES[width], dtype=np.int32),
+        },
+    }
 
 
 def _sections(solution: Solution) -> _Sections:

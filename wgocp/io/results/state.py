@@ -1,15 +1,20 @@
-"""Saving the state with its mesh, and reading it back on any number of ranks.
+"""Saving the fields of a result with their mesh, and reading them back on any number of ranks.
 
 Format version 1 is three arrays: `vertices` (coordinates), `cells` (rows of `vertices`) and
 `values` (the state at each cell's P2 nodes, in Basix's order). They are cut along their rows into
 the NumPy archives `parts/state-0.npz`, `state-1.npz` and so on, whose checksums the summary holds.
+
+Version 2 adds arrays like `values`: `adjoint`, and `control-1`, `control-2` and so on for the
+controls that are fields, numbered as the summary lists them. Their width gives their degree.
 """
 
 import hashlib
 import io
 import math
 import os
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -21,31 +26,55 @@ from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
 from wgocp.io.results.folder import PARTS, SUMMARY, read_summary
 from wgocp.meshes.distribute import Share, distribute, fetch_rows
+from wgocp.meshes.functions import shared_function
+from wgocp.solution import Solution
 
 # Small parts let many ranks share the reading of what a single rank wrote.
 CELLS_PER_PART = 2**16
 
-_ARRAYS = ("vertices", "cells", "values")
+_OF_STATE = ("vertices", "cells", "values")
+_DEGREES = range(3)
 
 
-def write_state(state: fem.Function, folder: Path) -> list[str]:
-    """Write the parts of a P2 function, and return their checksums in order. Collective."""
-    mesh = state.function_space.mesh
+@dataclass(frozen=True, eq=False)
+class Results:
+    """What a folder of results holds. The functions share a new copy of the mesh.
+
+    Attributes:
+        state: The state.
+        adjoint: The adjoint, unless the results are a plate's or in format version 1.
+        controls: As in `Solution.controls`. Format version 1 has none.
+        summary: The content of `summary.json`.
+    """
+
+    state: fem.Function
+    adjoint: fem.Function | None
+    controls: dict[str, fem.Function | float]
+    summary: dict[str, Any]
+
+
+def write_state(solution: Solution, folder: Path) -> list[str]:
+    """Write the parts of a solution's fields, and return their checksums in order. Collective."""
+    mesh = solution.state.function_space.mesh
     comm, dim, nodes = mesh.comm, mesh.topology.dim, mesh.geometry.index_map()
     cells = mesh.topology.index_map(dim).size_local
     corners = mesh.geometry.dofmaps[0][:cells]
-    arrays = (
-        mesh.geometry.x[: nodes.size_local, :dim],
-        nodes.local_to_global(corners.ravel()).reshape(corners.shape),
-        state.x.array[state.function_space.dofmap.list[:cells]],
-    )
+    fields = {"values": solution.state, "adjoint": solution.adjoint}
+    fields |= {f"control-{i}": each for i, each in enumerate(solution.controls.values(), start=1)}
+    arrays = {
+        "vertices": mesh.geometry.x[: nodes.size_local, :dim],
+        "cells": nodes.local_to_global(corners.ravel()).reshape(corners.shape),
+    }
+    for name, field in fields.items():
+        if isinstance(field, fem.Function):
+            arrays[name] = field.x.array[field.function_space.dofmap.list[:cells]]
     count = math.ceil(max(cells, nodes.size_local) / CELLS_PER_PART)
     first = comm.exscan(count) or 0
     checksums = []
     with collective(comm):
         for i in range(count):
-            part = [np.array_split(array, count)[i] for array in arrays]
-            np.savez(_part(folder, first + i), vertices=part[0], cells=part[1], values=part[2])
+            part: dict[str, Any] = {key: np.array_split(a, count)[i] for key, a in arrays.items()}
+            np.savez(_part(folder, first + i), **part)
             checksums.append(hashlib.sha256(_part(folder, first + i).read_bytes()).hexdigest())
     return comm.allreduce(checksums)
 
@@ -59,33 +88,64 @@ def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fe
     Raises:
         InputError: If the results are missing, damaged or in a newer format.
     """
-    folder = Path(folder)
-    match on_root(comm, lambda: read_summary(folder)):
+    return _load(Path(folder), comm, everything=False)[1]["values"]
+
+
+def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Results:
+    """Read the state, the adjoint, the controls and the summary, as `load_state` does. Collective.
+
+    Raises:
+        InputError: If the results are missing, damaged or in a newer format.
+    """
+    summary, fields = _load(Path(folder), comm, everything=True)
+    listed, controls = summary.get("controls", {}), dict[str, fem.Function | float]()
+    for number, name in enumerate(listed if isinstance(listed, dict) else [], start=1):
+        match listed[name], fields.pop(f"control-{number}", None):
+            case {"value": int() | float() | None as value}, None:
+                controls[name] = math.nan if value is None else float(value)
+            case dict(figures), fem.Function() as field if "value" not in figures:
+                controls[name], field.name = field, name
+    if len(controls) < len(listed or []) or fields.keys() - {"values", "adjoint"}:
+        raise InputError(f"{Path(folder) / SUMMARY} is damaged: it does not list the controls.")
+    return Results(fields["values"], fields.get("adjoint"), controls, summary)
+
+
+def _load(
+    folder: Path, comm: MPI.Comm, everything: bool
+) -> tuple[dict[str, Any], dict[str, fem.Function]]:
+    """Return the summary, and the function of the state's array or of each."""
+    match summary := on_root(comm, lambda: read_summary(folder)):
         case {"dimension": 2 | 3 as dim, "state_sha256": [_, *_] as checksums}:
             mine = np.array_split(np.arange(len(checksums)), comm.size)[comm.rank]
         case _:
             raise InputError(f"{folder / SUMMARY} is damaged, or its results are incomplete.")
 
-    nothing = np.empty((0, dim)), np.empty((0, dim + 1), int), np.empty((0, math.comb(dim + 2, 2)))
     with collective(comm):
-        parts = [_read_part(_part(folder, i), checksums[i]) for i in mine.tolist()]
-        vertices, cells, values = map(np.concatenate, zip(nothing, *parts, strict=True))
+        parts = [_read_part(_part(folder, i), checksums[i], everything) for i in mine.tolist()]
+    nothing = comm.bcast({name: array[:0] for name, array in parts[0].items()} if parts else None)
+    with collective(comm):
+        arrays = {name: np.concatenate([p[name] for p in (nothing, *parts)]) for name in nothing}
+        vertices, cells = arrays.pop("vertices"), arrays.pop("cells")
         last = int(cells.max(initial=-1))
     if comm.allreduce(last, op=MPI.MAX) >= comm.allreduce(len(vertices)):
         raise InputError(f"{folder / SUMMARY} is damaged: it lists too few parts of the state.")
 
-    mesh = distribute(comm, Share(vertices, cells)).mesh
-    state = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)), name="state")
-    rows = fetch_rows(comm, values, mesh.topology.original_cell_index)
-    state.x.array[state.function_space.dofmap.list] = rows
-    return state
+    mesh, fields = distribute(comm, Share(vertices, cells)).mesh, {}
+    degrees = {math.comb(dim + degree, degree): degree for degree in _DEGREES}
+    for name, values in arrays.items():
+        degree = degrees[values.shape[1]]
+        element = ("Lagrange" if degree else "DG", degree)
+        field = fields[name] = shared_function(mesh, element, "state" if name == "values" else name)
+        rows = fetch_rows(comm, values, mesh.topology.original_cell_index)
+        field.x.array[field.function_space.dofmap.list] = rows
+    return summary, fields
 
 
 def _part(folder: Path, index: int) -> Path:
     return folder / PARTS / f"state-{index}.npz"
 
 
-def _read_part(path: Path, checksum: str) -> list[npt.NDArray]:
+def _read_part(path: Path, checksum: str, everything: bool) -> dict[str, npt.NDArray]:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -93,4 +153,4 @@ def _read_part(path: Path, checksum: str) -> list[npt.NDArray]:
     if hashlib.sha256(data).hexdigest() != checksum:
         raise InputError(f"{path} is damaged, or belongs to other results.")
     with np.load(io.BytesIO(data)) as archive:
-        return [archive[name] for name in _ARRAYS]
+        return {name: archive[name] for name in (archive if everything else _OF_STATE)}

@@ -1,71 +1,144 @@
-"""The conforming problem: a quadratic programme in the state's free nodes and the control."""
+"""The conforming problem: a quadratic programme in the state's free nodes and the controls.
 
-from dataclasses import replace
+Two things take the form of the state equation A y = B u + f, so that no solver need know them:
+
+- A node that a Dirichlet control sets is an unknown, with the equation y = L u. Its column of A
+  moves to B, which keeps A symmetric.
+- A budget is a bound on one more entry of y, with the equation y = ∫ u, suitably scaled. These
+  entries follow the nodes of the last rank.
+"""
+
 from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_any, global_min, global_range
+from wgocp.core.arrays import Array, global_any, global_min, global_range, global_sum, max_norm
 from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
-from wgocp.core.matrices import add, diagonal_matrix, diagonal_of, multiply, set_diagonal, submatrix
+from wgocp.core.matrices import (
+    add,
+    as_vec,
+    diagonal_of,
+    from_rows,
+    multiply,
+    own_rows,
+    product,
+    scale_rows,
+    set_diagonal,
+    submatrix,
+)
 from wgocp.fem.model import Model
-from wgocp.optimize.control_program import NOT_CONVEX, Conflict, Constraints, ControlProgram
+from wgocp.optimize.control_program import NOT_CONVEX, Conflict, Constraints, Objective
 from wgocp.preconditioners.second_order import SecondOrderSolver
 
 _EXACT = 1e-14  # The accuracy of an adjoint that is to prove infeasibility.
-_PROXIMAL = 1e-12  # Of the weights: above rounding, and below the energy of any smooth state.
+_ROUGH = 1e-2  # That of a state that only sets a scale.
 
 
 class ConformingProblem:
-    """Minimise J(y, u) subject to A y = B u + f, with bounds at every node and in every cell.
+    """Minimise J(y, u) subject to A y = B u + f, with bounds at every node and on every control.
 
-    The Dirichlet nodes are eliminated. Matrices are assembled on first use. All is collective.
+    The nodes with given Dirichlet values are eliminated. Matrices are assembled on first use. All
+    is collective.
 
     Attributes:
         free: Whether each owned node is an unknown.
     """
 
-    def __init__(self, model: Model, prefix: str) -> None:
-        """Take a model, and the prefix of the user's PETSc options."""
-        self._prefix = f"{prefix}check_"
-        self.model, self.free = model, ~model.state_equation.fixed
-        self._cells = np.ones(model.spaces.owned_cells, bool)
-        self._dirichlet_values = model.boundary.values[: model.spaces.owned]
+    def __init__(self, model: Model, prefix: str, factored: bool = False) -> None:
+        """Take a model, the prefix of PETSc's options for A, and whether to factor A."""
+        self.model, self._prefix, self._factored = model, prefix, factored
+        self._comm, owned = model.spaces.comm, slice(model.spaces.owned)
+        self._controlled = model.boundary.controlled[owned]
+        self.free = ~model.state_equation.fixed | self._controlled
+        self._dirichlet_values = model.boundary.values[owned]
+        self._nodes = int(self.free.sum())
+        self._budgeted = model.controls.budgeted
+        self._budgets = len(self._budgeted) * (self._comm.rank == self._comm.size - 1)
+
+    @cached_property
+    def equation(self) -> Constraints:
+        """The state equation and the bounds, without the budgets."""
+        model, free, held = self.model, self.free, self._controlled
+        stiffness, acting = model.state_equation.stiffness(), model.controls.load_matrix()
+        load = (model.state_equation.load - multiply(stiffness, self._dirichlet_values)) * ~held
+        if (lifting := model.controls.lifting) is not None:
+            diagonal = diagonal_of(stiffness)
+            on_held = np.where(diagonal, abs(diagonal), max_norm(self._comm, diagonal)) * held
+            add(acting, product(stiffness, lifting), -1.0, within_pattern=False)
+            scale_rows(acting, inside := np.where(held, 0.0, 1.0))
+            add(acting, scale_rows(lifting.copy(), on_held), within_pattern=False)
+            with as_vec(inside, self._comm) as kept:
+                stiffness.diagonalScale(kept, kept)
+            set_diagonal(stiffness, np.where(held, on_held, diagonal))
+        return Constraints(
+            comm=self._comm,
+            stiffness=submatrix(stiffness, free, free),
+            control_matrix=submatrix(acting, free),
+            load=load[free],
+            bounds=np.hstack([np.array(model.state_bounds)[:, free], model.controls.bounds]),
+        )
 
     @cached_property
     def constraints(self) -> Constraints:
-        """The state equation and the bounds."""
-        model, free = self.model, self.free
-        stiffness = model.state_equation.stiffness()
-        limits = model.control_bounds or np.outer([-np.inf, np.inf], self._cells)
+        """The state equation, the bounds and the budgets."""
+        equation, comm, count = self.equation, self._comm, self._budgets
+        controls = self.model.controls
+        if not self._budgeted:
+            return equation
+        first = equation.control_matrix.getOwnershipRangeColumn()[0]
+        places = first + np.arange(len(controls.x))
+        rows, limits = [own_rows(equation.control_matrix)], []
+        for each in self._budgeted:
+            part = each.unknowns
+            response = max_norm(comm, self.responses[controls.actuators.index(each)])
+            scale = (response or 1.0) / global_sum(comm, controls.measures[part])
+            entries = comm.gather((scale * controls.integrals[part], places[part]), comm.size - 1)
+            if entries:
+                values, columns = map(np.concatenate, zip(*entries, strict=True))
+                row = (values, columns, [0, len(values)])
+                rows.append(scipy.sparse.csr_array(row, shape=(1, rows[0].shape[1])))
+                limits.append([-np.inf, scale * (each.control.budget or 0.0)])
+        stiffness = self._padded(equation.stiffness, True, True)
+        set_diagonal(
+            stiffness, np.pad(diagonal_of(equation.stiffness), (0, count), constant_values=1)
+        )
+        on_state, on_control = np.split(equation.bounds, [self._nodes], axis=1)
         return Constraints(
-            comm=model.spaces.comm,
-            stiffness=submatrix(stiffness, free, free),
-            control_matrix=submatrix(model.state_equation.control_matrix(), free),
-            load=(model.state_equation.load - multiply(stiffness, self._dirichlet_values))[free],
-            bounds=np.hstack([np.array(model.state_bounds)[:, free], limits]),
+            comm=comm,
+            stiffness=stiffness,
+            control_matrix=from_rows(comm, scipy.sparse.vstack(rows, format="csr"), len(places)),
+            load=np.pad(equation.load, (0, count)),
+            bounds=np.hstack([on_state, np.reshape(limits, (-1, 2)).T, on_control]),
+            budgets=count,
         )
 
     @cached_property
     def p1_prolongation(self) -> PETSc.Mat:
-        """The interpolation from the free vertices to the free nodes."""
+        """The interpolation from the vertices without a Dirichlet value to the free nodes."""
         spaces = self.model.spaces
         whole = spaces.p1_prolongation(self.model.boundary.fixed)
-        return submatrix(whole, self.free, self.free & spaces.is_vertex)
+        return submatrix(whole, self.free, ~self.model.state_equation.fixed & spaces.is_vertex)
 
     @cached_property
     def solver(self) -> SecondOrderSolver:
-        """Solves with A, plus the `shift`, and with its transpose."""
-        spaces, matrix = self.model.spaces, self.constraints.stiffness
+        """Solves with the A of `equation`, plus the `shift`, and with its transpose."""
+        spaces, matrix = self.model.spaces, self.equation.stiffness
         if global_any(spaces.comm, self.shift):
             lumped = spaces.share_out(self.shift * spaces.volumes)[self.free]
             set_diagonal(matrix := matrix.copy(), diagonal_of(matrix) + lumped)
         # On stretched cells, multigrid can miss a smooth error and still seem to converge.
-        prolongation = None if spaces.is_stretched else self.p1_prolongation
+        prolongation = None if self._factored or spaces.is_stretched else self.p1_prolongation
         symmetric = self.model.state_equation.operator.is_symmetric(spaces)
         return SecondOrderSolver(matrix, prolongation, symmetric, self._prefix)
+
+    def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
+        """Solve likewise with the A of `constraints`, for a vector or for each row of an array."""
+        nodes = slice(self._nodes)
+        solution = self.solver.solve(rhs[..., nodes], rtol, transposed)
+        return np.hstack([solution, rhs[..., nodes.stop :]]) if self._budgets else solution
 
     @cached_property
     def shift(self) -> Array:
@@ -80,72 +153,71 @@ class ConformingProblem:
         extent = sum(global_range(comm, column) ** 2 for column in spaces.nodes.x.T)
         return floating * global_min(comm, self.model.operator.principal_diffusions()) / extent
 
-    def try_multipliers(self, forces: Array, sizes: Array) -> None:
-        """Raise `Conflict` if the adjoint of some forces on the state proves infeasibility.
+    @cached_property
+    def responses(self) -> Array:
+        """For each control in a row, roughly the state at the free nodes that u = 1 adds."""
+        loads = []
+        for part in self.model.controls.parts:
+            u = np.zeros(len(self.model.controls.x))
+            u[part] = 1
+            loads.append(multiply(self.equation.control_matrix, u))
+        return self.solver.solve(np.array(loads), _ROUGH)
 
-        Without bounds on the control it would have to buy no load at all, so it is not tried.
+    def adjoint_of(self, forces: Array) -> Array | None:
+        """Return the adjoint of some forces on the state, if it may prove infeasibility.
+
+        With a free control everywhere it would have to buy no load at all, so it is not tried.
         """
-        if self.model.control_bounds is None:
-            return
+        if self.model.control_bounds is None and not self.model.controls.actuators:
+            return None
         try:
-            p = self.solver.solve(forces, _EXACT, transposed=True)
+            return self.solve(forces, _EXACT, transposed=True)
         except LinearSolveError:  # Then there is no proof.
-            return
-        self.constraints.require_feasible(p, sizes)
+            return None
 
-    def program(self, beta: float) -> ControlProgram:
-        """Return the programme for a value of `Model.beta`.
-
-        Where only bounds determine the constant in the state, its Hessian gets a proximal term.
-        That shortens the steps a little, and leaves the solution alone.
-        """
-        model, spaces = self.model, self.model.spaces
-        on_control = diagonal_matrix(spaces.comm, beta * model.beta_profile * spaces.volumes)
-        if (1, 1) in self._hessian:
-            add(on_control, self._hessian[1, 1], within_pattern=False)
-        if global_any(spaces.comm, diagonal_of(on_control) <= 0):
-            raise InputError(NOT_CONVEX)
+    def objective(self, beta: float) -> Objective:
+        """Return J for a value of `Model.beta`."""
+        model = self.model
+        on_control = self.control_hessian(beta)
 
         def evaluate(x: Array) -> tuple[float, Array]:
             costs, by_y, by_u = model.costs(*self.state_and_control(x), beta)
-            return sum(costs.values()), np.concatenate([by_y[self.free], by_u])
+            return sum(costs.values()), np.concatenate([self.restrict(by_y), by_u])
 
-        mobility = spaces.share_out(spaces.volumes**2 / diagonal_of(on_control))[self.free]
-        hessian = self._hessian | {(1, 1): on_control}
-        undetermined = spaces.share_out(model.undetermined[: spaces.owned_cells])[self.free] > 0
-        program = ControlProgram(
-            self.constraints, evaluate, hessian, mobility, undetermined, self.try_multipliers
-        )
-        if not global_any(spaces.comm, undetermined):
-            return program
-        weights = self.constraints.split(program.weights)[0]
-        proximal = diagonal_matrix(spaces.comm, _PROXIMAL * weights * undetermined)
-        if (0, 0) in hessian:
-            add(proximal, hessian[0, 0], within_pattern=False)
-        return replace(program, hessian=hessian | {(0, 0): proximal})
+        return Objective(evaluate, self._state_hessian | {(1, 1): on_control})
 
-    def control_weights(self, beta: float) -> Array:
-        """Return the diagonal of the second derivative of J by the control."""
-        model = self.model
-        weights, extra = beta * model.beta_profile * model.spaces.volumes, model.extra_hessian
-        return weights + diagonal_of(extra[1, 1]) if (1, 1) in extra else weights
+    def control_hessian(self, beta: float) -> PETSc.Mat:
+        """Return the second derivative of J by the controls."""
+        matrix, extra = self.model.controls.hessian(beta), self.model.extra_hessian.get((1, 1))
+        self.model.controls.require_price(own := diagonal_of(matrix))
+        if extra is not None:
+            add(matrix, extra, within_pattern=False)
+            diagonal = diagonal_of(matrix)
+            if global_any(self._comm, (diagonal < 0) | ((diagonal == 0) & (own > 0))):
+                raise InputError(NOT_CONVEX)
+        return matrix
 
     def state_and_control(self, x: Array) -> tuple[Array, Array]:
-        """Return the state at all owned nodes, and the control."""
-        y, u = self.constraints.split(x)
+        """Return the state at all owned nodes, and the controls."""
+        y, u = np.split(x, [self._nodes + self._budgets])
         return self.extend(y) + self._dirichlet_values, u
+
+    def restrict(self, values: npt.NDArray) -> npt.NDArray:
+        """Return the values of the free nodes among all owned ones, and zeros for the budgets."""
+        return np.pad(values[self.free], (0, self._budgets))
 
     def extend(self, values: npt.NDArray) -> npt.NDArray:
         """Return values at the free nodes with zeros at the others."""
         extended = np.zeros(len(self.free), values.dtype)
-        extended[self.free] = values
+        extended[self.free] = values[: self._nodes]
         return extended
 
     def infeasible(self, conflict: Conflict) -> InfeasibleError:
         """Return the error that says where the constraints conflict, and by how much."""
         spaces, (on_state, on_control) = self.model.spaces, self.constraints.split(conflict.forces)
         if conflict.miss is None:
-            where = spaces.name_greatest(on_control / spaces.volumes, spaces.midpoints)
+            controls = self.model.controls
+            where = spaces.name_greatest(on_control / controls.measures, controls.x)
             return InfeasibleError(
                 "The problem is infeasible: no control within its bounds balances the sources and "
                 f"fluxes of the part at {where}, so the state equation has no solution."
@@ -158,13 +230,31 @@ class ConformingProblem:
         )
 
     @cached_property
-    def _hessian(self) -> dict[tuple[int, int], PETSc.Mat]:
-        """The blocks of J″, without the term in β."""
+    def _state_hessian(self) -> dict[tuple[int, int], PETSc.Mat]:
+        """The blocks of J″ that involve the state."""
         blocks: dict[tuple[int, int], PETSc.Mat] = {}
+        masks = (self.free, np.ones(len(self.model.controls.x), bool))
         parts = [((0, 0), matrix) for _, matrix in self.model.state_hessians]
         for block, matrix in [*parts, *self.model.extra_hessian.items()]:
-            part = submatrix(matrix, *((self.free, self._cells)[variable] for variable in block))
-            if block in blocks:
-                add(part, blocks[block], within_pattern=False)
-            blocks[block] = part
-        return blocks
+            if block != (1, 1):
+                part = submatrix(matrix, *(masks[variable] for variable in block))
+                if block in blocks:
+                    add(part, blocks[block], within_pattern=False)
+                blocks[block] = part
+        if not self._budgeted:
+            return blocks
+        return {(i, j): self._padded(part, i == 0, j == 0) for (i, j), part in blocks.items()}
+
+    def _padded(self, matrix: PETSc.Mat, rows: bool, columns: bool) -> PETSc.Mat:
+        """Return a matrix with a zero row or column for each budget. Their diagonal is stored."""
+        own, count, total = own_rows(matrix), self._budgets, len(self._budgeted)
+        added = np.arange(count if rows else 0)
+        stored = added if columns else added[:0]
+        parts = (
+            np.append(own.data, 0.0 * stored),
+            np.append(own.indices, own.shape[1] + stored),
+            np.append(own.indptr, own.nnz + (added + 1) * columns),
+        )
+        shape = (own.shape[0] + len(added), own.shape[1] + total * columns)
+        own_columns = matrix.getLocalSize()[1] + count * columns
+        return from_rows(self._comm, scipy.sparse.csr_array(parts, shape=shape), own_columns)

@@ -6,28 +6,31 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import Array
+from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
 from wgocp.fem.model import Model
 from wgocp.fem.operator import PiecewiseControl
 from wgocp.methods.interface import Discretization, Method, Progress, Result
+from wgocp.methods.state_adjoint import choice
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
-from wgocp.optimize.control_program import Conflict, ControlProgram
-from wgocp.optimize.iterative_system import IterativeSystem
+from wgocp.methods.state_adjoint.scales import scaled_program
+from wgocp.optimize.control_program import Conflict, ControlProgram, Objective
+from wgocp.optimize.iterative_system import REMEDY, IterativeSystem
 from wgocp.optimize.optimality_system import FactoredSystem, OptimalitySystem
 from wgocp.optimize.options import SolverOptions
-from wgocp.optimize.primal_dual import PrimalDual
+from wgocp.optimize.primal_dual import PrimalDual, least_miss
 from wgocp.optimize.program import ActiveSet
+from wgocp.optimize.reduced_space import ReducedSpace
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.subdomains import Schwarz
 
-_LARGE = 3000  # Unknowns in 3D from which multigrid is faster than a factorisation.
+_LENIENCE = 30  # A second look at a result may find this many times the tolerance.
 _PATIENCE = 60  # Steps after which a failure is multigrid's, and not that of `max_iterations`.
 
 
 @dataclass(frozen=True)
 class StateAdjoint(Method):
-    """The conforming method: a P2 state and a DG0 control, tied by the ordinary Galerkin equation.
+    """The conforming method: a P2 state and its controls, tied by the ordinary Galerkin equation.
 
     The state is that of its control on any mesh and at any contrast, and its bounds hold at every
     node. It takes longer than `WeakGalerkin`, and it has no plates.
@@ -46,16 +49,19 @@ class StateAdjoint(Method):
                 'The state-adjoint method takes the preconditioners "auto", "direct" and '
                 '"multigrid". Schwarz needs the weak Galerkin method.'
             )
-        return StateAdjointDiscretization(ConformingProblem(model, options.prefix), options)
+        problem = ConformingProblem(
+            model, f"{options.prefix}state_", choice.factors_stiffness(model, options)
+        )
+        return StateAdjointDiscretization(problem, options)
 
 
 class _Run(NamedTuple):
-    """Where the interior point method stopped. The residual is infinite if a step failed."""
+    """Where a solver stopped. The residual is infinite if a step failed."""
 
     x: Array
-    adjoint: Array
     multipliers: Array
     active_set: ActiveSet
+    adjoint: Array
     residual: float
     failure: str | None
 
@@ -87,33 +93,58 @@ class StateAdjointDiscretization:
             raise InfeasibleError(
                 f"The problem is infeasible: the state's bounds cross at {where}."
             )
+        objective = problem.objective(beta)
+        if reduced := choice.reduced_kind(problem.model, objective, options):
+            try:
+                return self._describe(self._in_controls(objective, reduced, progress), beta)
+            except LinearSolveError as error:
+                progress.say(f"Changing to the interior point method: {error}.")
         guess = None
         if earlier is not None and earlier.failure is None:
             guess = np.concatenate([earlier.state[problem.free], earlier.control])
 
-        program = problem.program(beta)
-        size = program.constraints.stiffness.getSize()[0]
-        in_reserve = options.preconditioner == "auto" and spaces.dim == 3 and size > _LARGE
-        iterative = in_reserve or (options.preconditioner == "multigrid" and size > 0)
+        program = scaled_program(problem, objective)
+        in_reserve = options.preconditioner == "auto" and choice.is_large(problem.model)
+        is_chosen = options.preconditioner == "multigrid" and global_any(spaces.comm, problem.free)
         before = len(progress.history)
-        run = self._minimize(program, guess, iterative, progress)
+        run = self._minimize(program, guess, in_reserve or is_chosen, progress)
         is_lost = run.residual == np.inf or len(progress.history) - before > _PATIENCE
         if in_reserve and run.failure is not None and is_lost:
             progress.say(f"Changing to a factorisation: {run.failure}.")
             run = self._minimize(program, guess, False, progress)
         return self._describe(run, beta)
 
+    def _in_controls(
+        self, objective: Objective, kind: choice.ReducedKind, progress: Progress
+    ) -> _Run:
+        problem, constraints = self._problem, self._problem.constraints
+        model = kind(constraints, objective, problem.solve)
+        point = ReducedSpace(constraints, objective, problem.solve, model)
+        with create_tao(constraints.comm, self._options) as tao:
+            tao.setFromOptions()
+            tolerance = tao.getTolerances()[0]
+            try:
+                residual = run_steps(tao, point.steps(tolerance), point.x, progress.step)
+            except Conflict as conflict:
+                raise problem.infeasible(conflict) from None
+        adjoint, multipliers = point.adjoint_and_multipliers()
+        size = max_norm(constraints.comm, constraints.split(point.x)[0])
+        landed = constraints.land(point.x, multipliers, constraints.spread(tolerance * size, 0))
+        return _Run(*landed, adjoint, residual, shortfall(residual, tolerance))
+
     def _minimize(
         self, program: ControlProgram, guess: Array | None, iterative: bool, progress: Progress
     ) -> _Run:
-        problem = self._problem
-        with create_tao(program.constraints.comm, self._options) as tao:
+        problem, comm = self._problem, program.constraints.comm
+        is_named = bool(problem.model.controls.actuators)
+        with create_tao(comm, self._options) as tao:
             ksp = tao.getKSP()
             ksp.setOptionsPrefix(self._options.prefix or None)
             system: OptimalitySystem
             if iterative:
                 x = problem.model.spaces.nodes.x[: len(problem.free)][problem.free]
-                system = IterativeSystem(program, ksp, problem.p1_prolongation, x)
+                places = None if choice.acts_on_walls(problem.model) else x
+                system = IterativeSystem(program, ksp, problem.p1_prolongation, places)
             else:
                 system = FactoredSystem(program, ksp)
             point = PrimalDual(program, system)
@@ -126,9 +157,21 @@ class StateAdjointDiscretization:
             except LinearSolveError as error:
                 residual, failure = np.inf, str(error)
             except Conflict as conflict:
-                raise problem.infeasible(conflict) from None
-        active_set = point.land(tolerance)
-        return _Run(point.x, point.adjoint, point.multipliers, active_set, residual, failure)
+                if is_named:
+                    progress.say("The bounds conflict. Finding out by how much.")
+                raise problem.infeasible(
+                    least_miss(program, system, conflict) if is_named else conflict
+                ) from None
+        if (
+            iterative
+            and failure is None
+            and (is_named or global_any(comm, program.scales.unpriced))
+        ):
+            left = point.verify(problem.solve)
+            if not left <= _LENIENCE * tolerance:
+                residual, failure = np.inf, f"multigrid has left an error of {left:.0e}. {REMEDY}"
+        landed = program.constraints.land(point.x, point.multipliers, point.reach(tolerance))
+        return _Run(*landed, point.adjoint, residual, failure)
 
     def _describe(self, run: _Run, beta: float) -> Result:
         problem = self._problem
@@ -141,7 +184,7 @@ class StateAdjointDiscretization:
             state=y,
             control=u,
             piecewise_control=self._piecewise_control(y),
-            adjoint=problem.extend(-run.adjoint),
+            adjoint=problem.extend(-run.adjoint) * ~problem.model.state_equation.fixed,
             multiplier=problem.extend(multiplier),
             control_multiplier=control_multiplier,
             contact=problem.extend(contact),

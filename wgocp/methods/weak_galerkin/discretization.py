@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot
-from wgocp.core.errors import LinearSolveError
+from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
 from wgocp.fem.operator import PiecewiseControl
@@ -53,7 +53,7 @@ class ReducedDiscretization:
             preconditioner = direct
         maybe_indefinite = maybe_indefinite or model.extra_cost is not None
         self._settings = Settings(options, preconditioner, maybe_indefinite, model.is_regular)
-        self.conforming = ConformingProblem(model, options.prefix)
+        self.conforming = ConformingProblem(model, f"{options.prefix}check_")
         self._check = Check(self.conforming)
 
     def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
@@ -70,6 +70,10 @@ class ReducedDiscretization:
     def solve_and_check(self, beta: float, start: Array | None, progress: Progress) -> Result:
         """Solve for a value of β, and measure the error of a result that has converged."""
         reduced, model = self._reduced, self._reduced.model
+        if beta == 0:
+            raise InputError(
+                f"The {self._name} method cannot state beta = 0. Leave the method to wgocp."
+            )
         program = reduced.program(beta)
         x = np.zeros(model.spaces.owned) if start is None else start
         x = np.where(program.fixed, program.upper[program.unknowns], x)

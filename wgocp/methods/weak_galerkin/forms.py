@@ -10,18 +10,22 @@ import ufl
 from ufl import avg, dot, dS, dx, grad, inner, jump
 from ufl.core.expr import Expr
 
-from wgocp.fem.boundary import FluxBoundary
+from wgocp.fem.boundary import Boundary, FluxBoundary
 from wgocp.problem.pde import Equation
 
 
-def weak_operator(equation: Equation, y: Expr, q: Expr, ds_dirichlet: ufl.Measure) -> ufl.Form:
+def weak_operator(equation: Equation, y: Expr, q: Expr, boundary: Boundary) -> ufl.Form:
     """Return (L_w y, q) for q in DG0: the flux into each cell, averaged across its facets.
 
-    For −Δ this is minus the weak Laplacian. `ds_dirichlet` is the part with no given flux.
+    For −Δ this is minus the weak Laplacian. On a Neumann or Robin part, the flux is that of the
+    condition, whose share that does not depend on y counts toward the source.
     """
     n = ufl.FacetNormal(ufl.domain.extract_unique_domain(q))
     flux = equation.flux(y)
-    form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * ds_dirichlet
+    form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * boundary.ds_dirichlet
+    for part in boundary.flux_boundaries:
+        if part.transfer is not None:
+            form += part.transfer * y * q * part.ds
     if equation.lower_order is not None:
         form += equation.lower_order(y) * q * dx
     return form
@@ -48,7 +52,7 @@ def stabilizer(
     flux = equation.flux(y)
     energy = avg(sigma) / inner_h * jump(flux, n) ** 2 / 2 * dS
     for part in flux_boundaries:  # Half of the jump between the state and its mirror image.
-        energy += sigma / h * (dot(flux, n) - part.flux) ** 2 * part.ds
+        energy += sigma / h * (dot(flux, n) - part.flux_of(y)) ** 2 * part.ds
     return energy
 
 

@@ -18,9 +18,18 @@ from wgocp.methods.weak_galerkin.control_cost import ControlCost, WeakOperator
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize.options import SolverOptions
-from wgocp.problem.pde import Neumann
+from wgocp.problem.pde import Neumann, Robin
 
 _ROUNDING = 1e-12  # A β that varies by less than this fraction is constant.
+
+
+def needs_state_adjoint(model: Model) -> str | None:
+    """Name what keeps the control from being eliminated, if anything does. Collective."""
+    if model.controls.actuators:
+        return "controls that are listed"
+    if global_any(model.spaces.comm, model.beta * model.beta_profile == 0):
+        return "beta = 0"
+    return None
 
 
 class FourthOrderMethod(Method):
@@ -34,6 +43,10 @@ class FourthOrderMethod(Method):
 
     def reduce(self, model: Model) -> ReducedProblem:
         """Return the problem in the state alone. Collective."""
+        if obstacle := needs_state_adjoint(model):
+            raise InputError(
+                f"The {self.name} method cannot state {obstacle}. Leave the method to wgocp."
+            )
         return ReducedProblem(model, self.control_cost(model))
 
     def discretize(self, model: Model, options: SolverOptions) -> ReducedDiscretization:
@@ -105,7 +118,7 @@ class InteriorPenalty(FourthOrderMethod):
         varies = model.beta_profile < (1 - _ROUNDING) * beta
         if (
             not weak.is_laplacian
-            or any(isinstance(condition, Neumann) for condition in boundary.conditions)
+            or any(isinstance(condition, Neumann | Robin) for condition in boundary.conditions)
             or global_any(spaces.comm, np.concatenate([model.source, boundary.values, varies]))
         ):
             raise InputError(

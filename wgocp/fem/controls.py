@@ -1,0 +1,267 @@
+"""All the controls of a problem as one vector u: its bounds, its cost, and how it acts.
+
+The state equation gets the load B u, and the state equals L u at the controlled Dirichlet nodes.
+Vectors cover a rank's own unknowns, and all methods are collective.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+import ufl
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, dot, global_any, global_sum
+from wgocp.core.errors import InfeasibleError, InputError
+from wgocp.core.matrices import (
+    add,
+    diagonal_matrix,
+    diagonal_of,
+    from_rows,
+    gram,
+    map_entries,
+    multiply,
+    product,
+    transpose,
+)
+from wgocp.fem.actuators import Actuator, make_actuator
+from wgocp.fem.boundary import Boundary, about_control
+from wgocp.fem.bounds import control_bounds
+from wgocp.fem.coefficients import means
+from wgocp.fem.patches import boundary_patch, region_patch
+from wgocp.fem.spaces import Spaces
+from wgocp.fem.terms import LeastSquares
+from wgocp.problem.problems import Problem
+from wgocp.problem.shapes import as_shape
+
+DEFAULT = "control"
+"""The name of the source that acts everywhere, in a problem that names no controls."""
+
+_ROUNDING = 1e-12  # Of a budget.
+
+
+class Controls(ABC):
+    """What every method needs to know of the controls.
+
+    Attributes:
+        actuators: The named controls, if there are any.
+        bounds: The lower and the upper bound of each unknown, in two rows.
+        x: The place of each unknown.
+        integrals: The integral of each unknown's basis function.
+        measures: That of its absolute value.
+        budgeted: The controls that have a budget.
+        lifting: The matrix L, unless no control is a Dirichlet value.
+    """
+
+    actuators: tuple[Actuator, ...] = ()
+    bounds: Array
+    x: Array
+    integrals: Array
+    measures: Array
+    budgeted: Sequence[Actuator] = ()
+    lifting: PETSc.Mat | None = None
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces, self._comm = spaces, spaces.comm
+
+    @abstractmethod
+    def cost(self, u: Array, beta: float) -> tuple[float, Array]:
+        """Return Σ ½ ∫ β (u − target)² and its gradient, for a value of `Model.beta`."""
+
+    @abstractmethod
+    def hessian(self, beta: float) -> PETSc.Mat:
+        """Return the second derivative of that cost, with all of its diagonal stored."""
+
+    @abstractmethod
+    def load_matrix(self) -> PETSc.Mat:
+        """Assemble B, with a row for every node."""
+
+    @abstractmethod
+    def project(self, settings: Mapping[str, Any]) -> Array:
+        """Return the unknowns that stand for a user's setting of each control."""
+
+    @property
+    def parts(self) -> list[slice]:
+        """Where the unknowns of each control lie."""
+        return [each.unknowns for each in self.actuators] or [slice(None)]
+
+    @property
+    def labels(self) -> list[str]:
+        """What messages call each control."""
+        return [str(each) for each in self.actuators] or ["the control"]
+
+    def require_price(self, curvature: Array) -> None:
+        """Refuse an unknown that costs nothing, by the Hessian's diagonal, and has no limit."""
+        free = (curvature == 0) & ~np.isfinite(self.bounds).all(axis=0)
+        for name, part in zip(self.labels, self.parts, strict=True):
+            if where := self._spaces.name_one(self.x[part][free[part]]):
+                raise InputError(
+                    f"beta must be positive, and is zero for {name} at {where}. That is allowed "
+                    "only between a finite lower and a finite upper bound."
+                )
+
+
+class DefaultControl(Controls):
+    """A source that acts everywhere, and is constant in each cell.
+
+    Attributes:
+        beta_profile: The mean of β over each cell, divided by `Model.beta`.
+    """
+
+    def __init__(self, spaces: Spaces, problem: Problem, beta: float) -> None:
+        super().__init__(spaces)
+        limits = control_bounds(spaces, problem.control_bounds)
+        unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, spaces.owned_cells))
+        self.bounds = unbounded if limits is None else np.array(limits)
+        self.x = spaces.midpoints[: spaces.owned_cells]
+        self.integrals = self.measures = spaces.volumes
+        self.beta_profile = np.ones(spaces.owned_cells)
+        if not isinstance(problem.beta, Real):
+            self.beta_profile = means(spaces, problem.beta, "beta", signed=False)
+        self.require_price(self.beta_profile * beta)
+
+    def cost(self, u: Array, beta: float) -> tuple[float, Array]:
+        """Return ½ ∫ β u² and its gradient."""
+        gradient = beta * self.beta_profile * self.measures * u
+        return dot(self._comm, u, gradient) / 2, gradient
+
+    def hessian(self, beta: float) -> PETSc.Mat:
+        """Return the diagonal matrix of the integrals of β."""
+        return diagonal_matrix(self._comm, beta * self.beta_profile * self.measures)
+
+    def load_matrix(self) -> PETSc.Mat:
+        """Assemble the mass matrix between DG0 and the state's space."""
+        u, v = ufl.TrialFunction(self._spaces.Q), ufl.TestFunction(self._spaces.V)
+        return self._spaces.assemble_matrix(u * v * ufl.dx)
+
+    def project(self, settings: Mapping[str, Any]) -> Array:
+        """Return the mean of the setting over each cell."""
+        return means(self._spaces, settings[DEFAULT], "The control")
+
+
+class NamedControls(Controls):
+    """The controls that a problem lists. Each rank has its unknowns of each in turn."""
+
+    def __init__(self, spaces: Spaces, problem: Problem, beta: float, boundary: Boundary) -> None:
+        super().__init__(spaces)
+        self.actuators = tuple(
+            _actuator(spaces, problem, boundary, name) for name in problem.named_controls
+        )
+        starts = np.cumsum([0, *(len(each.x) for each in self.actuators)])
+        sizes, self._size = self._comm.allgather(int(starts[-1])), int(starts[-1])
+        for each, start in zip(self.actuators, starts.tolist(), strict=False):
+            each.number(start, sum(sizes[: self._comm.rank]) + start, sum(sizes))
+        self.bounds = np.hstack([each.bounds for each in self.actuators])
+        self.x = np.vstack([each.x for each in self.actuators])
+
+        self._rows = [each.basis() for each in self.actuators]
+        self._basis = self._matrix(scipy.sparse.vstack(self._rows, format="csr"))
+        self._weights = np.concatenate([each.samples.weights for each in self.actuators])
+        magnitudes = map_entries(self._basis, np.abs)
+        self.measures = multiply(magnitudes, self._weights, transposed=True)
+        self.integrals = multiply(self._basis, self._weights, transposed=True)
+        self.lifting = self._lifting(boundary)
+        self.budgeted = [each for each in self.actuators if self._has_budget(each)]
+        self.require_price(diagonal_of(self.hessian(beta)))
+
+    def cost(self, u: Array, beta: float) -> tuple[float, Array]:
+        """Return Σ ½ ∫ β (u − target)² and its gradient."""
+        targets = np.concatenate([each.target for each in self.actuators])
+        return LeastSquares(self._comm, self._basis, targets, self._prices(beta)).evaluate(u)
+
+    def hessian(self, beta: float) -> PETSc.Mat:
+        """Return the mass matrices of the controls, weighted by their β."""
+        matrix = diagonal_matrix(self._comm, np.zeros(self._size))
+        if global_any(self._comm, prices := self._prices(beta)):
+            add(matrix, gram(self._basis, prices), within_pattern=False)
+        return matrix
+
+    def load_matrix(self) -> PETSc.Mat:
+        """Assemble ∫ ψ v over the sets of the sources and fluxes."""
+        spaces, cells, values, rows = self._spaces, [], [], []
+        element = spaces.V.element.basix_element
+        for each, basis in zip(self.actuators, self._rows, strict=True):
+            acting = slice(0 if each.control.kind == "dirichlet" else None)
+            samples = each.samples.select(acting)
+            table = element.tabulate(0, np.ascontiguousarray(samples.reference))[0, :, :, 0]
+            cells.append(samples.cells)
+            values.append(table * samples.weights[:, None])
+            rows.append(basis[acting])
+        tests = transpose(spaces.cell_rows(np.concatenate(cells), np.vstack(values)))
+        return product(tests, self._matrix(scipy.sparse.vstack(rows, format="csr")))
+
+    def project(self, settings: Mapping[str, Any]) -> Array:
+        """Return the unknowns that stand for the settings."""
+        return np.concatenate(
+            [each.project(settings[each.name], f"The setting of {each}") for each in self.actuators]
+        )
+
+    def at_samples(self, u: Array) -> list[Array]:
+        """Return each control at the points of its quadrature rule."""
+        ends = np.cumsum([len(each.samples.cells) for each in self.actuators])
+        return np.split(multiply(self._basis, u), ends[:-1])
+
+    def at_nodes(self, u: Array, actuator: Actuator, nodes: npt.NDArray) -> Array:
+        """Return a Dirichlet control at some nodes of its set, in the shape of those."""
+        rows = actuator.basis(self._spaces.nodes.select(nodes.ravel()))
+        return multiply(self._matrix(rows), u).reshape(nodes.shape)
+
+    def expansion(self, actuator: Actuator) -> PETSc.Mat:
+        """Return the matrix from u to the owned values of the function of one control."""
+        return self._matrix(actuator.expansion())
+
+    def _matrix(self, rows: scipy.sparse.csr_array) -> PETSc.Mat:
+        return from_rows(self._comm, rows, self._size)
+
+    def _prices(self, beta: float) -> Array:
+        """Return β times the weight, at each sample."""
+        own = [
+            np.full(len(each.target), beta) if each.beta is None else each.beta
+            for each in self.actuators
+        ]
+        return np.concatenate(own) * self._weights
+
+    def _lifting(self, boundary: Boundary) -> PETSc.Mat | None:
+        spaces, total = self._spaces, self._basis.getSize()[1]
+        if not boundary.control_facets:
+            return None
+        rows = scipy.sparse.csr_array((spaces.owned, total))
+        identity = scipy.sparse.eye_array(spaces.owned, format="csc")
+        for each in self.actuators:
+            if each.control.kind == "dirichlet":
+                nodes = boundary.control_nodes(each.name)
+                rows += identity[:, nodes] @ each.basis(spaces.nodes.select(nodes))
+        return self._matrix(rows.tocsr())
+
+    def _has_budget(self, actuator: Actuator) -> bool:
+        """Tell whether a control has a finite budget, and refuse one that its bounds rule out."""
+        budget, integrals = actuator.control.budget, self.integrals[actuator.unknowns]
+        if budget is None or budget == np.inf:
+            return False
+        cheapest = np.where(integrals > 0, *actuator.bounds)[integrals != 0]
+        least = global_sum(self._comm, integrals[integrals != 0] * cheapest)
+        if least > budget + _ROUNDING * abs(least):
+            raise InfeasibleError(
+                f"The problem is infeasible: {actuator} has a budget of {budget:g}, and within "
+                f"its bounds its integral is at least {least:g}."
+            )
+        return True
+
+
+def _actuator(spaces: Spaces, problem: Problem, boundary: Boundary, name: str) -> Actuator:
+    control = problem.named_controls[name]
+    with about_control(name):
+        if control.region is not None:
+            patch = region_patch(spaces, as_shape(control.region))
+        elif control.flux is not None:
+            patch = boundary_patch(spaces, boundary.flux_facets(control.flux))
+        else:
+            patch = boundary_patch(spaces, boundary.control_facets[name])
+    beta = control.beta
+    if beta is None and not isinstance(problem.beta, Real):
+        beta = problem.beta
+    return make_actuator(name, control, patch, beta)

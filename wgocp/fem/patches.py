@@ -1,0 +1,91 @@
+"""Regions and parts of the boundary as lists of simplices, with quadrature rules on them."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import InputError
+from wgocp.fem.spaces import Spaces
+from wgocp.geometry.cover import cover
+from wgocp.geometry.samples import Samples, barycentric, interior_rule
+from wgocp.meshes.groups import cell_entities
+from wgocp.problem.shapes import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """This rank's share of a region or of a part of the boundary.
+
+    Attributes:
+        cells: The owned cell of each simplex that lies wholly in the set.
+        vertices: The numbers within that cell of the simplex's vertices: all, or those of a facet.
+        cut: A quadrature rule for the parts of the cells that a region cuts.
+    """
+
+    spaces: Spaces
+    cells: npt.NDArray[np.int32]
+    vertices: npt.NDArray
+    cut: Samples
+
+    def samples(self, degree: int) -> Samples:
+        """Return a quadrature rule that is exact up to a degree, or to that of `cut`."""
+        dim, count = self.spaces.dim, self.vertices.shape[1]
+        simplex = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+        points, weights = interior_rule(simplex[count - 2], degree)
+        mix = barycentric(points)
+        corners = self._corners(self.cells, self.vertices)
+        edges = corners[:, 1:] - corners[:, :1]
+        scale = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
+        reference = mix @ np.eye(dim + 1, dim, -1)[self.vertices]
+        return Samples(
+            np.concatenate([self.cells.repeat(len(weights)), self.cut.cells]),
+            np.vstack([reference.reshape(-1, dim), self.cut.reference]),
+            np.vstack([(mix @ corners).reshape(-1, dim), self.cut.x]),
+            np.concatenate([np.outer(scale, weights).ravel(), self.cut.weights]),
+        )
+
+    def centroids(self) -> Samples:
+        """Return one point for each simplex and each cut cell, whose weight is its measure."""
+        whole, count = self.samples(1), len(self.cells)
+        cut, which = np.unique(self.cut.cells, return_inverse=True)
+        groups = np.concatenate([np.arange(count), count + which])
+        measures = np.bincount(groups, whole.weights)
+
+        def mean(columns: Array) -> Array:
+            sums = [np.bincount(groups, whole.weights * column) for column in columns.T]
+            return np.column_stack(sums) / measures[:, None]
+
+        cells = np.concatenate([self.cells, cut])
+        return Samples(cells, mean(whole.reference), mean(whole.x), measures)
+
+    def simplices(self) -> tuple[npt.NDArray, npt.NDArray, Array]:
+        """Return the cells, the vertices in them and the corners of what `centroids` lists."""
+        cut = np.unique(self.cut.cells)
+        whole = np.tile(np.arange(self.vertices.shape[1]), (len(cut), 1))
+        cells, vertices = np.concatenate([self.cells, cut]), np.vstack([self.vertices, whole])
+        return cells, vertices, self._corners(cells, vertices)
+
+    def _corners(self, cells: npt.NDArray, vertices: npt.NDArray) -> Array:
+        return np.take_along_axis(self.spaces.corners(cells), vertices[..., None], axis=1)
+
+
+def region_patch(spaces: Spaces, shape: Shape) -> Patch:
+    """Return the patch of a region, which may cut through cells. Collective."""
+    covered = cover(spaces.domain, spaces.own_shape(shape))
+    if covered.dim < spaces.dim:
+        raise InputError(
+            f"A region is made of cells, and this group has dimension {covered.dim}. On the "
+            "boundary, use flux or dirichlet."
+        )
+    vertices = np.tile(np.arange(spaces.dim + 1), (len(covered.whole_cells), 1))
+    return Patch(spaces, covered.whole_cells, vertices, covered.samples)
+
+
+def boundary_patch(spaces: Spaces, facets: npt.NDArray) -> Patch:
+    """Return the patch of some boundary facets. Collective."""
+    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, spaces.dim - 1), facets))
+    vertices = np.array(basix.topology(spaces.mesh.basix_cell())[spaces.dim - 1])[opposite]
+    return Patch(spaces, cells.astype(np.int32), vertices, Samples.empty(spaces.dim))

@@ -1,0 +1,148 @@
+"""The exact reduced Hessian of a few controls, and its programmes by non-negative least squares.
+
+With H = RᵀR and v = R d + R⁻ᵀg, a programme asks for the shortest v that meets some inequalities.
+Lawson and Hanson's NNLS finds that, or else a Farkas certificate, in finitely many steps.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.linalg
+import scipy.optimize
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import InputError, LinearSolveError
+from wgocp.core.matrices import multiply_rows
+from wgocp.core.parallel import on_root
+from wgocp.optimize.control_program import NOT_CONVEX, Constraints, Objective, Solve
+from wgocp.optimize.reduced_space import ACCURACY
+
+_BLOCK = 32  # Controls at a time. More gain MUMPS little, and take memory.
+_SHIFT = 1e-13  # Of the diagonal: it makes a Hessian definite that is singular but for rounding.
+_CONCAVE = 1e-8  # A negative eigenvalue of this size beside a unit diagonal is no rounding.
+_FAR = 1e5  # If |v|² is so many times what the box lets the cost fall, v loses too many digits.
+_INFEASIBLE = 1e-9  # A residual of NNLS, which is 1 / √(1 + |v|²), that counts as zero.
+
+
+class DenseModel:
+    """Holds all of S = A⁻¹B, whose rows stay on their ranks. See `ReducedModel`."""
+
+    is_exact = True
+
+    def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
+        """Solve for the state of each control."""
+        self._comm = comm = constraints.comm
+        matrix = constraints.control_matrix
+        self._own, count = slice(*matrix.getOwnershipRangeColumn()), matrix.getSize()[1]
+        units = np.eye(count)[:, self._own]
+        self._states, hessian = np.empty((count, len(constraints.load))), np.zeros((count, count))
+        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+        for block in blocks:
+            self._states[block] = solve(multiply_rows(matrix, units[block]), ACCURACY, False)
+        variables = (self._states, units)
+        for (row, column), part in objective.hessian.items():
+            for block in blocks:
+                hessian[block] += multiply_rows(part, variables[column][block]) @ variables[row].T
+        comm.Allreduce(MPI.IN_PLACE, hessian)
+        if not np.isfinite(hessian).all():
+            raise LinearSolveError("the state of a control is not finite")
+        self._hessian = (hessian + hessian.T) / 2
+        self._factor: Array | None = None
+
+    def effect(self, d: Array) -> Array:
+        """Return S d."""
+        return self._whole(d) @ self._states
+
+    def curvature(self, d: Array) -> Array:
+        """Return H d."""
+        return self._hessian[self._own] @ self._whole(d)
+
+    def rows(self, entries: npt.NDArray, known: int) -> Array:
+        """Return the rows of S for each rank's entries of y in turn."""
+        return np.vstack(self._comm.allgather(self._states[:, entries].T))[:, self._own]
+
+    def minimize(
+        self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
+    ) -> tuple[Array | None, Array]:
+        """Return the step and the multipliers of the rows. Rank 0 finds them."""
+        gradient, box, rows = map(self._whole, (gradient, box, rows))
+        d, forces, diagonal = on_root(self._comm, lambda: self._solve(gradient, box, rows, limits))
+        self.diagonal = diagonal[self._own]
+        return None if d is None else d[self._own], forces
+
+    def _whole(self, values: Array) -> Array:
+        return np.concatenate(self._comm.allgather(values), axis=-1)
+
+    def _solve(
+        self, gradient: Array, box: Array, rows: Array, limits: Array
+    ) -> tuple[Array | None, Array, Array]:
+        if self._factor is None:
+            self._factor = _inverse_factor(self._hessian, gradient, box[1] - box[0])
+            self._diagonal = 1 / np.einsum("ij,ij->j", self._factor, self._factor)
+        inverse, (below, above) = self._factor, np.isfinite(box)
+        shift = gradient @ inverse
+        normals = np.vstack([rows @ inverse, -inverse[below], inverse[above]])
+        offsets = np.concatenate([limits, -box[0, below], box[1, above]]) + normals @ shift
+        v, forces = _shortest(normals, offsets)
+        forces, on_lower, on_upper = np.split(forces, np.cumsum([len(rows), below.sum()]))
+        diagonal = np.maximum(self._hessian.diagonal(), self._diagonal)
+        if v is None:
+            return None, forces, diagonal
+        d = np.clip(inverse @ (v - shift), *box)
+        d[below] = np.where(on_lower > 0, box[0, below], d[below])
+        d[above] = np.where(on_upper > 0, box[1, above], d[above])
+        return d, forces, diagonal
+
+
+def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
+    """Return R⁻¹, where RᵀR is the Hessian, with a proximal term where it is flat.
+
+    Where β = 0 the cost may be linear, and then its minimiser without bounds lies too far off.
+    """
+    own = abs(hessian.diagonal())
+    widths = np.where(widths > 0, widths, np.inf)
+    bounded = np.isfinite(widths)
+    fall = abs(gradient[bounded]) @ widths[bounded] or 1.0
+    flat = np.where(bounded | (own > 0), fall / _FAR / widths**2, 1.0)
+    for proximal in (_SHIFT * own + flat * (own == 0), _SHIFT * own + flat):
+        scale = (own + proximal) ** -0.5
+        values, vectors = np.linalg.eigh((hessian + np.diag(proximal)) * np.outer(scale, scale))
+        if values[0] < -_CONCAVE:
+            raise InputError(NOT_CONVEX)
+        inverse = scale[:, None] * vectors / np.sqrt(np.maximum(values, _SHIFT))
+        if np.sum((gradient * bounded @ inverse) ** 2) <= _FAR * fall:
+            break
+    return inverse
+
+
+def _shortest(normals: Array, offsets: Array) -> tuple[Array | None, Array]:
+    """Return the shortest v with normals·v ≤ offsets, and multipliers. Or else a certificate."""
+    lengths = np.linalg.norm(normals, axis=1)
+    if ((lengths == 0) & (offsets < 0)).any():  # No control reaches that node.
+        return None, 1.0 * ((lengths == 0) & (offsets < 0))
+    lengths[lengths == 0] = 1
+    distances = -offsets / lengths
+    unit, last = distances.max(initial=0), np.eye(normals.shape[1] + 1)[-1]
+    if unit == 0:
+        return 0 * last[:-1], 0 * offsets
+    for _ in range(3):  # NNLS keeps its digits only if |v| is about one.
+        columns = np.vstack([-normals.T / lengths, distances / unit])
+        norms = np.hypot(1, distances / unit)
+        weights, residual = nonnegative_least_squares(columns / norms, last)
+        weights = weights / norms
+        if residual < _INFEASIBLE * max(1, weights.sum() * 1e-5):
+            return None, weights / lengths
+        forces = unit * weights / lengths / residual**2
+        if residual > 0.1:
+            break
+        unit /= residual
+    return -forces @ normals, forces
+
+
+def nonnegative_least_squares(matrix: Array, rhs: Array) -> tuple[Array, float]:
+    """Return the x ≥ 0 that minimises |matrix x − rhs|, and that least value."""
+    try:
+        return scipy.optimize.nnls(matrix, rhs, maxiter=10 * sum(matrix.shape))
+    except RuntimeError:
+        raise LinearSolveError("a small least-squares problem does not converge") from None

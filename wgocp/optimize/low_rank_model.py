@@ -1,0 +1,169 @@
+"""A diagonal plus a low rank for the reduced Hessian of many controls, and its programmes.
+
+The tracking term sees only the smooth part of a control, so beside the diagonal D of β its Hessian
+has few eigenvalues that count. A block Lanczos iteration gives a Nyström approximation WᵀW of it.
+
+In the variable √D d, a programme is min ½ |d|² + ½ |W d|² + g·d in a box, with G d ≤ b. For
+z = (W d, λ), its solution is d(z) = clip(−g − [W; G]ᵀz). The dual function of z is piecewise
+quadratic and small, and a semismooth Newton method minimises it, from the last multipliers.
+"""
+
+import numpy as np
+import numpy.typing as npt
+import scipy.linalg
+import scipy.optimize
+
+from wgocp.core.arrays import Array, dot, global_any, global_sum
+from wgocp.core.errors import LinearSolveError
+from wgocp.core.matrices import diagonal_of, multiply, multiply_rows, transpose
+from wgocp.optimize.control_program import Constraints, Objective, Solve
+from wgocp.optimize.dense_model import nonnegative_least_squares
+from wgocp.optimize.reduced_space import ACCURACY
+
+_BLOCK = 16  # Solves at a time.
+_REMAINDER = 0.1  # Of D: what WᵀW may leave out. Each step then gains a digit or more.
+_MOST_RANK, _MOST_ROWS = 320, 1200  # With more, the interior point method is the faster.
+_MOST_ENTRIES = 2e8  # Of the rows, over all ranks.
+_MOST_STEPS = 200
+_ROUNDING = 1e-13  # Of the greatest eigenvalue, or of the diagonal of the dual Hessian.
+
+
+class LowRankModel:
+    """For a diagonal cost of the controls that is positive. See `ReducedModel`."""
+
+    is_exact = False
+
+    def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
+        """Approximate the Hessian of the tracking terms."""
+        self._constraints, self._solve, self._comm = constraints, solve, constraints.comm
+        self._transposed = transpose(constraints.control_matrix)
+        self._root = np.sqrt(diagonal_of(objective.hessian[1, 1]))
+        self._factor = np.empty((0, len(self._root)))
+        block = np.random.default_rng(self._comm.rank).standard_normal((_BLOCK, len(self._root)))
+        greatest, tracking = 0.0, objective.hessian.get((0, 0))
+        while tracking is not None and len(block):
+            if len(self._factor) >= _MOST_RANK:
+                raise LinearSolveError("beta is too small for a Hessian of low rank")
+            block = self._weighted(block, block, 0.0)[0]
+            loads = multiply_rows(constraints.control_matrix, block / self._root)
+            forces = multiply_rows(tracking, solve(loads, ACCURACY, False))
+            image = self._pull_back(forces) / self._root
+            image -= self._comm.allreduce(block @ self._factor.T) @ self._factor
+            block, top = self._weighted(image, block, greatest)
+            greatest, self._factor = max(greatest, top), np.vstack([self._factor, block])
+            if not len(block) or np.linalg.norm(self._products(block, block), 2) < _REMAINDER:
+                break
+        self.diagonal = self._root**2 * (1 + (self._factor**2).sum(axis=0))
+
+    def effect(self, d: Array) -> Array:
+        """Return S d."""
+        return self._solve(multiply(self._constraints.control_matrix, d), ACCURACY, False)
+
+    def curvature(self, d: Array) -> Array:
+        """Return the product of the model's Hessian with d."""
+        d = self._root * d
+        return self._root * (d + self._comm.allreduce(self._factor @ d) @ self._factor)
+
+    def rows(self, entries: npt.NDArray, known: int) -> Array:
+        """Return the rows of S for each rank's entries of y in turn, by an adjoint solve each."""
+        counts = self._comm.allgather(len(entries))
+        controls = self._constraints.control_matrix.getSize()[1]
+        if known + sum(counts) > min(_MOST_ROWS, _MOST_ENTRIES / controls):
+            raise LinearSolveError("too many bounds on the state bind")
+        places, rows = sum(counts[: self._comm.rank]) + np.arange(len(entries)), []
+        for first in range(0, sum(counts), _BLOCK):
+            forces = np.zeros((min(_BLOCK, sum(counts) - first), len(self._constraints.load)))
+            inside = (places >= first) & (places < first + _BLOCK)
+            forces[places[inside] - first, entries[inside]] = 1
+            rows.append(self._pull_back(forces))
+        return np.vstack(rows)
+
+    def minimize(
+        self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
+    ) -> tuple[Array | None, Array]:
+        """Return the step and the multipliers of the rows, starting from a guess of those."""
+        comm, rank, root = self._comm, len(self._factor), self._root
+        matrix = np.vstack([self._factor, rows / root])
+        squares = comm.allreduce(np.einsum("ij,ij->i", matrix, matrix))
+        z, scaled = np.concatenate([np.zeros(rank), guess]), box * root
+        free_step = -gradient / root - z @ matrix
+        for _ in range(_MOST_STEPS):
+            d = np.clip(free_step, *scaled)
+            slope = np.concatenate([z[:rank], limits]) - comm.allreduce(matrix @ d)
+            used = (np.arange(len(z)) < rank) | (z > 0) | (slope < 0)
+            part = matrix[np.ix_(used, d == free_step)]
+            hessian = self._products(part, part) + np.diag(_ROUNDING * squares[used])
+            hessian[:rank, :rank] += np.eye(rank)
+            step = np.zeros_like(z)
+            step[used] = comm.bcast(_newton(hessian, slope[used], z[used][rank:]))
+            change, length = -step @ matrix, 1.0
+            before = _sides(free_step, scaled)
+            is_settled = not global_any(comm, _sides(free_step + change, scaled) != before)
+            if not is_settled:
+                line = (float(step @ slope), float(step[:rank] @ step[:rank]))
+                length = self._line_search(*line, free_step, change, scaled)
+            z, free_step = z + length * step, free_step + length * change
+            z[rank:] = np.maximum(z[rank:], 0)
+            if self._is_certificate(z[rank:], rows, box, limits):
+                return None, z[rank:]
+            d = np.clip(free_step, *scaled)
+            if is_settled and (comm.allreduce(matrix[~used] @ d) <= limits[~used[rank:]]).all():
+                sides = _sides(free_step, scaled)
+                return np.where(sides < 0, box[0], np.where(sides > 0, box[1], d / root)), z[rank:]
+        raise LinearSolveError("the dual Newton steps do not converge")
+
+    def _line_search(
+        self, slope: float, curvature: float, free_step: Array, change: Array, box: Array
+    ) -> float:
+        """Return the length up to one that minimises the dual function along a step."""
+        start = np.clip(free_step, *box)
+
+        def derivative(length: float) -> float:
+            moved = np.clip(free_step + length * change, *box) - start
+            return slope + length * curvature + dot(self._comm, change, moved)
+
+        if not slope < 0 < derivative(1.0):
+            return 1.0
+        return scipy.optimize.brentq(derivative, 0, 1, xtol=1e-300, rtol=1e-6, disp=False)
+
+    def _is_certificate(self, forces: Array, rows: Array, box: Array, limits: Array) -> bool:
+        z = forces @ rows
+        least = global_sum(self._comm, z[z != 0] * np.where(z > 0, *box)[z != 0])
+        return least > float(forces @ limits)
+
+    def _pull_back(self, forces: Array) -> Array:
+        """Apply Sᵀ to each row."""
+        adjoints = self._solve(forces, ACCURACY, True)
+        return multiply_rows(self._transposed, adjoints)
+
+    def _products(self, left: Array, right: Array) -> Array:
+        return self._comm.allreduce(left @ right.T)
+
+    def _weighted(self, image: Array, block: Array, greatest: float) -> tuple[Array, float]:
+        """Return C^(−½) image for C = image blockᵀ, without its null space, and the norm of C."""
+        core = self._products(image, block)
+        values, vectors = self._comm.bcast(np.linalg.eigh((core + core.T) / 2))
+        kept = values > _ROUNDING * max(values[-1], greatest)
+        return (vectors[:, kept] / np.sqrt(values[kept])).T @ image, values[-1]
+
+
+def _sides(values: Array, box: Array) -> npt.NDArray:
+    return (values > box[1]).astype(np.int8) - (values < box[0])
+
+
+def _newton(hessian: Array, slope: Array, multipliers: Array) -> Array:
+    """Minimise a quadratic in a step that keeps the last unknowns, `multipliers`, non-negative."""
+    rank = len(slope) - len(multipliers)
+    hessian[np.diag_indices(len(slope))] += hessian.diagonal() == 0  # No control reaches the node.
+    try:
+        factor = scipy.linalg.cholesky(hessian)
+    except ValueError:
+        raise LinearSolveError("the dual Hessian is singular") from None
+    aim = -scipy.linalg.solve_triangular(factor, slope, trans="T")
+    step, corner = np.zeros_like(slope), factor[rank:, rank:]
+    if len(multipliers):
+        new = nonnegative_least_squares(corner, corner @ multipliers + aim[rank:])[0]
+        step[rank:] = new - multipliers
+    aim = aim[:rank] - factor[:rank, rank:] @ step[rank:]
+    step[:rank] = scipy.linalg.solve_triangular(factor[:rank, :rank], aim)
+    return step

@@ -1,0 +1,123 @@
+"""The state that given controls produce."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from wgocp.core.arrays import Array, dot, global_any, max_norm
+from wgocp.core.errors import InputError, LinearSolveError, warn
+from wgocp.core.lifetime import collect_garbage
+from wgocp.core.parallel import one_thread, require_same
+from wgocp.fem.controls import DEFAULT
+from wgocp.fem.model import Model
+from wgocp.fem.spaces import assign
+from wgocp.geometry.evaluate import evaluate_at_points
+from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.preconditioners.direct import require_mumps
+from wgocp.problem.data import Value
+from wgocp.problem.problems import ControlProblem
+
+_ACCURACY = 1e-10  # Of each solve. A second one refines the first.
+_RESONANT = 1e-6  # If that changes the state by more, the equation is singular but for rounding.
+_SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or a budget.
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The state of some controls, and what it costs. The numbers are the same on every rank.
+
+    Attributes:
+        state: The state y, in continuous P2.
+        cost: The cost of the controls and that state.
+        costs: Its terms, by name.
+        overshoot: How far the state passes a bound, at the nodes or between them.
+    """
+
+    state: fem.Function
+    cost: float
+    costs: dict[str, float]
+    overshoot: float
+
+    def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
+        """Return the state at points, one to a row. Collective, with the same points everywhere."""
+        return evaluate_at_points(self.state, points)
+
+
+def simulate(problem: ControlProblem, controls: Mapping[str, Value]) -> Simulation:
+    """Solve the state equation for given controls, by conforming finite elements. Collective.
+
+    Args:
+        problem: The problem. Its bounds are not imposed.
+        controls: A setting for each control by name, as in `Solution.controls`: a number for a
+            uniform one, and any value for a field. That is taken by its mean in each cell or, for
+            a Dirichlet value, at the vertices.
+
+    Raises:
+        InputError: If a setting is missing or not valid, or the state is not determined by them.
+
+    Warns:
+        UserWarning: If a setting passes its bounds or its budget.
+    """
+    if not isinstance(problem, ControlProblem):
+        raise InputError(f"Only a ControlProblem has controls, not a {type(problem).__name__}.")
+    names = list(problem.named_controls) or [DEFAULT]
+    if not isinstance(controls, Mapping) or set(controls) != set(names):
+        given = list(controls) if isinstance(controls, Mapping) else f"a {type(controls).__name__}"
+        raise InputError(f"Give a dictionary with a setting for each of {names}, not {given}.")
+    require_mumps()
+    with one_thread():
+        model = Model(problem)
+        comm = model.spaces.comm
+        numbers = [controls[name] for name in names if not callable(controls[name])]
+        u = model.controls.project(controls)
+        require_same(comm, "Each setting that is a number", *numbers)
+        simulation = _simulate(model, u)
+    for message in model.diagnose():
+        warn(message)
+    for message in _passed_limits(model, u):
+        warn(message, UserWarning)
+    del model
+    collect_garbage(comm)
+    return simulation
+
+
+def _simulate(model: Model, u: Array) -> Simulation:
+    spaces = model.spaces
+    if where := spaces.name_one(spaces.midpoints[model.floating]):
+        raise InputError(
+            f"The controls do not determine the state: the part at {where} has only Neumann "
+            "conditions and no reaction, so any constant may be added. Give it a Robin condition."
+        )
+    problem = ConformingProblem(model, "state_", factored=spaces.dim == 2)
+    free = np.zeros(problem.free.sum())
+    try:
+        for _ in range(2):
+            residual = problem.equation.residual(np.concatenate([free, u]))
+            change = problem.solver.solve(residual, _ACCURACY)
+            free -= change
+    except LinearSolveError as error:
+        raise InputError(f"The state equation cannot be solved: {error}.") from None
+    unsettled = max_norm(spaces.comm, change) > _RESONANT * max_norm(spaces.comm, free)
+    if unsettled or global_any(spaces.comm, ~np.isfinite(free)):
+        raise InputError("The state equation cannot be solved: it is singular, or nearly so.")
+    y = problem.extend(free) + model.boundary.values[: spaces.owned]
+    state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
+    overshoot = model.overshoot(state.x.array)
+    return Simulation(spaces.ghosted.to_user_mesh(state), sum(costs.values()), costs, overshoot)
+
+
+def _passed_limits(model: Model, u: Array) -> list[str]:
+    controls, comm, messages = model.controls, model.spaces.comm, []
+    excess = abs(u - np.clip(u, *controls.bounds))
+    for name, part in zip(controls.labels, controls.parts, strict=True):
+        if (worst := max_norm(comm, excess[part])) > _SLACK * max_norm(comm, u[part]):
+            messages.append(f"The setting of {name} passes its bounds by {worst:.3g}.")
+    for each in controls.budgeted:
+        part, budget = each.unknowns, each.control.budget or 0.0
+        total = dot(comm, controls.integrals[part], u[part])
+        if total - budget > _SLACK * dot(comm, controls.measures[part], abs(u[part])):
+            messages.append(f"The setting of {each} totals {total:g}, over its budget {budget:g}.")
+    return messages
