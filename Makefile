@@ -56,3 +56,4 @@ check-wheel:
 
 benchmark:
 	@$(RUN) bench python benchmarks/run.py
+	@$(RUN) bench python benchmarks/boundary.py

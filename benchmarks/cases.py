@@ -70,6 +70,16 @@ def smooth(n: int) -> wgocp.ControlProblem:
     )
 
 
+def heated(mesh: wgocp.Domain, cap: float, **more: Any) -> wgocp.ControlProblem:
+    """The target 1 all over, under a cap."""
+    settings = {"beta": 1e-6, "tracking": wgocp.Tracking("all", 1)}
+    return wgocp.ControlProblem(mesh, bounds=wgocp.Bounds(upper=cap), **settings | more)
+
+
+_PATCH = wgocp.Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
+_DISCS = [wgocp.Disc([(i + 0.5) / 5, (j + 0.5) / 4], 0.05) for i in range(5) for j in range(4)]
+_HEATERS = [wgocp.Control(region=disc, uniform=True, lower=0, upper=400) for disc in _DISCS]
+_WALL = wgocp.Control(flux=lambda x: x[0] == 0, lower=0, upper=20)
 _TRAPEZIUM = [[0, 0], [1, 0], [1, 0.8], [0, 1]]
 
 CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
@@ -90,6 +100,13 @@ CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
         tracking=wgocp.Tracking("all", 1),
         bounds=wgocp.Bounds(upper=0.5),
         control_bounds=wgocp.Bounds(0, 15),
+    ),
+    "patch": lambda n: heated(
+        square(n), 1.5, controls=wgocp.Control(region=_PATCH, lower=0, upper=400)
+    ),
+    "20 heaters": lambda n: heated(square(n), 1.1, controls=_HEATERS),
+    "wall": lambda n: heated(
+        cube(n), 1.5, beta=1e-4, controls=_WALL, boundary=wgocp.Robin("all", 2)
     ),
     **{f"β = {b:g}": lambda n, b=b: two_sided(n, b) for b in (1, 1e-4, 1e-7, 1e-10)},
     **{

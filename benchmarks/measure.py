@@ -81,7 +81,7 @@ def main(case: str, n: str, solver: str) -> None:
     """Warm the form cache on a small mesh, and then measure."""
     comm = MPI.COMM_WORLD
     warnings.simplefilter("ignore", wgocp.AccuracyWarning)
-    run(case, 6 if case == "cube" else 16, solver)
+    run(case, 6 if case in ("cube", "wall") else 16, solver)
     comm.barrier()
     started = time.perf_counter()
     facts = run(case, int(n), solver)

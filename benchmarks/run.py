@@ -38,6 +38,12 @@ def measure(
     return SimpleNamespace(**json.loads(done.stdout.splitlines()[-1]))
 
 
+def poisson_seconds(case: str, n: int, ranks: int) -> float:
+    """Time one P2 Poisson solve by MUMPS on a case's mesh, by the faster of LU and Cholesky."""
+    shape = "cube" if case in ("cube", "wall") else "wide"
+    return min(measure(shape, n, f"poisson {kind}", ranks).seconds for kind in ("lu", "cholesky"))
+
+
 def peers() -> Rows:
     """Against the peers, on one rank. At n = 256, a peer stops once another has beaten it."""
     yield "Case", "n", "Solver", "Seconds", "Times ours", "Outer steps", "GB"
@@ -81,10 +87,7 @@ def poisson() -> Rows:
     """Against one P2 Poisson solve by MUMPS, the faster of LU and Cholesky, on two ranks."""
     yield "Case", "n", "Seconds", "Poisson", "Ratio", "On one rank", "Speed-up", "GB"
     for case, n in (("wide", 512), ("paper", 512), ("cube", 32)):
-        shape = "cube" if case == "cube" else "wide"
-        yardstick = min(
-            measure(shape, n, f"poisson {kind}", 2).seconds for kind in ("lu", "cholesky")
-        )
+        yardstick = poisson_seconds(case, n, 2)
         two, one = measure(case, n, "wgocp", 2), measure(case, n).seconds
         yield (
             case,
@@ -96,6 +99,18 @@ def poisson() -> Rows:
             one / two.seconds,
             two.gigabytes,
         )
+
+
+def controls() -> Rows:
+    """Named controls, against a Poisson solve on as many ranks."""
+    yield "Case", "n", "Ranks", "Seconds", "Growth", "Poisson", "Ratio", "Outer steps", "GB"
+    patches = [("patch", n, 1) for n in (64, 128, 256, 512)]
+    for case, n, ranks in [*patches, ("20 heaters", 512, 2), ("wall", 32, 2)]:
+        run, yardstick = measure(case, n, "wgocp", ranks), poisson_seconds(case, n, ranks)
+        has_coarser = (case, n // 2, ranks) in patches
+        growth = run.seconds / measure(case, n // 2, "wgocp", ranks).seconds if has_coarser else ""
+        ratio = run.seconds / yardstick
+        yield case, n, ranks, run.seconds, growth, yardstick, ratio, run.outer, run.gigabytes
 
 
 def scaling() -> Rows:
@@ -165,7 +180,10 @@ def rounding() -> Rows:
 
 PARTS = {
     part.__name__: part
-    for part in (peers, check, conforming, poisson, scaling, variants, meshes, iterations, rounding)
+    for part in (
+        *(peers, check, conforming, poisson, controls),
+        *(scaling, variants, meshes, iterations, rounding),
+    )
 }
 
 if __name__ == "__main__":

@@ -186,7 +186,7 @@ def least_cost(case):
     sizes = [len(slope) for slope in slopes]
     limits = np.repeat([case.bounds, *(c.limits for c in case.controls)], sizes, axis=0)
     identity = sparse.eye_array(sum(sizes))
-    sums = sparse.block_diag([np.zeros((1, len(load))), *(row[None] for row in integrals)])
+    sums = sparse.block_diag([sparse.csr_array(row[None]) for row in (0 * load, *integrals)])
     rows = sparse.vstack([-identity, identity, sums], format="csr")
     most = np.r_[-limits[:, 0], limits[:, 1], np.inf, [c.budget for c in case.controls]]
     scale = 1 / abs(equation).max(axis=1).toarray().ravel()

@@ -154,7 +154,7 @@ def test_a_newer_format_is_neither_read_nor_replaced(folder, comm):
     save(made_up(plate()), folder)
     edit_summary(folder, comm, format_version=3)
     for action in (load_state, check_folder):
-        with pytest.raises(InputError, match="format version 2"):
+        with pytest.raises(InputError, match="format version 3"):
             action(folder, comm)
 
 

@@ -37,7 +37,8 @@ class Solution:
         piecewise_control: The mean of Ly − f in each cell, with the operator applied inside it.
         multiplier: In P1, the force of the bounds at each vertex: ≥ 0 on the lower bound, ≤ 0 on
             the upper, and zero elsewhere. The values are point masses, so they add up to the total.
-        contact: In P1, −1 at vertices on the lower bound, 1 on the upper, and 0 elsewhere.
+        contact: In P1, −1 at vertices on the lower bound, 1 on the upper, and 0 elsewhere. With
+            named controls, an edge that touches a bound at its midpoint alone marks its ends.
         cost: The discrete cost.
         costs: The terms of the cost, by name.
         converged: Whether the optimality conditions were checked and hold.
@@ -127,12 +128,15 @@ class Postprocessor:
             summary = (
                 {DEFAULT: figures(spaces, source, spaces.volumes)} if problem.has_control else {}
             )
+        forces, contact = self._onto_vertices(result), result.contact
+        if controls.actuators:  # They often touch a bound at the midpoint of an edge alone.
+            contact = np.where(contact, contact, -np.sign(forces))
         functions = {
             "state": state,
             "control": spaces.by_cell(source),
             "piecewise_control": spaces.by_cell(result.piecewise_control),
-            "multiplier": self._at_vertices(self._onto_vertices(result)),
-            "contact": self._at_vertices(result.contact),
+            "multiplier": self._at_vertices(forces),
+            "contact": self._at_vertices(contact),
         }
         if result.adjoint is not None:
             functions["adjoint"] = assign(fem.Function(spaces.V), result.adjoint)
@@ -149,7 +153,7 @@ class Postprocessor:
             kkt_residual=result.residual,
             overshoot=excess,
             unknowns=spaces.V.dofmap.index_map.size_global,
-            active=int(global_sum(comm, result.contact[spaces.is_vertex] != 0)),
+            active=int(global_sum(comm, contact[spaces.is_vertex] != 0)),
             active_controls=int(global_sum(comm, result.control_contact != 0)),
             history=tuple(history),
             seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),

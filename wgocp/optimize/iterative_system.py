@@ -128,7 +128,13 @@ class _Operators:
         )
         mobility = gram(self._transposed, 1 / self._curvature)
         self._multigrid = CoupledMultigrid(
-            stiffness, tracking, mobility, p1_prolongation, x, prefix
+            stiffness,
+            tracking,
+            mobility,
+            program.scales.mobility[: self._nodes],
+            p1_prolongation,
+            x,
+            prefix,
         )
         # A smooth state has h⁴ times the energy of a rough one.
         on_state, on_control = constraints.split(program.weights)

@@ -254,4 +254,4 @@ class ReducedSpace:
         gap = gain + float(self._forces @ abs(self._slacks(self._widening)))
         u = self._constraints.split(self.x)[1]
         size = abs(self._cost) + dot(self._comm, self._model.diagonal, u**2) + self._floor
-        return gap / size if gap else 0.0
+        return gap / max(size, gap) if gap else 0.0

@@ -72,7 +72,9 @@ def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
     """Return a figure with places for panels: above each other if they are wide, or in rows."""
     if canvas.aspect > 1.6:
         width = min(7.0, 2.3 * canvas.aspect)
-        grid, size = (count, 1), (width + 1.4, count * (width / canvas.aspect + 2 / 3))
+        columns = 2 if count > 3 and canvas.aspect < 3 else 1
+        grid = (-(-count // columns), columns)
+        size = (columns * (width + 1.4), grid[0] * (width / canvas.aspect + 2 / 3))
     else:
         width, columns = min(3.2, 4.5 * canvas.aspect), 2 if count == 4 else 3
         grid = (-(-count // columns), columns)

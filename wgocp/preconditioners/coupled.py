@@ -38,6 +38,9 @@ from wgocp.preconditioners.direct import factor
 
 _COARSEST = 4000  # Nodes up to which a factorisation costs less than further levels.
 _SUBDOMAIN = 1000  # Nodes, before the overlap. Smaller ones are mostly overlap, and no faster.
+_OF_NOMINAL = (
+    0.01  # With none of it, or all, a cap far from the controls takes ten times the steps.
+)
 _WORKSPACE = 20  # In percent. The subdomains' factors are most of the memory.
 
 
@@ -54,11 +57,22 @@ class CoupledMultigrid:
         stiffness: PETSc.Mat,
         hessian: PETSc.Mat | None,
         mobility: PETSc.Mat,
+        nominal: Array,
         p1_prolongation: PETSc.Mat,
         x: Array | None,
         prefix: str,
     ) -> None:
-        """Take A, then H and G without penalties, and the nodes' coordinates for subdomains."""
+        """Take A, and then H and G without penalties.
+
+        Args:
+            stiffness: A.
+            hessian: H.
+            mobility: G.
+            nominal: A positive diagonal that stands for G at nodes that no control reaches.
+            p1_prolongation: From the P1 functions.
+            x: The coordinates of the nodes, by which to cut the stiff zone into subdomains.
+            prefix: Of the PETSc options.
+        """
         self._comm, self._x, self._prefix = stiffness.comm.tompi4py(), x, prefix
         self._neighbours = map_entries(stiffness, np.ones_like)
         self._squares = diagonal_of(stiffness) ** 2
@@ -78,6 +92,7 @@ class CoupledMultigrid:
         own = self._on_adjoint
         counts = multiply(self._neighbours, np.ones(len(own)))
         self._typical = np.maximum(own, multiply(self._neighbours, own) / counts)
+        self._nominal = nominal * (self._typical == 0)
 
     def set_mobility(self, mobility: PETSc.Mat) -> None:
         """Set G, whose pattern stays as it was."""
@@ -91,9 +106,9 @@ class CoupledMultigrid:
         self._cycle = self._schwarz = None
         release_memory(self._comm)
         on_state, on_adjoint = self._on_state + penalty, self._on_adjoint
-        stiff = on_state * self._typical > self._squares
+        stiff = on_state * self._typical + penalty * self._nominal > self._squares
         # Without more on the diagonal at the stiff nodes, the V-cycle would amplify errors there.
-        raised = on_adjoint + stiff * self._typical
+        raised = on_adjoint + stiff * (self._typical + _OF_NOMINAL * self._nominal)
         set_diagonal(self._matrix, np.column_stack([on_state, -raised]).ravel())
         self._cycle = self._create_cycle()
         set_diagonal(self._matrix, np.column_stack([on_state, -on_adjoint]).ravel())

@@ -16,7 +16,7 @@ from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.entry import Entry
 from wgocp.io.problem_file.formula import parse_condition, parse_formula
 from wgocp.meshes.domain import Domain
-from wgocp.problem.controls import KINDS, Control, check_beta
+from wgocp.problem.controls import KINDS, Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.problems import Bounds, Tracking
@@ -55,9 +55,13 @@ class Statement:
         }
         terms = {key: read(file[key]) for key, read in readers.items() if key in file}
         controls = terms.pop("control", [])
-        if "beta" in file:
-            with file["beta"].blamed():
-                check_beta(terms["beta"], may_vanish=bool(controls) or "control_bounds" in file)
+        if (
+            isinstance(beta := terms.get("beta"), float)
+            and beta == 0
+            and not controls
+            and "control_bounds" not in file
+        ):
+            file["beta"].expected("a number above zero, unless the control has finite bounds")
         return terms | {"controls": controls}
 
     def _value(self, entry: Entry, *, finite: bool = True) -> Value:
@@ -82,7 +86,7 @@ class Statement:
     def _beta(self, entry: Entry) -> Value:
         value = self._value(entry)
         if not callable(value) and value < 0:
-            entry.expected("a number above zero")
+            entry.expected("a number that is not negative")
         return value
 
     def _control(self, entry: Entry) -> Control:

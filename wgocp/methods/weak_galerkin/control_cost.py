@@ -33,7 +33,9 @@ class WeakOperator:
         self.corners = Corners(spaces, boundary, self.materials)
 
         y, q = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.Q)
-        form = forms.weak_operator(self.equation, y, q, boundary)
+        form = forms.weak_operator(
+            self.equation, y, q, boundary.ds_dirichlet, boundary.flux_boundaries
+        )
         self.control = LeastSquares(
             spaces.comm,
             matrix=scale_rows(spaces.assemble_matrix(form), 1 / spaces.volumes),

@@ -10,11 +10,17 @@ import ufl
 from ufl import avg, dot, dS, dx, grad, inner, jump
 from ufl.core.expr import Expr
 
-from wgocp.fem.boundary import Boundary, FluxBoundary
+from wgocp.fem.boundary import FluxBoundary
 from wgocp.problem.pde import Equation
 
 
-def weak_operator(equation: Equation, y: Expr, q: Expr, boundary: Boundary) -> ufl.Form:
+def weak_operator(
+    equation: Equation,
+    y: Expr,
+    q: Expr,
+    ds_dirichlet: ufl.Measure,
+    flux_boundaries: Sequence[FluxBoundary] = (),
+) -> ufl.Form:
     """Return (L_w y, q) for q in DG0: the flux into each cell, averaged across its facets.
 
     For −Δ this is minus the weak Laplacian. On a Neumann or Robin part, the flux is that of the
@@ -22,8 +28,8 @@ def weak_operator(equation: Equation, y: Expr, q: Expr, boundary: Boundary) -> u
     """
     n = ufl.FacetNormal(ufl.domain.extract_unique_domain(q))
     flux = equation.flux(y)
-    form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * boundary.ds_dirichlet
-    for part in boundary.flux_boundaries:
+    form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * ds_dirichlet
+    for part in flux_boundaries:
         if part.transfer is not None:
             form += part.transfer * y * q * part.ds
     if equation.lower_order is not None:

@@ -1,0 +1,101 @@
+"""Time to accuracy on Maurer and Mittelmann's Boundary 1 and 2: `python benchmarks/boundary.py`.
+
+Each solver gets the coarsest grid from which on its cost stays within 3e-4 of the reference, and
+its best of five runs there, from making the grid to the solution, on one rank and one thread.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import casadi
+import numpy as np
+import scipy.sparse
+from cases import square
+
+import wgocp
+
+PROBLEMS = {"Boundary 1": (0.01, 0.20506), "Boundary 2": (0.0, 0.10423)}  # β, and the cost.
+ACCURACY = 3e-4
+SIZES = sorted({2 * round(2 ** (k / 6)) for k in range(6, 43)})
+
+
+def by_wgocp(n: int, beta: float, graded: bool = False) -> float:
+    """Return the cost on n × n squares, perhaps at Chebyshev's points, which crowd at the walls."""
+    grid = square(n)
+    if graded:
+        grid.mesh.geometry.x[:] = np.sin(np.pi / 2 * grid.mesh.geometry.x) ** 2
+    problem = wgocp.ControlProblem(
+        grid,
+        beta=beta,
+        tracking=wgocp.Tracking("all", lambda x: 3 + 5 * x[0] * (x[0] - 1) * x[1] * (x[1] - 1)),
+        bounds=wgocp.Bounds(upper=3.5),
+        equation=wgocp.Equation(source=20),
+        controls=wgocp.Control(dirichlet="all", lower=0, upper=10),
+    )
+    return wgocp.solve(problem).cost
+
+
+def by_ipopt(n: int, beta: float) -> float:
+    """Return the cost of Boundary 1 or 2 on a grid of n × n squares, by finite differences.
+
+    The unknowns are the nodal values, of which those on the boundary are the control. The equation
+    is the five-point formula, and the integrals are by the trapezoidal rule. The problem is stated
+    by sparse matrices, so that CasADi spends no time on expression graphs.
+    """
+    t, line = np.linspace(0, 1, n + 1), np.r_[0.5, np.ones(n - 1), 0.5] / n
+    target = (3 + 5 * np.outer(t * (t - 1), t * (t - 1))).ravel()
+    areas, on_edge = (
+        np.outer(line, line).ravel(),
+        np.pad(np.zeros((n - 1,) * 2), 1, constant_values=1).ravel(),
+    )
+    second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[0, 1, 2], shape=(n - 1, n + 1))
+    inner = scipy.sparse.eye_array(n - 1, n + 1, k=1)
+    laplacian = scipy.sparse.kron(second, inner) + scipy.sparse.kron(inner, second)
+
+    y = casadi.MX.sym("y", len(target))
+    cost = (casadi.dot(areas, (y - target) ** 2) + beta / n * casadi.dot(on_edge, y**2)) / 2
+    equation = casadi.mtimes(casadi.DM(scipy.sparse.csc_matrix(laplacian)), y)
+    options = {"print_level": 0, "sb": "yes", "hessian_constant": "yes", "jac_c_constant": "yes"}
+    options["mehrotra_algorithm"] = "yes"
+    solver = casadi.nlpsol(
+        "peer", "ipopt", {"x": y, "f": cost, "g": equation}, {"print_time": False, "ipopt": options}
+    )
+    result = solver(x0=3, lbx=np.where(on_edge, 0, -np.inf), ubx=3.5, lbg=20 / n**2, ubg=20 / n**2)
+    if not solver.stats()["success"]:
+        raise RuntimeError(solver.stats()["return_status"])
+    return float(result["f"])
+
+
+def time_to_accuracy(solve: Callable[[int], float], reference: float) -> tuple[int, float, float]:
+    """Return the grid, its error and its seconds. Two finer ones must confirm it is no fluke."""
+    errors: list[float] = []
+    for n in SIZES:
+        errors.append(abs(solve(n) / reference - 1))
+        if len(errors) >= 3 and max(errors[-3:]) <= ACCURACY:
+            break
+    else:
+        raise RuntimeError("no grid is fine enough")
+    n, seconds = SIZES[len(errors) - 3], []
+    for _ in range(5):
+        started = time.perf_counter()
+        solve(n)
+        seconds.append(time.perf_counter() - started)
+    return n, errors[-3], min(seconds)
+
+
+if __name__ == "__main__":
+    solvers = {
+        "Ipopt": by_ipopt,
+        "wgocp": by_wgocp,
+        "wgocp, graded": partial(by_wgocp, graded=True),
+    }
+    print("| Problem | Solver | n | Error | Seconds | Times as fast |\n" + "|---" * 6 + "|")
+    for name, (beta, reference) in PROBLEMS.items():
+        peer = None
+        for label, solver in solvers.items():
+            n, error, seconds = time_to_accuracy(partial(solver, beta=beta), reference)
+            peer = peer or seconds
+            print(
+                f"| {name} | {label} | {n} | {error:.1e} | {seconds:.3g} | {peer / seconds:.3g} |"
+            )
