@@ -122,7 +122,7 @@ def test_saved_controls_come_back_and_give_the_state(saved, comm):
         assert results.summary == summary and results.controls["lid"] == 0.5
         fields = {"state": results.state, "adjoint": results.adjoint, **results.controls}
         originals = {"state": solution.state, "adjoint": solution.adjoint, **solution.controls}
-        for name in fields.keys() - {"lid"}:
+        for name in list(fields)[:-1]:  # The last is the number.
             assert nodal_values(fields[name]) == nodal_values(originals[name]), name
         applied = wgocp.simulate(solution.problem, results.controls)
         assert applied.cost == pytest.approx(solution.cost, rel=1e-8)
@@ -163,7 +163,7 @@ def test_the_picture_has_walls_and_bars(saved, comm):
     if comm.rank == 0:
         fluxes, values = scene.walls
         assert set(fluxes.corners[..., 1].ravel()) == {0, 1} and len(fluxes.values) == 16
-        assert (values.corners[..., 0] == 2).all() and values.values.max() <= 1.02
+        assert (values.corners[..., 0] == 2).all() and values.values.max() == pytest.approx(1.02)
         assert np.nanmax(scene.source.image) > 0
 
 

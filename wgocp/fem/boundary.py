@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,15 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices, meshtags
-from ufl.classes import Expr, ScalarValue, Zero
+from ufl.classes import Expr
 
 from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
-from wgocp.core.jit import compile_form
-from wgocp.fem.coefficients import compare_integrals, constant, refuse
+from wgocp.fem.coefficients import refuse
+from wgocp.fem.facet_data import integrals_by_cell, read_on_part
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
-from wgocp.geometry.evaluate import blame, call, evaluate
-from wgocp.geometry.foreign import is_foreign
-from wgocp.geometry.samples import DEGREE, Samples
+from wgocp.geometry.evaluate import call, evaluate
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
@@ -30,8 +27,6 @@ from wgocp.problem.shapes import Tagged
 _DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
 _TRANSFER, _AMBIENT = "The transfer coefficient", "The ambient value"
 _DIP = 0.5  # Of its integral on a facet: by so much, the interpolant of a jump may dip below zero.
-_FINE = 13  # The degree of a rule that UFL is unlikely to have chosen itself.
-_INSET = 1e-6  # Nodes move this far toward their facet's centre, to tell the facets at them apart.
 
 
 class FluxBoundary(NamedTuple):
@@ -92,15 +87,15 @@ class Boundary:
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_dirichlet = ds(0)
         for number, condition in enumerate(self.conditions):
-            facets, next_ds = (
-                self.facets[self.facet_condition == number],
-                ds(len(self.flux_boundaries) + 1),
-            )
+            facets = self.facets[self.facet_condition == number]
+            next_ds = ds(len(self.flux_boundaries) + 1)
             match condition:
                 case Neumann() | Robin():
                     self.has_data[number] = self._add_flux(condition, facets, next_ds)
                 case Clamped():
-                    self.flux_boundaries.append(FluxBoundary(next_ds, constant(spaces, 0, "")))
+                    self.flux_boundaries.append(
+                        FluxBoundary(next_ds, fem.Constant(spaces.mesh, 0.0))
+                    )
                     self._fix(facets, 0.0)
                 case _:
                     self.has_data[number] = self._fix(facets, getattr(condition, "value", 0.0))
@@ -202,43 +197,17 @@ class Boundary:
         """Add a Neumann or Robin part. Tell whether it lets anything through."""
         spaces, exchange, transfer = self._spaces, np.zeros_like(self.exchange), None
         given = condition.value if isinstance(condition, Neumann) else condition.flux
-        flux, inflow = self._read(given, _NEUMANN, facets, ds)
+        flux, inflow = read_on_part(spaces, given, _NEUMANN, facets, ds)
         if isinstance(condition, Robin):
-            transfer, exchange = self._read(condition.transfer, _TRANSFER, facets, ds)
-            negative = self._integrals(abs(transfer) - transfer, _TRANSFER, ds)
+            transfer, exchange = read_on_part(spaces, condition.transfer, _TRANSFER, facets, ds)
+            negative = integrals_by_cell(spaces, abs(transfer) - transfer, _TRANSFER, ds)
             refuse(spaces, spaces.cells, negative > _DIP * exchange, f"{_TRANSFER} is negative")
-            flux += transfer * self._read(condition.ambient, _AMBIENT, facets, ds)[0]
-            inflow = self._integrals(flux, _NEUMANN, ds)
+            flux += transfer * read_on_part(spaces, condition.ambient, _AMBIENT, facets, ds)[0]
+            inflow = integrals_by_cell(spaces, flux, _NEUMANN, ds)
         self.flux_boundaries.append(FluxBoundary(ds, flux, transfer))
         self.inflow += inflow
         self.exchange += exchange
         return global_any(spaces.comm, abs(inflow) + exchange)
-
-    def _read(
-        self, value: Value, name: str, facets: npt.NDArray, ds: ufl.Measure
-    ) -> tuple[Expr, Array]:
-        """Return a value as it can stand in a form on a part, and its integral by each cell."""
-        spaces, cells = self._spaces, self._spaces.cells[: self._spaces.owned_cells]
-        value = spaces.read(value, name)
-        if isinstance(value, Real | ScalarValue | Zero):
-            number = constant(spaces, float(value), name)
-            return number, _by_gauss(spaces, facets, float(value), name)
-        is_sampled = _is_sampled(value, spaces)
-        expression = _on_facets(spaces, facets, value, name) if is_sampled else value
-        integrals = self._integrals(expression, name, ds)
-        refuse(spaces, spaces.cells, ~np.isfinite(integrals), f"{name} is NaN or infinite")
-        if is_sampled:
-            finer = _by_gauss(spaces, facets, value, name)
-        else:
-            finer = self._integrals(expression, name, ds(degree=_FINE))
-        compare_integrals(spaces, name, cells, integrals, finer)
-        return expression, integrals
-
-    def _integrals(self, density: Expr, name: str, ds: ufl.Measure) -> Array:
-        spaces = self._spaces
-        with blame(name):
-            form = compile_form(density * ufl.TestFunction(spaces.Q) * ds, spaces.comm)
-        return spaces.assemble_vector(form)
 
 
 @contextmanager
@@ -248,52 +217,6 @@ def about_control(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"The set of the control {name!r}: {error}") from None
-
-
-def _is_sampled(value: Value, spaces: Spaces) -> bool:
-    """Tell whether a flux cannot stand in a form as it is. One that can may use the normal."""
-    is_ufl = isinstance(value, Expr) and not (value.ufl_shape or value.ufl_free_indices)
-    return not isinstance(value, Real) and (not is_ufl or is_foreign(value, spaces.mesh))
-
-
-def _by_gauss(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Array:
-    """Integrate a value over some boundary facets, and return the sum for each owned cell."""
-    samples = boundary_patch(spaces, facets).samples(DEGREE)
-    values = evaluate(value, spaces.mesh, samples, name)
-    return np.bincount(samples.cells, values * samples.weights, spaces.owned_cells)
-
-
-def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Expr:
-    """Interpolate a value on each of some boundary facets alone, so that it may jump between them.
-
-    It is held as the normal component of a discontinuous vector. At a node, the ray from the vertex
-    opposite one facet runs along all other facets there, and so leaves their values alone.
-    """
-    dim, element = spaces.dim, spaces.V.element.basix_element
-    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, dim - 1), facets))
-    nodes = np.array(element.entity_closure_dofs[dim - 1])[opposite]
-    exact = element.points[nodes]
-    inside = exact + _INSET * (exact.mean(axis=1, keepdims=True) - exact)
-    corners = spaces.corners(cells)
-    edges = corners[:, 1:] - corners[:, :1]
-    x, each = corners[:, :1] + inside @ edges, cells.repeat(nodes.shape[1]).astype(np.int32)
-    samples = Samples(each, inside.reshape(-1, dim), x.reshape(-1, dim), each * 0.0)
-    values = evaluate(value, spaces.mesh, samples, name).reshape(nodes.shape)
-
-    rays = (exact - element.points[opposite, None]) @ edges
-    steepness = np.linalg.norm(
-        barycentric_gradients(corners)[np.arange(len(cells)), opposite], axis=1
-    )
-    space = fem.functionspace(spaces.mesh, ("DG", element.degree, (dim,)))
-    vector, dofs = fem.Function(space), space.dofmap.list[cells[:, None], nodes]
-    np.add.at(vector.x.array.reshape(-1, dim), dofs, rays * (values.T * steepness).T[..., None])
-    return ufl.dot(vector, ufl.FacetNormal(spaces.mesh))
-
-
-def barycentric_gradients(corners: Array) -> Array:
-    """Return the gradients of the cells' barycentric coordinates, each normal to a facet."""
-    gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
 
 def _is_all(part: Part) -> bool:

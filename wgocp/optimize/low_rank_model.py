@@ -100,8 +100,8 @@ class LowRankModel:
             before = _sides(free_step, scaled)
             is_settled = not global_any(comm, _sides(free_step + change, scaled) != before)
             if not is_settled:
-                line = (float(step @ slope), float(step[:rank] @ step[:rank]))
-                length = self._line_search(*line, free_step, change, scaled)
+                line = comm.bcast((float(step @ slope), float(step[:rank] @ step[:rank])))
+                length = self._line_search(line[0], line[1], free_step, change, scaled)
             z, free_step = z + length * step, free_step + length * change
             z[rank:] = np.maximum(z[rank:], 0)
             if self._is_certificate(z[rank:], rows, box, limits):

@@ -31,7 +31,9 @@ _NEGLIGIBLE = 0.1  # Of the tolerance: a smaller violation brings no row in.
 _WIDER = 1.05  # The miss that an error reports is within this factor of the least one.
 _VANISHING = 1e-8  # An unbounded control with so small a part in a certificate is out of reach.
 _FLOOR = 1e-14  # Of yᵀH y: a control that costs less has no digits.
+_OF_FIRST = 1e-5  # Errors are relative to the state, or at least to this part of the first.
 _NEAR = 1e-5  # The residual from which the rounding that the steps leave in y is removed.
+_FIRST_ROWS = 50  # A step adds at most so many rows more than there are.
 _PATIENCE = 12  # Steps without a new row in which the residual has to fall tenfold.
 
 
@@ -104,12 +106,14 @@ class ReducedSpace:
             LinearSolveError: If the steps make no headway.
         """
         y, u = self._constraints.split(self.x)
-        best, idle, residual = np.inf, 0, 0.0
+        best, idle, residual, least_size = np.inf, 0, 0.0, 0.0
         while idle < _PATIENCE:
             before, known = self._forces > 0, len(self._entries)
             corrected = self._refresh(exactly=residual < _NEAR or self._model.is_exact)
+            # The controls may cancel the state that the problem has without them.
+            least_size = least_size or _OF_FIRST * max_norm(self._comm, y)
             d, effect = self._step(tolerance)
-            size = max_norm(self._comm, y + effect) or np.finfo(float).tiny
+            size = max_norm(self._comm, y + effect) + least_size or np.finfo(float).tiny
             gap = self._gap()
             y += effect
             u[:] = np.select([d <= self._room[0], d >= self._room[1]], list(self._box), u + d)
@@ -175,19 +179,15 @@ class ReducedSpace:
         mine, entries = self._mine()
         excess[entries[signs[entries] == self._signs[mine]]] = 0
         violated = np.flatnonzero(excess > least)
-        around = self._neighbours[violated]
-        greatest = np.zeros(len(violated))
-        np.maximum.at(
-            greatest,
-            np.arange(len(violated)).repeat(np.diff(around.indptr)),
-            excess[around.indices],
-        )
+        around, greatest = self._neighbours[violated].tocoo(), np.zeros(len(violated))
+        np.maximum.at(greatest, around.row, excess[around.col])
         peaks = violated[excess[violated] >= greatest]
         # A flat or rough state has peaks all over, of which the highest will do for now.
         highest = np.sort(np.concatenate(self._comm.allgather(excess[peaks])))
         if not len(highest):
             return False
-        order = peaks[np.argsort(-excess[peaks], kind="stable")][: (most := 50 + len(self._signs))]
+        most = _FIRST_ROWS + len(self._signs)
+        order = peaks[np.argsort(-excess[peaks], kind="stable")][:most]
         peaks = order[excess[order] >= highest[-most:][0]]
         new_signs = np.concatenate(self._comm.allgather(signs[peaks]))
         rows = self._model.rows(peaks, len(self._signs))

@@ -139,7 +139,7 @@ class CoupledMultigrid:
         for level, prolongation in reversed(list(enumerate(self._prolongations[::-1], start=1))):
             pc.setMGInterpolation(level, prolongation)
             smoother = pc.getMGSmoother(level)
-            smoother.setOperators(matrix.convert("baij", PETSc.Mat()))
+            smoother.setOperators(_in_blocks(matrix))
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.pc.setType("sor")
@@ -190,6 +190,14 @@ def _block(matrix: PETSc.Mat, row: int, column: int) -> scipy.sparse.csr_array:
     lengths = np.outer(np.diff(rows.indptr), [row == 0, row == 1]).ravel()
     parts = (rows.data, 2 * rows.indices + column, np.concatenate([[0], np.cumsum(lengths)]))
     return scipy.sparse.csr_array(parts, shape=(2 * rows.shape[0], 2 * rows.shape[1]))
+
+
+def _in_blocks(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a copy in 2 × 2 blocks, far faster than PETSc's own conversion."""
+    rows = own_rows(matrix).tobsr((2, 2))
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createBAIJ(matrix.getSizes(), 2, csr=csr, comm=matrix.comm)
 
 
 def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

@@ -11,6 +11,7 @@ from wgocp.preconditioners.level import Level
 _SHIFT = 1e-12  # Above the rounding of a Galerkin product, and below what a V-cycle notices.
 _SMALL = 2000  # Unknowns up to which factoring on each rank beats MUMPS's messages.
 _WORKSPACE, _MOST_WORKSPACE = 100, 10_000  # In percent, on top of MUMPS's estimate.
+_MINIMUM_FILL = 2  # A value of ICNTL(7).
 _SHORT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # Values of MUMPS's INFOG(1).
 _CAUSES = {
     **dict.fromkeys((*_SHORT_OF_WORKSPACE, -5, -7, -13, -19), "a lack of memory"),
@@ -54,11 +55,14 @@ def make_definite(matrix: PETSc.Mat) -> None:
     set_diagonal(matrix, diagonal_of(matrix) * (1 + _SHIFT))
 
 
-def factor(pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE) -> None:
+def factor(
+    pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE, planar: bool = False
+) -> None:
     """Make `pc` a factorisation of its matrix, with pivoting, and set it up. Collective.
 
     Later calls reuse the ordering. Pivoting takes workspace that MUMPS cannot foresee, so it gets
-    more until that is enough.
+    more until that is enough. For a second-order equation on a `planar` mesh, approximate minimum
+    fill gives factors as small as those of nested dissection, in a third of the time.
 
     Raises:
         LinearSolveError: If the matrix is singular, or its factors do not fit in memory.
@@ -67,6 +71,8 @@ def factor(pc: PETSc.PC, symmetric: bool, workspace: int = _WORKSPACE) -> None:
     while True:
         if pc.getType() != kind:
             _use_mumps(pc, kind, workspace)
+            if planar:
+                pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
         pc.setUp()
         status = pc.getFactorMatrix().getMumpsInfog(1)
         if status >= 0:

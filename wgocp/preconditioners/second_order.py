@@ -3,14 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.matrices import as_vec, product, transpose
+from wgocp.core.matrices import as_vec, from_rows, product, transpose
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.direct import factor
 
-_MOST_ITERATIONS = 40  # Multigrid that works takes a quarter of this.
+_MOST_ITERATIONS = 40  # Or eight for each digit. Multigrid that works takes a quarter of this.
+_SPARSE = 0.05  # The share of entries up to which right sides count as sparse.
 _SMALL = 3000  # Unknowns up to which a factorisation is the cheaper.
 
 
@@ -22,9 +24,15 @@ class SecondOrderSolver:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, p1_prolongation: PETSc.Mat | None, symmetric: bool, prefix: str
+        self,
+        matrix: PETSc.Mat,
+        p1_prolongation: PETSc.Mat | None,
+        symmetric: bool,
+        prefix: str,
+        planar: bool = False,
     ) -> None:
         """Take a regular matrix. Without a prolongation, it is factored."""
+        self._planar = planar
         self._symmetric, self._prefix, self._comm = symmetric, prefix, matrix.comm
         self._prolongation = p1_prolongation if matrix.getSize()[0] > _SMALL else None
         self._matrix, self._is_on_all_ranks = matrix, np.diff(matrix.getOwnershipRanges()).all()
@@ -47,7 +55,9 @@ class SecondOrderSolver:
                 if transposed not in self._multigrid:
                     self._multigrid[transposed] = self._create_multigrid(transposed)
                 ksp = self._multigrid[transposed]
-                ksp.setTolerances(rtol=rtol)
+                ksp.setTolerances(
+                    rtol=rtol, max_it=max(_MOST_ITERATIONS, round(-8 * np.log10(rtol)))
+                )
                 ksp.solve(b, solution)
                 if ksp.getConvergedReason() > 0:
                     return x
@@ -58,9 +68,14 @@ class SecondOrderSolver:
     def _solve_together(self, rows: Array) -> Array:
         """Apply the factors to many vectors at once, which reads them only once."""
         solutions, size = np.zeros_like(rows), ((rows.shape[1], None), (None, len(rows)))
-        b = PETSc.Mat().createDense(size, array=rows.T, comm=self._comm)
+        if self._comm.size == 1 and np.count_nonzero(rows) < _SPARSE * rows.size:
+            # MUMPS then skips most of its forward sweep. It takes such vectors from one rank only.
+            sparse = from_rows(self._comm, scipy.sparse.csr_array(rows), rows.shape[1])
+            b = PETSc.Mat().createTranspose(sparse)
+        else:
+            b = PETSc.Mat().createDense(size, array=rows.T, comm=self._comm)
         x = PETSc.Mat().createDense(size, array=solutions.T, comm=self._comm)
-        self._factors.matApply(b, x)
+        self._factors.getFactorMatrix().matSolve(b, x)
         b.destroy()
         x.destroy()
         return solutions
@@ -71,7 +86,7 @@ class SecondOrderSolver:
         pc.setOptionsPrefix(self._prefix)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         pc.setOperators(self._matrix)
-        factor(pc, self._symmetric)
+        factor(pc, self._symmetric, planar=self._planar)
         return pc
 
     def _create_multigrid(self, transposed: bool) -> PETSc.KSP:
@@ -80,7 +95,7 @@ class SecondOrderSolver:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(matrix)
         ksp.setType("gmres")  # From the left, so that its residual estimates the error.
-        ksp.setTolerances(atol=0, max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(atol=0)
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(2)
         ksp.pc.setMGInterpolation(1, self._prolongation)

@@ -132,7 +132,7 @@ class ConformingProblem:
         # On stretched cells, multigrid can miss a smooth error and still seem to converge.
         prolongation = None if self._factored or spaces.is_stretched else self.p1_prolongation
         symmetric = self.model.state_equation.operator.is_symmetric(spaces)
-        return SecondOrderSolver(matrix, prolongation, symmetric, self._prefix)
+        return SecondOrderSolver(matrix, prolongation, symmetric, self._prefix, spaces.dim == 2)
 
     def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
         """Solve likewise with the A of `constraints`, for a vector or for each row of an array."""
