@@ -339,6 +339,21 @@ def test_a_linear_cost_finds_the_least_power_that_keeps_a_floor(solver):
     assert wgocp.solve(problem).controls["u"] == pytest.approx(8, rel=1e-7)
 
 
+def test_a_bound_that_stands_for_infinity_does_not_freeze_the_others():
+    """Under a linear cost, the second heater earns its keep and the first does not."""
+    controls = [
+        Control(region="all", uniform=True, lower=0, upper=upper, name=name)
+        for name, upper in (("dear", 1e30), ("earning", 3))
+    ]
+    problem = ControlProblem(
+        square(2),
+        beta=0,
+        controls=controls,
+        extra_cost=lambda y, u: (u["dear"] - u["earning"]) * ufl.dx,
+    )
+    assert wgocp.solve(problem).controls == {"dear": 0, "earning": 3}
+
+
 def test_an_extra_cost_sees_each_control(solver):
     """Each control's own cost, stated again as an extra one, is the same as twice its β."""
     mesh = square(8)

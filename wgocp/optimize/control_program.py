@@ -153,7 +153,8 @@ def require_finite(comm: MPI.Comm, cost: float, gradient: Array) -> None:
 
 def greatest_gain(comm: MPI.Comm, slope: Array, curvature: Array, box: Array) -> float:
     """Return how far a quadratic with a diagonal Hessian falls from zero in a box. Collective."""
-    move = np.clip(-slope / curvature, *box)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        move = np.clip(np.where(slope, -slope / curvature, 0.0), *box)
     return -dot(comm, move, slope + curvature * move / 2)
 
 

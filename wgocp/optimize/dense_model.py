@@ -48,6 +48,7 @@ class DenseModel:
         if not np.isfinite(hessian).all():
             raise LinearSolveError("the state of a control is not finite")
         self._hessian = (hessian + hessian.T) / 2
+        self.diagonal: Array = abs(hessian.diagonal()[self._own])
         self._factor: Array | None = None
 
     def effect(self, d: Array) -> Array:
@@ -67,8 +68,7 @@ class DenseModel:
     ) -> tuple[Array | None, Array]:
         """Return the step and the multipliers of the rows. Rank 0 finds them."""
         gradient, box, rows = map(self._whole, (gradient, box, rows))
-        d, forces, diagonal = on_root(self._comm, lambda: self._solve(gradient, box, rows, limits))
-        self.diagonal = diagonal[self._own]
+        d, forces = on_root(self._comm, lambda: self._solve(gradient, box, rows, limits))
         return None if d is None else d[self._own], forces
 
     def _whole(self, values: Array) -> Array:
@@ -76,23 +76,21 @@ class DenseModel:
 
     def _solve(
         self, gradient: Array, box: Array, rows: Array, limits: Array
-    ) -> tuple[Array | None, Array, Array]:
+    ) -> tuple[Array | None, Array]:
         if self._factor is None:
             self._factor = _inverse_factor(self._hessian, gradient, box[1] - box[0])
-            self._diagonal = 1 / np.einsum("ij,ij->j", self._factor, self._factor)
         inverse, (below, above) = self._factor, np.isfinite(box)
         shift = gradient @ inverse
         normals = np.vstack([rows @ inverse, -inverse[below], inverse[above]])
         offsets = np.concatenate([limits, -box[0, below], box[1, above]]) + normals @ shift
         v, forces = _shortest(normals, offsets)
         forces, on_lower, on_upper = np.split(forces, np.cumsum([len(rows), below.sum()]))
-        diagonal = np.maximum(self._hessian.diagonal(), self._diagonal)
         if v is None:
-            return None, forces, diagonal
+            return None, forces
         d = np.clip(inverse @ (v - shift), *box)
         d[below] = np.where(on_lower > 0, box[0, below], d[below])
         d[above] = np.where(on_upper > 0, box[1, above], d[above])
-        return d, forces, diagonal
+        return d, forces
 
 
 def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
@@ -103,15 +101,16 @@ def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
     own = abs(hessian.diagonal())
     widths = np.where(widths > 0, widths, np.inf)
     bounded = np.isfinite(widths)
-    fall = abs(gradient[bounded]) @ widths[bounded] or 1.0
-    flat = np.where(bounded | (own > 0), fall / _FAR / widths**2, 1.0)
+    falls = abs(gradient) * np.where(bounded, widths, 0)
+    falls[falls == 0] = falls[falls > 0].min() if falls.any() else 1.0
+    flat = np.where(bounded | (own > 0), falls / _FAR / widths**2, 1.0)
     for proximal in (_SHIFT * own + flat * (own == 0), _SHIFT * own + flat):
         scale = (own + proximal) ** -0.5
         values, vectors = np.linalg.eigh((hessian + np.diag(proximal)) * np.outer(scale, scale))
         if values[0] < -_CONCAVE:
             raise InputError(NOT_CONVEX)
         inverse = scale[:, None] * vectors / np.sqrt(np.maximum(values, _SHIFT))
-        if np.sum((gradient * bounded @ inverse) ** 2) <= _FAR * fall:
+        if np.sum((gradient * bounded @ inverse) ** 2) <= _FAR * falls.sum():
             break
     return inverse
 

@@ -24,7 +24,7 @@ _BLOCK = 16  # Solves at a time.
 _REMAINDER = 0.1  # Of D: what WᵀW may leave out. Each step then gains a digit or more.
 _MOST_RANK, _MOST_ROWS = 320, 1200  # With more, the interior point method is the faster.
 _MOST_ENTRIES = 2e8  # Of the rows, over all ranks.
-_MOST_STEPS = 200
+_MOST_STEPS = 100  # For one programme. From the last multipliers, a few are the rule.
 _ROUNDING = 1e-13  # Of the greatest eigenvalue, or of the diagonal of the dual Hessian.
 
 

@@ -34,6 +34,7 @@ _FLOOR = 1e-14  # Of yᵀH y: a control that costs less has no digits.
 _OF_FIRST = 1e-5  # Errors are relative to the state, or at least to this part of the first.
 _NEAR = 1e-5  # The residual from which the rounding that the steps leave in y is removed.
 _FIRST_ROWS = 50  # A step adds at most so many rows more than there are.
+_MOST_STEPS = 40  # More are a sign of a plateau of contact, which suits the interior point method.
 _PATIENCE = 12  # Steps without a new row in which the residual has to fall tenfold.
 
 
@@ -107,7 +108,7 @@ class ReducedSpace:
         """
         y, u = self._constraints.split(self.x)
         best, idle, residual, least_size = np.inf, 0, 0.0, 0.0
-        while idle < _PATIENCE:
+        for _ in range(_MOST_STEPS):
             before, known = self._forces > 0, len(self._entries)
             corrected = self._refresh(exactly=residual < _NEAR or self._model.is_exact)
             # The controls may cancel the state that the problem has without them.
@@ -129,6 +130,8 @@ class ReducedSpace:
             best, idle = (residual, 0) if is_new or residual < best / 10 else (best, idle + 1)
             changes = np.pad(before, (0, len(self._forces) - known)) != (self._forces > 0)
             yield Step(self._cost + self._decrease(d), residual, int(changes.sum()), 0)
+            if idle == _PATIENCE:
+                break
         raise LinearSolveError("the steps in the controls alone make no headway")
 
     def adjoint_and_multipliers(self) -> tuple[Array, Array]:
