@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import scipy.linalg
 import scipy.optimize
 
 from wgocp.core.arrays import Array

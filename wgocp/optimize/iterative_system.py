@@ -44,7 +44,6 @@ class IterativeSystem:
         ksp.setOperators(shell_matrix(self._comm, len(operators.scaling), operators.multiply))
         ksp.setType("gmres")
         ksp.setGMRESRestart(_MOST_ITERATIONS)
-        ksp.setInitialGuessNonzero(True)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(Shell(operators.precondition))
 
@@ -65,6 +64,7 @@ class IterativeSystem:
         ksp.setTolerances(rtol=rtol, atol=0, divtol=1e30)
         while True:
             ksp.setTolerances(max_it=_MOST_ITERATIONS - iterations)
+            ksp.setInitialGuessNonzero(iterations > 0)  # A guess costs one more cycle.
             with as_vec(rhs, self._comm) as b, as_vec(step, self._comm) as x:
                 ksp.solve(b, x)
             iterations += max(ksp.getIterationNumber(), 1)

@@ -22,7 +22,9 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import (
+    add,
     apply,
+    diagonal_matrix,
     diagonal_of,
     from_rows,
     map_entries,
@@ -77,15 +79,20 @@ class CoupledMultigrid:
         self._neighbours = map_entries(stiffness, np.ones_like)
         self._squares = diagonal_of(stiffness) ** 2
         rows = _block(stiffness, 1, 0) + _block(transpose(stiffness), 0, 1)
-        rows += _block(map_entries(mobility, np.ones_like), 1, 1)  # Room for G.
         if hessian is not None:
             rows += _block(hessian, 0, 0)
-        self._matrix = self._in_pairs(rows.tobsr((2, 2)).tocsr(), len(self._squares))
+        # The part that never changes, whose blocks and first Galerkin product are made but once.
+        self._fixed_blocks, nodes = rows.tobsr((2, 2)), len(self._squares)
+        # Its zeros are stored: on several ranks, PETSc misreads a row without a diagonal for LDLᵀ.
+        fixed = self._in_pairs(self._fixed_blocks.tocsr(), nodes)
+        rows += _block(map_entries(mobility, np.ones_like), 1, 1)  # Room for G.
+        self._matrix = self._in_pairs(rows.tobsr((2, 2)).tocsr(), nodes)
         self._on_state = diagonal_of(self._matrix)[::2]
         self._prolongations = [
             self._in_pairs(_block(each, 0, 0) + _block(each, 1, 1), each.getLocalSize()[1])
             for each in [p1_prolongation, *_aggregates(stiffness.ptap(p1_prolongation), prefix)]
         ]
+        self._fixed_coarse = _galerkin(fixed, self._prolongations[0])
         self._cycle = self._schwarz = None
         self.set_mobility(mobility)
         # In 2D a vertex's basis function has no mean, and so nothing on the diagonal of G.
@@ -100,6 +107,7 @@ class CoupledMultigrid:
         starts, columns = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
         self._matrix.setValuesCSR(starts, columns, -rows.data)
         self._matrix.assemble()
+        self._mobility = rows
 
     def set_up(self, penalty: Array) -> None:
         """Set the diagonal that is added to H, and bring the cycle up to date."""
@@ -108,9 +116,9 @@ class CoupledMultigrid:
         on_state, on_adjoint = self._on_state + penalty, self._on_adjoint
         stiff = on_state * self._typical + penalty * self._nominal > self._squares
         # Without more on the diagonal at the stiff nodes, the V-cycle would amplify errors there.
-        raised = on_adjoint + stiff * (self._typical + _OF_NOMINAL * self._nominal)
-        set_diagonal(self._matrix, np.column_stack([on_state, -raised]).ravel())
-        self._cycle = self._create_cycle()
+        raised = stiff * (self._typical + _OF_NOMINAL * self._nominal)
+        diagonal = diagonal_matrix(self._comm, np.column_stack([penalty, -raised]).ravel())
+        self._cycle = self._create_cycle(own_rows(diagonal) - self._mobility)
         set_diagonal(self._matrix, np.column_stack([on_state, -on_adjoint]).ravel())
         self._zone = multiply(self._neighbours, stiff) > 0
         if global_any(self._comm, stiff):
@@ -129,21 +137,27 @@ class CoupledMultigrid:
         matrix.setBlockSizes(2, 2)
         return matrix
 
-    def _create_cycle(self) -> PETSc.PC:
-        pc, matrix = PETSc.PC().create(self._comm), self._matrix
+    def _create_cycle(self, change: scipy.sparse.csr_array) -> PETSc.PC:
+        """Return the V-cycle for the fixed part of K plus a change."""
+        finest = _in_blocks(self._fixed_blocks + change.tobsr((2, 2)), self._matrix)
+        matrix = _galerkin(self._in_pairs(change, len(self._squares)), self._prolongations[0])
+        add(matrix, self._fixed_coarse, within_pattern=False)
+        pc, count = PETSc.PC().create(self._comm), len(self._prolongations)
         pc.setOptionsPrefix(self._prefix)
-        pc.setOperators(matrix)
-        pc.setReusePreconditioner(True)
+        pc.setOperators(finest)
         pc.setType("mg")
-        pc.setMGLevels(len(self._prolongations) + 1)
-        for level, prolongation in reversed(list(enumerate(self._prolongations[::-1], start=1))):
+        pc.setMGLevels(count + 1)
+        for level, prolongation in zip(range(count, 0, -1), self._prolongations, strict=True):
             pc.setMGInterpolation(level, prolongation)
             smoother = pc.getMGSmoother(level)
-            smoother.setOperators(_in_blocks(matrix))
+            if level == count:
+                smoother.setOperators(finest)
+            else:
+                smoother.setOperators(_in_blocks(own_rows(matrix).tobsr((2, 2)), matrix))
+                matrix = _galerkin(matrix, prolongation)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.pc.setType("sor")
-            matrix = product(transpose(prolongation), product(matrix, prolongation))
         coarse = pc.getMGCoarseSolve()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         coarse.setOperators(matrix)
@@ -192,12 +206,18 @@ def _block(matrix: PETSc.Mat, row: int, column: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(parts, shape=(2 * rows.shape[0], 2 * rows.shape[1]))
 
 
-def _in_blocks(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy in 2 × 2 blocks, far faster than PETSc's own conversion."""
-    rows = own_rows(matrix).tobsr((2, 2))
+def _in_blocks(rows: scipy.sparse.bsr_array, like: PETSc.Mat) -> PETSc.Mat:
+    """Make a matrix of 2 × 2 blocks, far faster than PETSc would convert one.
+
+    It is made anew each time, as PETSc's sweep keeps the inverses of a diagonal that has changed.
+    """
     rows.sort_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createBAIJ(matrix.getSizes(), 2, csr=csr, comm=matrix.comm)
+    return PETSc.Mat().createBAIJ(like.getSizes(), 2, csr=csr, comm=like.comm)
+
+
+def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
+    return product(transpose(prolongation), product(matrix, prolongation))
 
 
 def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

@@ -1,4 +1,4 @@
-"""The state–adjoint method, and its choice of a solver."""
+"""The state–adjoint method: running the solver that `choice` picks, and those behind it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from wgocp.core.arrays import Array, global_any, max_norm
-from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
+from wgocp.core.errors import ConvergenceError, InfeasibleError, InputError, LinearSolveError
 from wgocp.fem.model import Model
 from wgocp.fem.operator import PiecewiseControl
 from wgocp.methods.interface import Discretization, Method, Progress, Result
@@ -103,7 +103,10 @@ class StateAdjointDiscretization:
         if earlier is not None and earlier.failure is None:
             guess = np.concatenate([earlier.state[problem.free], earlier.control])
 
-        program = scaled_program(problem, objective)
+        try:
+            program = scaled_program(problem, objective)
+        except LinearSolveError as error:
+            raise ConvergenceError(f"The state equation cannot be solved: {error}.") from None
         in_reserve = options.preconditioner == "auto" and choice.is_large(problem.model)
         is_chosen = options.preconditioner == "multigrid" and global_any(spaces.comm, problem.free)
         before = len(progress.history)
@@ -157,16 +160,12 @@ class StateAdjointDiscretization:
             except LinearSolveError as error:
                 residual, failure = np.inf, str(error)
             except Conflict as conflict:
-                if is_named:
-                    progress.say("The bounds conflict. Finding out by how much.")
-                raise problem.infeasible(
-                    least_miss(program, system, conflict) if is_named else conflict
-                ) from None
-        if (
-            iterative
-            and failure is None
-            and (is_named or global_any(comm, program.scales.unpriced))
-        ):
+                if not is_named:
+                    raise problem.infeasible(conflict) from None
+                progress.say("The bounds conflict. Finding out by how much.")
+                raise problem.infeasible(least_miss(program, system, conflict)) from None
+        is_doubtful = is_named or global_any(comm, program.scales.unpriced)
+        if iterative and failure is None and is_doubtful:
             left = point.verify(problem.solve)
             if not left <= _LENIENCE * tolerance:
                 residual, failure = np.inf, f"multigrid has left an error of {left:.0e}. {REMEDY}"
