@@ -55,5 +55,6 @@ check-wheel:
 	@$(RUN) lint bash scripts/check-wheel
 
 benchmark:
+	@$(RUN) bench python benchmarks/accuracy.py
 	@$(RUN) bench python benchmarks/run.py
 	@$(RUN) bench python benchmarks/boundary.py

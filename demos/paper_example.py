@@ -70,6 +70,13 @@ def exact_state(x: Array, force: float = FORCE) -> Array:
     return y
 
 
+def exact_control(x: Array, force: float = FORCE) -> Array:
+    """Return the optimal control, which is −Δ of the state, by differences with six digits."""
+    steps = 1e-3 * np.eye(len(x))[:2, :, None]
+    around = sum(exact_state(x + side * step, force) for step in steps for side in (-1, 1))
+    return (4 * exact_state(x, force) - around) / 1e-6
+
+
 def target(x: Array, force: float = FORCE) -> Array:
     """Return the target on Ω: the state, plus the regular part of its Δ², less the multiplier."""
     r, load = np.hypot(x[0], x[1]), 4 * _WAVE**4 * _wave(x)

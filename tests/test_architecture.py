@@ -15,7 +15,19 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     *("core", "meshes", "problem", "geometry", "preconditioners", "optimize", "fem", "methods"),
-    *("solution", "solver", "simulation", "analysis", "plotting", "io", "cli", "__main__"),
+    *(
+        "estimates",
+        "assembly",
+        "adaptivity",
+        "solution",
+        "solver",
+        "simulation",
+        "analysis",
+        "plotting",
+        "io",
+        "cli",
+        "__main__",
+    ),
 )
 
 

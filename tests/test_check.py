@@ -55,7 +55,7 @@ def test_who_names_a_method_or_its_solver_is_told_the_size_and_place_of_the_drif
     problem, kappa = resin_in_steel()
     with pytest.warns(AccuracyWarning, match=r"most at \(0.[45]\d*, 0.[45]\d*\)") as caught:
         solution = wgocp.solve(problem, **options)
-    assert solution.method == "weak-galerkin" and solution.warnings == (str(caught[0].message),)
+    assert solution.method == "weak-galerkin" and solution.warnings[0] == str(caught[0].message)
     excess = extremes(true_state(solution, kappa))[1] - 1.3
     assert stated(r"passes a bound by ([\d.]+),", caught) == pytest.approx(excess, rel=0.02)
 

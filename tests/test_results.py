@@ -63,7 +63,7 @@ def test_the_summary(folder, comm):
     assert summary["files"] == sorted(files)
     assert summary["probes"] == pytest.approx([1.4375, 2])
     expected = {
-        **{"format_version": 2, "converged": False, "cost": None, "overshoot": None},
+        **{"format_version": 3, "converged": False, "cost": None, "overshoot": None},
         **{"costs": {"control": 1.5}, "unknowns": 81, "active": 7, "kkt_residual": 1e-12},
         **{"outer_iterations": 2, "linear_iterations": 14, "seconds": 0.25, "warnings": ["é"]},
     }
@@ -152,9 +152,9 @@ def test_damaged_results_are_refused(folder, comm, name, damage, cause):
 
 def test_a_newer_format_is_neither_read_nor_replaced(folder, comm):
     save(made_up(plate()), folder)
-    edit_summary(folder, comm, format_version=3)
+    edit_summary(folder, comm, format_version=4)
     for action in (load_state, check_folder):
-        with pytest.raises(InputError, match="format version 3"):
+        with pytest.raises(InputError, match="format version 4"):
             action(folder, comm)
 
 

@@ -16,6 +16,7 @@ from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.preconditioners.direct import require_mumps
 from wgocp.problem.data import Value
 from wgocp.problem.problems import ControlProblem
@@ -30,7 +31,7 @@ class Simulation:
     """The state of some controls, and what it costs. The numbers are the same on every rank.
 
     Attributes:
-        state: The state y, in continuous P2.
+        state: The state y, in continuous Lagrange elements.
         cost: The cost of the controls and that state.
         costs: Its terms, by name.
         overshoot: How far the state passes a bound, at the nodes or between them.
@@ -46,14 +47,18 @@ class Simulation:
         return evaluate_at_points(self.state, points)
 
 
-def simulate(problem: ControlProblem, controls: Mapping[str, Value]) -> Simulation:
+def simulate(
+    problem: ControlProblem, controls: Mapping[str, Value], *, degree: int | None = None
+) -> Simulation:
     """Solve the state equation for given controls, by conforming finite elements. Collective.
 
     Args:
         problem: The problem. Its bounds are not imposed.
         controls: A setting for each control by name, as in `Solution.controls`: a number for a
-            uniform one, and any value for a field. That is taken by its mean in each cell or, for
-            a Dirichlet value, at the vertices.
+            uniform one, and any value for a field. That is projected onto the space that
+            `StateAdjoint` has for it or, for a Dirichlet value, interpolated.
+        degree: That of the state. By default 2, or what a discontinuous setting of a higher degree
+            needs to be held exactly.
 
     Raises:
         InputError: If a setting is missing or not valid, or the state is not determined by them.
@@ -69,7 +74,7 @@ def simulate(problem: ControlProblem, controls: Mapping[str, Value]) -> Simulati
         raise InputError(f"Give a dictionary with a setting for each of {names}, not {given}.")
     require_mumps()
     with one_thread():
-        model = Model(problem)
+        model = StateAdjoint(degree=_fitting(controls) if degree is None else degree).model(problem)
         comm = model.spaces.comm
         numbers = [controls[name] for name in names if not callable(controls[name])]
         u = model.controls.project(controls)
@@ -82,6 +87,12 @@ def simulate(problem: ControlProblem, controls: Mapping[str, Value]) -> Simulati
     del model
     collect_garbage(comm)
     return simulation
+
+
+def _fitting(controls: Mapping[str, Value]) -> int:
+    elements = [each.ufl_element() for each in controls.values() if isinstance(each, fem.Function)]
+    highest = max((each.embedded_superdegree for each in elements if each.discontinuous), default=0)
+    return 2 if highest == 0 else 3 if highest < 3 else 4
 
 
 def _simulate(model: Model, u: Array) -> Simulation:
@@ -105,7 +116,7 @@ def _simulate(model: Model, u: Array) -> Simulation:
         raise InputError("The state equation cannot be solved: it is singular, or nearly so.")
     y = problem.extend(free) + model.boundary.values[: spaces.owned]
     state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
-    overshoot = model.overshoot(state.x.array)
+    overshoot = model.overshoot(y)
     return Simulation(spaces.ghosted.to_user_mesh(state), sum(costs.values()), costs, overshoot)
 
 

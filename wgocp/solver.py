@@ -5,19 +5,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
-from wgocp.core.arrays import global_any
+from wgocp.adaptivity.loop import Adaptivity, check_accuracy
+from wgocp.assembly import Assembly
 from wgocp.core.checks import one_of, positive_number, whole_number
 from wgocp.core.errors import ConvergenceError, InputError, warn
-from wgocp.core.lifetime import collect_garbage
+from wgocp.core.lifetime import collect_garbage, lasting_comm
 from wgocp.core.parallel import one_thread
 from wgocp.core.petsc_database import petsc_database
-from wgocp.fem.model import Model
 from wgocp.fem.spaces import interpolate_state
+from wgocp.meshes.domain import as_domain
 from wgocp.methods.automatic import Automatic
-from wgocp.methods.interface import Method, Progress
+from wgocp.methods.interface import Method, Start
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
 from wgocp.preconditioners.direct import require_mumps
 from wgocp.preconditioners.subdomains import Schwarz
@@ -33,6 +33,9 @@ class Solver:
         problem: Problem,
         *,
         method: Method | None = None,
+        degree: int | None = None,
+        accuracy: float | None = None,
+        max_unknowns: int = 2_000_000,
         optimizer: str = "auto",
         preconditioner: str | Schwarz = "auto",
         tolerance: float = 1e-8,
@@ -47,10 +50,14 @@ class Solver:
             problem: A `ControlProblem` or a `BiharmonicProblem`.
             method: The discretisation. By default `WeakGalerkin()`, and then `StateAdjoint()` if
                 that does not converge or its check finds it more than 2% off.
+            degree: That of the state, if the method does not name it.
+            accuracy: A relative error in L². Each solve then refines the mesh until the estimates
+                for the state and the control are below it, and reads the problem's data anew.
+            max_unknowns: Where that refinement stops.
             optimizer: "auto", or a TAO type such as "tron", "gpcg" or "bnls".
             preconditioner: "auto", "multigrid", "direct", "schwarz", "two-level-schwarz", or a
                 `Schwarz` with its subdomains and overlap.
-            tolerance: For `Solution.kkt_residual`.
+            tolerance: For `Solution.kkt_residual`. An `accuracy` loosens it to suit each mesh.
             max_iterations: The most outer iterations on the finest level.
             petsc_options: Options for TAO and its linear solvers, such as `{"tao_monitor": None}`.
             petsc_options_prefix: Their prefix in PETSc's database.
@@ -70,6 +77,10 @@ class Solver:
                 f"method must be WeakGalerkin(), StateAdjoint() or InteriorPenalty(), "
                 f"not {method!r}."
             )
+        if degree is not None:
+            if method.degree not in (None, degree):
+                raise InputError(f"The method has the degree {method.degree}, and not {degree!r}.")
+            method = replace(method, degree=degree)
         require_mumps()
         options = SolverOptions(
             preconditioner=as_preconditioner(preconditioner),
@@ -79,15 +90,21 @@ class Solver:
             prefix=petsc_options_prefix,
         )
         self._prefix, self._petsc_options = petsc_options_prefix, dict(petsc_options or {})
-        self._progress = progress
-
-        with one_thread():
-            self._model = Model(problem)
-            self._discretization = method.discretize(self._model, options)
-            self._warnings = (*self._model.diagnose(), *self._discretization.warnings)
-            self._postprocessor = Postprocessor(self._model)
-        for warning in self._warnings:
-            warn(warning)
+        self._problem, self._progress = problem, progress
+        max_unknowns = whole_number(max_unknowns, "max_unknowns", 1)
+        self._work: Assembly | Adaptivity
+        if accuracy is None:
+            with one_thread():
+                self._work = Assembly(problem, method, options)
+                self._postprocessor = Postprocessor(self._work.model)
+            self._comm = self._work.model.spaces.comm
+            for warning in self._work.warnings:
+                warn(warning)
+        else:
+            self._work = Adaptivity(
+                method, options, check_accuracy(accuracy), max_unknowns, progress
+            )
+            self._comm = lasting_comm(as_domain(problem.mesh).mesh.comm)
         self._unreported_seconds = time.perf_counter() - started
 
     def solve(self, beta: float | None = None, *, start: fem.Function | None = None) -> Solution:
@@ -103,30 +120,34 @@ class Solver:
             InfeasibleError: If no state meets all the bounds.
 
         Warns:
-            AccuracyWarning: If the result is found off, and no other method may take over.
+            AccuracyWarning: If the result is found off, or is short of the `accuracy`.
         """
         started, self._unreported_seconds = time.perf_counter() - self._unreported_seconds, 0.0
-        model, spaces = self._model, self._model.spaces
-        problem = model.problem if beta is None else model.problem.with_beta(beta)
-        progress = Progress(show=self._progress and spaces.comm.rank == 0)
-        unknowns = spaces.V.dofmap.index_map.size_global
-        progress.say(f"{unknowns:,} unknowns on {spaces.comm.size} rank(s)")
+        work, problem = self._work, self._problem if beta is None else self._problem.with_beta(beta)
         with one_thread(), petsc_database(self._prefix, self._petsc_options):
-            guess = None if start is None else interpolate_state(spaces, start)
-            result = self._discretization.solve(
-                model.beta if beta is None else float(beta), guess, progress
-            )
-            numbers = (result.state, result.control, list(result.costs.values()))
-            if global_any(spaces.comm, ~np.isfinite(np.concatenate(numbers))):
-                result = replace(result, failure=result.failure or "the result is not finite")
-            solution = self._postprocessor.solution(
-                problem, result, progress.history, self._warnings, started
-            )
-        collect_garbage(spaces.comm)
-        if result.failure is not None:
-            message = f"No convergence after {len(progress.history)} iterations: {result.failure}."
+            if isinstance(work, Assembly):
+                guess = (
+                    None if start is None else Start(interpolate_state(work.model.spaces, start))
+                )
+                outcome, known = work.solve(beta, guess, self._progress), len(work.warnings)
+                solution = self._postprocessor.solution(problem, outcome, started)
+            else:
+                (outcome, levels, shortfall), known = work.solve(problem, start), 0
+                solution = Postprocessor(outcome.model).solution(
+                    outcome.model.problem, outcome, started, work.accuracy
+                )
+                warnings = (*solution.warnings, *filter(None, [shortfall]))
+                reached = solution.converged and shortfall is None
+                solution = replace(
+                    solution, levels=levels, accuracy_reached=reached, warnings=warnings
+                )
+        failure = outcome.result.failure
+        del outcome
+        collect_garbage(self._comm)
+        if failure is not None:
+            message = f"No convergence after {solution.outer_iterations} iterations: {failure}."
             raise ConvergenceError(message, solution)
-        for warning in solution.warnings[len(self._warnings) :]:
+        for warning in solution.warnings[known:]:
             warn(warning)
         return solution
 
@@ -134,7 +155,7 @@ class Solver:
 def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any) -> Solution:
     """Assemble and solve a problem. Collective. The options are those of `Solver`."""
     solver = Solver(problem, **options)
-    comm = solver._model.spaces.comm
+    comm = solver._comm
     try:
         return solver.solve(start=start)
     finally:

@@ -15,7 +15,6 @@ from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import Shell, as_vec, shell_matrix
 from wgocp.core.parallel import one_thread
 from wgocp.fem.coefficients import sample
-from wgocp.fem.model import Model
 from wgocp.fem.spaces import Spaces
 from wgocp.methods.weak_galerkin.method import FourthOrderMethod, InteriorPenalty, WeakGalerkin
 from wgocp.preconditioners.direct import direct
@@ -167,8 +166,8 @@ class _FreeSystem:
             if not isinstance(value, kinds):
                 allowed = " or ".join(kind.__name__.removesuffix("Type") for kind in kinds)
                 raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
-        model = Model(problem)
-        reduced = (method or WeakGalerkin()).reduce(model)
+        method = method or WeakGalerkin()
+        reduced = method.reduce(model := method.model(problem))
         model.diagnose()
         self.comm, program = model.spaces.comm, reduced.program(model.beta)
         collect_garbage(self.comm)  # That of earlier calls too.
@@ -194,13 +193,12 @@ class _FreeSystem:
 
 
 def _active(spaces: Spaces, contact: fem.Function) -> Mask:
-    """Return which owned unknowns are at vertices where `contact` is not zero."""
+    """Return the owned unknowns that have bounds, and lie where `contact` is 1 or −1."""
     if contact.function_space.mesh is not spaces.ghosted.given:
         raise InputError("contact lives on another mesh than the problem's.")
-    corners = spaces.V.element.interpolation_points[: spaces.dim + 1]
-    sides = np.zeros(len(spaces.nodes.x))
-    sides[spaces.V.dofmap.list[:, : len(corners)]] = sample(spaces, contact, corners, "contact")
-    return abs(sides[: spaces.owned]) > 0.5
+    points, sides = spaces.V.element.interpolation_points, np.zeros(len(spaces.nodes.x))
+    sides[spaces.V.dofmap.list] = sample(spaces, contact, points, "contact")
+    return (abs(sides[: spaces.owned]) > 0.99) & (spaces.is_vertex | (spaces.degree > 2))
 
 
 def _noise(comm: MPI.Comm, x: Array) -> Array:

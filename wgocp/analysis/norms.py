@@ -6,9 +6,10 @@ import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
 
-from wgocp.core.arrays import global_sum, max_norm
+from wgocp.core.arrays import dot, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
+from wgocp.core.matrices import multiply_blocks
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import evaluate_in_cells
 from wgocp.meshes.domain import as_domain
@@ -18,7 +19,7 @@ from wgocp.problem.data import Value
 from wgocp.problem.pde import Equation
 from wgocp.solution import Solution
 
-_FINE_DEGREE = 4  # Its interpolation error is two orders below that of P2, in every norm.
+_FINER = 2  # An interpolant of so many degrees more has an error of so many orders less.
 
 
 def errors(
@@ -30,7 +31,7 @@ def errors(
 ) -> dict[str, float]:
     """Return the norms of the difference between a state and the exact one. Collective.
 
-    The norms are the same whatever the problem and the method:
+    The norms are the same whatever the problem and the method, but Δ_w has the state's degree:
 
     - "max": the largest value at a node.
     - "L2" and "H1": the usual ones, where the second includes the first.
@@ -39,8 +40,9 @@ def errors(
 
     Args:
         solution: A solution, or its state.
-        exact: The exact state, which must be continuous. Its interpolant in P4 stands in for it.
-        interpolant: Whether to compare with its interpolant in P2 instead.
+        exact: The exact state, which must be continuous. Its interpolant of two degrees more, and
+            at least P4, stands in for it.
+        interpolant: Whether to compare with its interpolant in the state's space instead.
         relative: Whether to divide each error by the same norm of what it is compared with. Where
             that is zero, the result is NaN.
 
@@ -50,8 +52,9 @@ def errors(
     state = solution.state if isinstance(solution, Solution) else solution
     if not isinstance(state, fem.Function):
         raise InputError(f"Expected a Solution or a fem.Function, not {type(solution).__name__}.")
-    spaces = Spaces(as_domain(state.function_space.mesh))
-    space = spaces.V if interpolant else fem.functionspace(spaces.mesh, ("Lagrange", _FINE_DEGREE))
+    degree = max(2, state.ufl_element().embedded_superdegree)
+    spaces = Spaces(as_domain(state.function_space.mesh), degree, degree - 2)
+    space = spaces.V if interpolant else fem.functionspace(spaces.mesh, ("P", degree + _FINER))
     reference = _interpolate(spaces, space, exact, "The exact state")
     difference = _interpolate(spaces, space, state, "The state")
     difference.x.array[:] -= reference.x.array
@@ -75,8 +78,11 @@ def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
     def integral(form: ufl.Form) -> float:
         return abs(spaces.assemble_scalar(compile_form(form, spaces.comm)))
 
-    weak = weak_operator(Equation(), v, ufl.TestFunction(spaces.Q), ufl.ds)
+    weak = weak_operator(Equation(), v, ufl.TestFunction(spaces.U), ufl.ds)
     moments = spaces.assemble_vector(compile_form(weak, spaces.comm))
+    laplacian = spaces.source_function(multiply_blocks(spaces.from_moments(), moments)).x.array[
+        : len(moments)
+    ]
     kinks = 2 * integral(
         stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0), flux_boundaries=())
     )
@@ -84,7 +90,7 @@ def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
     squares = {
         "L2": mass,
         "H1": mass + integral(inner(grad(v), grad(v)) * dx),
-        "w": global_sum(spaces.comm, moments**2 / spaces.volumes) + WeakGalerkin().sigma * kinks,
+        "w": dot(spaces.comm, moments, laplacian) + WeakGalerkin().sigma * kinks,
         "h": integral(inner(hessian, hessian) * dx) + kinks,
     }
     roots = {name: math.sqrt(square) for name, square in squares.items()}

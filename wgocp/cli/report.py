@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from wgocp.core.errors import percent
 from wgocp.io.results.folder import CONTROL_TABLE, PICTURE
 from wgocp.problem.controls import Control
 
@@ -19,6 +20,9 @@ def report(summary: dict[str, Any], controls: Mapping[str, Control], folder: Pat
     lines = [
         ("Converged", "yes" if summary["converged"] else "NO"),
         ("Method", summary["method"]),
+        ("Degree", str(summary["degree"])),
+        ("Estimated error", _errors(summary["estimated_error"])),
+        ("Accuracy", _accuracy(summary)),
         ("Cost", _figures(summary["cost"])),
         *((f"  {name}", _figures(cost)) for name, cost in summary["costs"].items()),
         *([("Controls", str(folder / CONTROL_TABLE)), *settings] if controls else []),
@@ -37,6 +41,17 @@ def report(summary: dict[str, Any], controls: Mapping[str, Control], folder: Pat
     ]
     width = max(len(label) for label, _ in lines)
     return "\n".join(f"{label:{width}}  {text}" for label, text in lines if text)
+
+
+def _errors(errors: dict[str, float | None]) -> str:
+    return ", ".join(f"{name} {percent(e)}" for name, e in errors.items() if e is not None)
+
+
+def _accuracy(summary: dict[str, Any]) -> str:
+    if summary["accuracy"] is None:
+        return ""
+    verdict = "reached" if summary["accuracy_reached"] else "NOT REACHED"
+    return f"{summary['accuracy']:g}, {verdict} in {len(summary['levels'])} level(s)"
 
 
 def _setting(figures: dict[str, float | None], control: Control | None) -> str:

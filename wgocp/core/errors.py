@@ -48,3 +48,10 @@ def writing_to(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot write to {path}: {error.strerror or error}.") from None
+
+
+def percent(share: float) -> str:
+    """Write a relative error. One of over 100% has no digits."""
+    if share < 0.001:
+        return f"{100 * share:.2g}%"
+    return f"{share:.1%}" if share < 0.1 else f"{share:.0%}" if share <= 1 else "over 100%"

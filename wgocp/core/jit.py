@@ -43,7 +43,7 @@ def _own_cache(comm: MPI.Comm) -> Iterator[None]:
 
     def ffcx_jit(_: MPI.Comm, source: Any, form_compiler_options: dict, **__: Any) -> tuple:
         def build(folder: Path) -> Path:
-            options = {"cache_dir": folder, "cffi_extra_compile_args": FLAGS}
+            options = {"cache_dir": folder, "cffi_extra_compile_args": [*FLAGS, "-w"]}
             return Path(original(MPI.COMM_SELF, source, form_compiler_options, options)[1].__file__)
 
         options = sorted(ffcx.get_options(form_compiler_options).items())

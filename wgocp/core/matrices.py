@@ -95,10 +95,29 @@ def map_entries(matrix: PETSc.Mat, function: Callable[[Array], Array]) -> PETSc.
 
 def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
     """Return a diagonal AIJ matrix, in which zeros are stored too. Collective."""
-    first, size = sum(comm.allgather(len(diagonal))[: comm.rank]), len(diagonal)
-    starts = np.arange(size + 1, dtype=PETSc.IntType)
-    csr = (starts, first + starts[:-1], diagonal)
-    return PETSc.Mat().createAIJ(((size, None), (size, None)), csr=csr, comm=comm)
+    return block_diagonal(comm, diagonal[:, None, None])
+
+
+def block_diagonal(comm: MPI.Comm, blocks: Array) -> PETSc.Mat:
+    """Return the matrix that has square blocks of one size along its diagonal. Collective."""
+    count, size, _ = blocks.shape
+    first = sum(comm.allgather(count * size)[: comm.rank])
+    columns = first + np.arange(count * size).reshape(count, 1, size).repeat(size, axis=1)
+    starts = size * np.arange(count * size + 1)
+    csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType).ravel(), blocks.ravel())
+    return PETSc.Mat().createAIJ(((count * size, None), (count * size, None)), csr=csr, comm=comm)
+
+
+def mix_rows(matrix: PETSc.Mat, blocks: Array) -> PETSc.Mat:
+    """Return `block_diagonal` times a matrix, in place if the blocks are numbers. Collective."""
+    if blocks.shape[1] == 1:
+        return scale_rows(matrix, np.ascontiguousarray(blocks.ravel()))
+    return product(block_diagonal(matrix.comm.tompi4py(), blocks), matrix)
+
+
+def multiply_blocks(blocks: Array, x: Array) -> Array:
+    """Return the product of a block diagonal with this rank's part of a vector."""
+    return np.einsum("cij,cj->ci", blocks, x.reshape(blocks.shape[:2])).ravel()
 
 
 def add(

@@ -3,33 +3,38 @@
 | Control | Unknowns | ψ |
 |---|---|---|
 | Uniform | One, on rank 0 | The profile |
-| A source or flux field | One for each cell that meets the set | DG0 |
-| A Dirichlet field | One for each vertex of the set | P1 |
+| A source or flux field | Some for each cell that meets the set | Bernstein's, in that cell |
+| A Dirichlet field | One for each node of the set | Bernstein's, joined, and at least linear |
 
-Each keeps its bounds everywhere if its unknowns do, and leaves an error of order h² in the state.
+Each keeps its bounds everywhere if its unknowns do. With the least degrees, each leaves an error of
+order h² in the state.
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
+import scipy.sparse.linalg
 from dolfinx import fem
 
 from wgocp.core.arrays import Array, global_any, global_sum
 from wgocp.core.errors import InputError
-from wgocp.fem.bounds import ordered_bounds
+from wgocp.fem.bernstein import bernstein
+from wgocp.fem.bounds import INSET, ordered_bounds, sampled_bounds
 from wgocp.fem.coefficients import compare_integrals
 from wgocp.fem.patches import Patch
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate
-from wgocp.geometry.samples import Samples, barycentric
+from wgocp.geometry.samples import Samples
+from wgocp.meshes.functions import shared_space
 from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
 
-_ROUNDING = 1e-12  # In a barycentric coordinate.
+_ROUNDING = 1e-12  # In the value of a basis function.
 
 type Entries = tuple[npt.NDArray, Array]
 """For each sample, a row of unknowns and a row of the values of their ψ. The unknown −1 is none."""
@@ -41,15 +46,16 @@ class Actuator(ABC):
     Attributes:
         space: The space of the function that stands for it, in forms and in results.
         samples: The rule.
-        x: The place of each owned unknown.
+        places: The point of each owned unknown.
         bounds: Their lower and upper bounds, in two rows.
         target: The target at the samples.
+        limits: Its two bounds there, or as numbers.
         beta: Its own β there, or else `None`.
         unknowns: Where its owned unknowns lie among those of all controls.
     """
 
     space: fem.FunctionSpace
-    x: Array
+    places: Samples
     bounds: Array
     unknowns: slice
 
@@ -57,9 +63,11 @@ class Actuator(ABC):
         """Read the data of a control, whose β is given unless it is the problem's number."""
         self.name, self.control, self.patch = name, control, patch
         self._spaces = spaces = patch.spaces
-        varies = any(map(callable, (control.profile, control.target, beta)))
+        varies = any(map(callable, (control.profile, control.target, beta))) or spaces.degree > 2
         self.samples = patch.samples(spaces.quadrature_degree if varies else 2)
         self.target = self._integrand(control.target, "target")
+        read = partial(self._at, self.samples, infinite=True)
+        self.limits = sampled_bounds(read, control, str(self))
         self.beta = None if beta is None else self._integrand(beta, "beta")
         if self.beta is not None and (where := spaces.name_one(self.samples.x[self.beta < 0])):
             raise InputError(f"The beta of {self} is negative at {where}.")
@@ -67,12 +75,21 @@ class Actuator(ABC):
     def __str__(self) -> str:
         return f"the control {self.name!r}"
 
+    @property
+    def x(self) -> Array:
+        """The coordinates of `places`."""
+        return self.places.x
+
+    def cell_starts(self) -> npt.NDArray:
+        """Return its part of `Controls.cell_starts`, counting from its own first unknown."""
+        return np.arange(len(self.x))
+
     def number(self, local: int, first: int, total: int) -> None:
         """Say where its owned unknowns begin, on this rank and among the `total` of all ranks."""
         self.unknowns, self._first, self._total = slice(local, local + len(self.x)), first, total
 
     def basis(self, samples: Samples | None = None) -> scipy.sparse.csr_array:
-        """Return each ψ at `samples`, or at some nodes of a Dirichlet part, a row for each."""
+        """Return each ψ at `samples`, or at other points of its set, with a row for each."""
         return self._rows(*self._entries(samples))
 
     def expansion(self) -> scipy.sparse.csr_array:
@@ -116,13 +133,10 @@ class Actuator(ABC):
 
     def _read_bounds(self, samples: Samples, unknowns: npt.NDArray) -> Array:
         """Return for each unknown the tightest bounds at the samples that belong to it."""
-        limits = []
-        for side, sign in (("lower", -1), ("upper", 1)):
-            tightness = np.full(len(self.x), -np.inf)
-            if (value := getattr(self.control, side)) is not None:
-                values = self._at(samples, value, f"The {side} bound on {self}", infinite=True)
-                np.maximum.at(tightness, unknowns, -sign * values)
-            limits.append(-sign * tightness)
+        limits = [np.full(len(self.x), side) for side in (-np.inf, np.inf)]
+        sides = sampled_bounds(partial(self._at, samples, infinite=True), self.control, str(self))
+        np.maximum.at(limits[0], unknowns, sides[0])
+        np.minimum.at(limits[1], unknowns, sides[1])
         return np.array(ordered_bounds(self._spaces, limits, self.x, f"control {self.name!r}")[:2])
 
 
@@ -139,7 +153,8 @@ class UniformActuator(Actuator):
             raise InputError(f"The profile of {self} is zero all over its set.")
         moments = spaces.comm.allreduce(samples.weights @ samples.x)
         centroid = moments / global_sum(spaces.comm, samples.weights)
-        self.x = centroid[None][: spaces.comm.rank == 0]
+        x = centroid[None][: spaces.comm.rank == 0]
+        self.places = Samples(np.zeros(len(x), np.int32), 0 * x, x, np.ones(len(x)))  # In no cell.
         lower = -np.inf if control.lower is None else float(control.lower)  # type: ignore[arg-type]
         upper = np.inf if control.upper is None else float(control.upper)  # type: ignore[arg-type]
         if lower > upper or lower == np.inf or upper == -np.inf:
@@ -168,70 +183,106 @@ class UniformActuator(Actuator):
 
 
 class CellActuator(Actuator):
-    """A source or a flux that is constant in each cell. Its function is zero in the other cells.
+    """A source or a flux that is a polynomial in each cell. Its function is zero in the others.
 
-    So the facets that one cell has at a corner of the set share a value, and the function can stand
-    in any form as it is.
+    So the facets that one cell has at a corner of the set share their polynomial, and the function
+    can stand in any form as it is. A cell that the set cuts has a constant, as a sliver of it could
+    not tell more.
     """
 
     def __init__(self, name: str, control: Control, patch: Patch, beta: Value | None) -> None:
         super().__init__(name, control, patch, beta)
-        self.space, centroids = self._spaces.Q, patch.centroids()
-        self._cells, which = np.unique(centroids.cells, return_inverse=True)
-        self.x = np.column_stack([self._means(centroids, column) for column in centroids.x.T])
-        self.bounds = self._read_bounds(centroids, which)
+        spaces, self.space = self._spaces, self._spaces.U
+        self._cells, peaks = np.unique(self.samples.cells), spaces.control_basis.peaks
+        samples, functions = patch.centroids(), np.zeros(0, int)
+        if spaces.control_basis.degree:
+            # Of each simplex, take the functions that peak on it, at a point just inside it.
+            on = np.eye(spaces.dim + 1)[patch.vertices].sum(axis=1)
+            simplices, functions = np.nonzero(on @ peaks.T > 1 - _ROUNDING)
+            inside = peaks[functions] + INSET * (on / on.sum(axis=1)[:, None])[simplices]
+            whole = spaces.samples(patch.cells[simplices], inside / (1 + INSET))
+            samples = Samples.joined([whole, samples.select(slice(len(patch.cells), None))])
+        functions = np.pad(functions, (0, len(samples.cells) - len(functions)))
+        rows = self._cells.searchsorted(samples.cells)
+        keys, unknowns = np.unique(rows * len(peaks) + functions, return_inverse=True)
+
+        self._columns = np.full((len(self._cells), len(peaks)), -1)
+        self._columns.flat[keys] = np.arange(len(keys))
+        cut = np.isin(self._cells, patch.cut.cells)
+        self._columns[cut] = self._columns[cut, :1]
+        self.places = samples.means(unknowns)
+        self.bounds = self._read_bounds(samples, unknowns)
+
+    def cell_starts(self) -> npt.NDArray:
+        """Return the first unknown of each cell."""
+        return np.unique(self.places.cells, return_index=True)[1]
 
     def project(self, value: Any, name: str) -> Array:
-        """Return the mean over each cell's part of the set."""
+        """Return the coefficients that are closest in L² over each cell's part of the set."""
         samples = self.patch.samples(self._spaces.quadrature_degree)
-        return self._means(samples, self._at(samples, value, name))
+        return self.fit(samples, samples.weights * self._at(samples, value, name))
 
-    def _means(self, samples: Samples, values: Array) -> Array:
-        which = self._cells.searchsorted(samples.cells)
-        return np.bincount(which, samples.weights * values) / np.bincount(which, samples.weights)
+    def own_basis(self, samples: Samples) -> scipy.sparse.csr_array:
+        """Return `basis` without the columns of others, which are empty."""
+        return self.basis(samples)[:, self._first : self._first + len(self.x)]
+
+    def fit(self, samples: Samples, weighted: Array, moments: Array | float = 0.0) -> Array:
+        """Return the coefficients that have the moments of some weighted values, less some more."""
+        rows = self.own_basis(samples)
+        mass, rhs = (rows.T * samples.weights @ rows).tocsc(), rows.T @ weighted - moments
+        return scipy.sparse.linalg.spsolve(mass, rhs) if len(rhs) else rhs
 
     def _entries(self, samples: Samples | None) -> Entries:
-        columns = self._first + self._cells.searchsorted(self.samples.cells)[:, None]
-        return columns, np.ones(columns.shape)
+        samples = samples or self.samples
+        columns = self._columns[self._cells.searchsorted(samples.cells)]
+        values = self._spaces.control_basis(samples.reference)
+        return np.where(columns < 0, -1, self._first + columns), values
 
     def _expansion(self) -> Entries:
-        columns = np.full((self._spaces.owned_cells, 1), -1)
-        columns[self._cells, 0] = self._first + np.arange(len(self._cells))
-        return columns, np.ones(columns.shape)
+        at_nodes, cells = self._spaces.control_basis.at_nodes, self._spaces.owned_cells
+        columns = np.full((cells, len(at_nodes)), -1)
+        columns[self._cells] = np.where(self._columns < 0, -1, self._first + self._columns)
+        return columns.repeat(len(at_nodes), axis=0), np.tile(at_nodes, (cells, 1))
 
 
-class VertexActuator(Actuator):
-    """A Dirichlet value that is linear on each facet. Its function is zero at other vertices.
-
-    A quadratic one would pass its bounds between the nodes, and gains no digits on coarse meshes.
-    """
+class NodeActuator(Actuator):
+    """A Dirichlet value that is a polynomial on each facet. Its other coefficients are zero."""
 
     def __init__(self, name: str, control: Control, patch: Patch, beta: Value | None) -> None:
         super().__init__(name, control, patch, beta)
         spaces, self.space = self._spaces, self._spaces.V
-        marks = np.zeros(len(spaces.nodes.x))
-        marks[spaces.V.dofmap.list[patch.cells[:, None], patch.vertices]] = 1
-        marks = spaces.combine(spaces.V.dofmap.index_map, marks)
-        self._nodes = np.flatnonzero(marks[: spaces.owned])
-        self._vertices = spaces.nodes.select(self._nodes)
-        self.x = self._vertices.x
-        self.bounds = self._read_bounds(self._vertices, np.arange(len(self._nodes)))
+        self._basis = bernstein(spaces.mesh.basix_cell(), max(1, spaces.control_basis.degree))
+        self._numbering = shared_space(spaces.mesh, ("Lagrange", self._basis.degree))
+        dofmap, peaks = self._numbering.dofmap, self._basis.peaks
+        on = np.eye(spaces.dim + 1)[patch.vertices].sum(axis=1)
+        simplices, functions = np.nonzero(on @ peaks.T > 1 - _ROUNDING)
+        marks = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
+        marks[dofmap.list[patch.cells[simplices], functions]] = 1
+        marks = spaces.combine(dofmap.index_map, marks)
+        self._nodes = np.flatnonzero(marks[: dofmap.index_map.size_local])
+        self.places = spaces.points_of(self._numbering, peaks).select(self._nodes)
+        self.bounds = self._read_bounds(self.places, np.arange(len(self._nodes)))
 
     def number(self, local: int, first: int, total: int) -> None:
         """Say where its owned unknowns begin, and tell the ranks that have them as ghosts."""
         super().number(local, first, total)
-        columns = np.full(self._spaces.owned, -1)
+        columns = np.full(self._numbering.dofmap.index_map.size_local, -1)
         columns[self._nodes] = first + np.arange(len(self._nodes))
-        self._columns = assign(fem.Function(self.space), columns).x.array.astype(np.int64)
+        self._columns = assign(fem.Function(self._numbering), columns).x.array.astype(np.int64)
 
     def project(self, value: Any, name: str) -> Array:
-        """Return the values at the vertices."""
-        return self._at(self._vertices, value, name)
+        """Return the coefficients that have the setting's values at the `places`."""
+        numbering, dofs = self._numbering, self._numbering.dofmap.list
+        nodal = np.zeros(numbering.dofmap.index_map.size_local)
+        nodal[self._nodes] = self._at(self.places, value, name)
+        in_cells = assign(fem.Function(numbering), nodal).x.array[dofs[self.places.cells]]
+        coefficients = np.linalg.solve(self._basis(self._basis.peaks[:, 1:]), in_cells.T).T
+        return coefficients[dofs[self.places.cells] == self._nodes[:, None]]
 
     def _entries(self, samples: Samples | None) -> Entries:
-        samples, spaces = samples or self.samples, self._spaces
-        values = barycentric(samples.reference)
-        columns = self._columns[spaces.V.dofmap.list[samples.cells, : spaces.dim + 1]]
+        samples = samples or self.samples
+        values = self._basis(samples.reference)
+        columns = self._columns[self._numbering.dofmap.list[samples.cells]]
         return np.where(values > _ROUNDING, columns, -1), values
 
     def _expansion(self) -> Entries:
@@ -242,5 +293,5 @@ def make_actuator(name: str, control: Control, patch: Patch, beta: Value | None)
     """Return the actuator of a control's kind. Collective."""
     if control.uniform:
         return UniformActuator(name, control, patch, beta)
-    kind = VertexActuator if control.kind == "dirichlet" else CellActuator
+    kind = NodeActuator if control.kind == "dirichlet" else CellActuator
     return kind(name, control, patch, beta)

@@ -1,6 +1,6 @@
 """Sorting the boundary's facets by condition, and the values that these prescribe."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -13,12 +13,15 @@ from ufl.classes import Expr
 
 from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
+from wgocp.core.jit import compile_form
 from wgocp.fem.coefficients import refuse
 from wgocp.fem.facet_data import integrals_by_cell, read_on_part
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import call, evaluate
-from wgocp.meshes.groups import cell_entities
+from wgocp.meshes.adapted import AdaptedDomain
+from wgocp.meshes.domain import Domain
+from wgocp.meshes.groups import Group, cell_entities
 from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part, Robin
@@ -33,6 +36,7 @@ class FluxBoundary(NamedTuple):
     """A part of the boundary where the outward flux is `flux` − `transfer` y."""
 
     ds: ufl.Measure
+    facets: npt.NDArray
     flux: Expr
     transfer: Expr | None = None
 
@@ -94,7 +98,7 @@ class Boundary:
                     self.has_data[number] = self._add_flux(condition, facets, next_ds)
                 case Clamped():
                     self.flux_boundaries.append(
-                        FluxBoundary(next_ds, fem.Constant(spaces.mesh, 0.0))
+                        FluxBoundary(next_ds, facets, fem.Constant(spaces.mesh, 0.0))
                     )
                     self._fix(facets, 0.0)
                 case _:
@@ -122,6 +126,15 @@ class Boundary:
                 f"{where}. Where no condition is given, y = 0: give neumann = 0 there."
             )
         return self.facets[selected & ~closed]
+
+    def inflow_moments(self) -> Array:
+        """Return the integrals of the flux for y = 0 against the basis of U. Collective."""
+        spaces, q = self._spaces, ufl.TestFunction(self._spaces.U)
+        if not spaces.control_basis.degree:
+            return self.inflow
+        forms = (compile_form(p.flux * q * p.ds, spaces.comm) for p in self.flux_boundaries)
+        nothing = np.zeros(spaces.U.dofmap.index_map.size_local)
+        return sum(map(spaces.assemble_vector, forms), nothing)
 
     def measure(self) -> float:
         """Return the length of the boundary, or its area in 3D. Collective."""
@@ -168,10 +181,8 @@ class Boundary:
         if _is_all(part):
             return np.ones(len(self.facets), bool)
         if callable(part):
-            vertices = entities_to_geometry(spaces.mesh, spaces.dim - 1, self.facets)
-            x = spaces.mesh.geometry.x[vertices.ravel(), : spaces.dim]
-            met = call(part, x, spaces.comm, "The boundary's condition").reshape(vertices.shape)
-            selected, name = met.all(axis=1), "The condition of a boundary part"
+            facets = _facets_where(spaces.domain, part)
+            selected, name = np.isin(self.facets, facets), "The condition of a boundary part"
         else:
             tagged = part if isinstance(part, Tagged) else Tagged(part)
             tags = None if tagged.tags is None else spaces.ghosted.tags_to_ghosted(tagged.tags)
@@ -204,7 +215,7 @@ class Boundary:
             refuse(spaces, spaces.cells, negative > _DIP * exchange, f"{_TRANSFER} is negative")
             flux += transfer * read_on_part(spaces, condition.ambient, _AMBIENT, facets, ds)[0]
             inflow = integrals_by_cell(spaces, flux, _NEUMANN, ds)
-        self.flux_boundaries.append(FluxBoundary(ds, flux, transfer))
+        self.flux_boundaries.append(FluxBoundary(ds, facets, flux, transfer))
         self.inflow += inflow
         self.exchange += exchange
         return global_any(spaces.comm, abs(inflow) + exchange)
@@ -217,6 +228,25 @@ def about_control(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"The set of the control {name!r}: {error}") from None
+
+
+def _facets_where(domain: Domain, condition: Callable) -> npt.NDArray:
+    """Return the boundary facets whose vertices all meet a condition. Collective.
+
+    The pieces of a facet of the user's mesh keep its condition. Their new vertices may miss it, as
+    on the chord of a curve.
+    """
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = exterior_facet_indices(mesh.topology)
+    vertices = entities_to_geometry(mesh, dim - 1, facets)
+    x = mesh.geometry.x[vertices.ravel(), :dim]
+    met = call(condition, x, mesh.comm, "The boundary's condition").reshape(vertices.shape)
+    facets = facets[met.all(axis=1)]
+    if isinstance(domain, AdaptedDomain):
+        group = Group(dim - 1, 0, None, _facets_where(domain.root.domain, condition))
+        return np.union1d(facets, domain.inherit(group).entities)
+    return facets
 
 
 def _is_all(part: Part) -> bool:

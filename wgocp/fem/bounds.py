@@ -1,5 +1,7 @@
 """Bounds on the state at the nodes, and on the control in the cells. All are collective."""
 
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
 
 import basix
@@ -11,11 +13,15 @@ from wgocp.core.parallel import collective
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.coefficients import sample
 from wgocp.fem.spaces import Spaces
-from wgocp.problem.data import format_point
+from wgocp.problem.controls import Control
+from wgocp.problem.data import Value, format_point
 from wgocp.problem.problems import Bounds
 
+INSET = 1e-10
+"""A point on a facet moves this far toward a centre, to choose a side of a jump in a bound."""
+
 _ROUNDING = 1e-12  # Bounds may cross by this fraction of their size, as sin(π) and 0 do.
-_CHUNK = 2**16  # Cells at a time, so that the values on their lattices stay small.
+_CHUNK = 2**13  # Cells at a time, so that the values on their lattices stay small.
 _SIDES = (("lower", -1), ("upper", 1))
 
 
@@ -45,19 +51,39 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
     return np.where(fixed, given, lower), np.where(fixed, given, upper)
 
 
-def control_bounds(spaces: Spaces, bounds: Bounds) -> tuple[Array, Array] | None:
-    """Return the bounds at the midpoint of each owned cell, unless none of them is finite."""
+def control_bounds(spaces: Spaces, bounds: Bounds, x: Array) -> tuple[Array, Array] | None:
+    """Return the bounds on each coefficient of the default control, unless none is finite.
+
+    They are the values where its basis function peaks, which for degree zero is the midpoint.
+    """
     if bounds.lower is None and bounds.upper is None:
         return None
-    cells = spaces.cells[: spaces.owned_cells]
-    midpoint = np.full((1, spaces.dim), 1 / (spaces.dim + 1))
-    limits = []
-    for side, sign in _SIDES:
-        value, name = getattr(bounds, side), f"The {side} bound on the control"
-        value = sign * np.inf if value is None else value
-        limits.append(sample(spaces, value, midpoint, name, cells, allow_infinite=True)[:, 0])
-    lower, upper, _ = ordered_bounds(spaces, limits, spaces.midpoints, "control")
+    peaks = spaces.control_basis.peaks
+    inside = (peaks + INSET * (1 / peaks.shape[1] - peaks))[:, 1:]
+    read = partial(sample_bound, spaces, inside)
+    sides = sampled_bounds(read, bounds, "the control")
+    limits = [np.broadcast_to(side, (spaces.owned_cells, len(peaks))).ravel() for side in sides]
+    lower, upper, _ = ordered_bounds(spaces, limits, x, "control")
     return (lower, upper) if global_any(spaces.comm, np.isfinite([lower, upper])) else None
+
+
+def sample_bound(spaces: Spaces, points: Array, value: Value, name: str) -> Array:
+    """Return a bound at some reference points in each owned cell."""
+    cells = spaces.cells[: spaces.owned_cells]
+    return sample(spaces, value, points, name, cells, allow_infinite=True)
+
+
+def sampled_bounds(
+    read: Callable[[Value, str], Array], bounds: Bounds | Control, what: str
+) -> tuple[Array | float, ...]:
+    """Return the two bounds on a control: each as a number if it is one, or else as it is read."""
+    limits: list[Array | float] = []
+    for side, sign in _SIDES:
+        value = sign * np.inf if (given := getattr(bounds, side)) is None else given
+        name = f"The {side} bound on {what}"
+        is_number = isinstance(value, Real) and not np.isnan(float(value))
+        limits.append(float(value) if is_number else read(value, name))
+    return tuple(limits)
 
 
 class Overshoot:
@@ -66,9 +92,10 @@ class Overshoot:
     def __init__(self, spaces: Spaces, bounds: Bounds) -> None:
         """Read the bounds."""
         cell_type, self._spaces = spaces.mesh.basix_cell(), spaces
-        lattice = basix.create_lattice(cell_type, 4, basix.LatticeType.equispaced, exterior=True)
-        lattice += 1e-10 * (lattice.mean(axis=0) - lattice)  # Rounding must not leave the domain.
-        self._basis = spaces.V.element.basix_element.tabulate(0, lattice)[0, :, :, 0].T
+        steps, kind = max(4, 2 * spaces.degree), basix.LatticeType.equispaced
+        lattice = basix.create_lattice(cell_type, steps, kind, exterior=True)
+        lattice += INSET * (lattice.mean(axis=0) - lattice)  # Rounding must not leave the domain.
+        self._basis = spaces.basis(lattice)
         cells, self._limits = spaces.cells[: spaces.owned_cells], []
         for side, sign in _SIDES:
             if (value := getattr(bounds, side)) is not None:
@@ -79,12 +106,23 @@ class Overshoot:
                 self._limits.append((sign, limit))
 
     def __call__(self, state: Array) -> float:
-        """Return the greatest excess of a state, which is given with its ghosts."""
-        dofs, worst = self._spaces.V.dofmap.list[: self._spaces.owned_cells], [0.0]
+        """Return the greatest excess of a state, which is given at the owned nodes."""
+        excess = self.by_cell(self._spaces.in_cells(state))[0]
+        return global_max(self._spaces.comm, np.append(excess, 0.0))
+
+    def by_cell(self, state: Array) -> Array:
+        """Return each owned cell's greatest excess, and its mean distance from the nearer bound.
+
+        The state is given as by `Spaces.in_cells`. Not collective.
+        """
+        count = self._spaces.owned_cells
+        table = np.outer([0.0, np.inf], np.ones(count))
         for sign, limit in self._limits:
-            for part in (slice(first, first + _CHUNK) for first in range(0, len(dofs), _CHUNK)):
-                worst.append((sign * (state[dofs[part]] @ self._basis - limit[part])).max())
-        return global_max(self._spaces.comm, np.array(worst))
+            for part in (slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)):
+                excess = sign * (self._basis @ state[:, part] - limit[part].T)
+                table[0, part] = np.maximum(table[0, part], excess.max(axis=0))
+                table[1, part] = np.minimum(table[1, part], abs(excess).mean(axis=0))
+        return table
 
 
 def ordered_bounds(

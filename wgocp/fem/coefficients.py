@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array, dot, global_any, global_min, global_sum, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
+from wgocp.fem.rough_data import with_true_moments
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import evaluate_in_cells
 from wgocp.geometry.samples import interior_rule
@@ -86,11 +87,22 @@ def integrand(
         points, element = at_quadrature_points(spaces)
         coefficient = fem.Function(fem.functionspace(spaces.mesh, element(())))
         values = sample(spaces, value, points, name, cells)
-        coefficient.x.array[coefficient.function_space.dofmap.list[cells]] = values
         _check_means(spaces, value, name, cells, values)
+        if signed:  # A weight has to stay positive.
+            values = with_true_moments(
+                spaces, values, cells, lambda x, own: sample(spaces, value, x, name, own)
+            )
+        coefficient.x.array[coefficient.function_space.dofmap.list[cells]] = values
     if not signed:
         refuse(spaces, cells, values < 0, f"{name} is negative")
     return coefficient
+
+
+def held_values(spaces: Spaces, held: Expr) -> Array:
+    """Return what `integrand` gave, at the quadrature points of each owned cell."""
+    if isinstance(held, fem.Constant):
+        return at_points(spaces, float(held.value), "A constant")
+    return held.x.array[held.function_space.dofmap.list[: spaces.owned_cells]]
 
 
 def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
@@ -100,17 +112,22 @@ def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
     return fem.Constant(spaces.mesh, float(value))
 
 
-def means(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
-    """Return the mean of a value over each owned cell."""
-    cells = spaces.cells[: spaces.owned_cells]
-    degree = 0 if isinstance(value, Real) else spaces.quadrature_degree
-    points, weights = interior_rule(spaces.mesh.basix_cell(), degree)
+def at_points(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
+    """Return a value at the quadrature points of each owned cell."""
+    cells, points = spaces.cells[: spaces.owned_cells], at_quadrature_points(spaces).points
+    if isinstance(value, Real):
+        return np.broadcast_to(constant(spaces, value, name).value, (len(cells), len(points)))
     values = sample(spaces, value, points, name, cells)
     if not signed:
         refuse(spaces, cells, values < 0, f"{name} is negative")
-    if degree:
-        _check_means(spaces, value, name, cells, values, power=1 if signed else -1)
-    return values @ (weights / weights.sum())
+    _check_means(spaces, value, name, cells, values, power=1 if signed else -1)
+    return values
+
+
+def project(spaces: Spaces, values: Array) -> Array:
+    """Return the coefficients of the source that is closest in L² to what `at_points` gave."""
+    rule = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+    return (values @ spaces.control_basis.projection(*rule).T).ravel()
 
 
 def _check_means(
@@ -162,12 +179,15 @@ class Sampling(NamedTuple):
     element: Callable[[tuple[int, ...]], Any]
 
 
-def quadratic_fit(spaces: Spaces) -> Sampling:
-    """Return the fit by a quadratic in each cell, which has derivatives and values on facets."""
+def polynomial_fit(spaces: Spaces) -> Sampling:
+    """Return the fit by a polynomial in each cell, which has derivatives and values on facets.
+
+    It has the degree of the state, and is at least quadratic.
+    """
     cell, variant = spaces.mesh.basix_cell(), basix.LagrangeVariant.gl_centroid
 
     def element(shape: tuple[int, ...]) -> Any:
-        return basix.ufl.element("DG", cell, 2, lagrange_variant=variant, shape=shape or None)
+        return basix.ufl.element("DG", cell, max(2, spaces.degree), variant, shape=shape or None)
 
     return Sampling(element(()).basix_element.points, element)
 

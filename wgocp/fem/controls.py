@@ -6,35 +6,38 @@ Vectors cover a rank's own unknowns, and all methods are collective.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
-import ufl
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_any, global_sum
 from wgocp.core.errors import InfeasibleError, InputError
 from wgocp.core.matrices import (
     add,
+    block_diagonal,
     diagonal_matrix,
     diagonal_of,
     from_rows,
     gram,
     map_entries,
     multiply,
+    multiply_blocks,
     product,
     transpose,
 )
 from wgocp.fem.actuators import Actuator, make_actuator
 from wgocp.fem.boundary import Boundary, about_control
-from wgocp.fem.bounds import control_bounds
-from wgocp.fem.coefficients import means
+from wgocp.fem.bounds import control_bounds, sample_bound, sampled_bounds
+from wgocp.fem.coefficients import at_points, project
 from wgocp.fem.patches import boundary_patch, region_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import LeastSquares
+from wgocp.geometry.samples import Samples, interior_rule
 from wgocp.problem.problems import Problem
 from wgocp.problem.shapes import as_shape
 
@@ -53,6 +56,8 @@ class Controls(ABC):
         x: The place of each unknown.
         integrals: The integral of each unknown's basis function.
         measures: That of its absolute value.
+        cell_starts: Where each run of unknowns begins that are the coefficients in one cell. Any
+            other unknown is a run of its own.
         budgeted: The controls that have a budget.
         lifting: The matrix L, unless no control is a Dirichlet value.
     """
@@ -62,6 +67,7 @@ class Controls(ABC):
     x: Array
     integrals: Array
     measures: Array
+    cell_starts: npt.NDArray
     budgeted: Sequence[Actuator] = ()
     lifting: PETSc.Mat | None = None
 
@@ -106,41 +112,63 @@ class Controls(ABC):
 
 
 class DefaultControl(Controls):
-    """A source that acts everywhere, and is constant in each cell.
+    """A source that acts everywhere, and is a polynomial in each cell.
 
     Attributes:
-        beta_profile: The mean of β over each cell, divided by `Model.beta`.
+        limits: The two bounds at the quadrature points of each owned cell, or as numbers.
+        beta_values: β at those points, divided by `Model.beta`.
+        beta_profile: Its mean over each.
+        masses: The mass matrix of each, weighted by it.
     """
 
     def __init__(self, spaces: Spaces, problem: Problem, beta: float) -> None:
         super().__init__(spaces)
-        limits = control_bounds(spaces, problem.control_bounds)
-        unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, spaces.owned_cells))
+        basis, volumes = spaces.control_basis, spaces.volumes
+        self.x = (basis.peaks @ spaces.corners(slice(spaces.owned_cells))).reshape(-1, spaces.dim)
+        limits = control_bounds(spaces, problem.control_bounds, self.x)
+        unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, len(self.x)))
         self.bounds = unbounded if limits is None else np.array(limits)
-        self.x = spaces.midpoints[: spaces.owned_cells]
-        self.integrals = self.measures = spaces.volumes
-        self.beta_profile = np.ones(spaces.owned_cells)
-        if not isinstance(problem.beta, Real):
-            self.beta_profile = means(spaces, problem.beta, "beta", signed=False)
-        self.require_price(self.beta_profile * beta)
+        self.integrals = self.measures = np.repeat(volumes / basis.size, basis.size)
+        self.cell_starts = basis.size * np.arange(spaces.owned_cells)
+
+        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        read = partial(sample_bound, spaces, points)
+        self.limits = sampled_bounds(read, problem.control_bounds, "the control")
+        is_number = isinstance(problem.beta, Real)
+        self.beta_values = at_points(spaces, 1 if is_number else problem.beta, "beta", signed=False)
+        self.beta_profile, means = np.ones(spaces.owned_cells), basis.mass
+        if not is_number:
+            weighted = self.beta_values * (weights / weights.sum())
+            self.beta_profile = weighted.sum(axis=1)
+            means = np.tensordot(weighted, np.einsum("qi,qj->qij", basis(points), basis(points)), 1)
+        self.masses = volumes[:, None, None] * means
+        self.require_price(np.repeat(self.beta_profile * beta, basis.size))
 
     def cost(self, u: Array, beta: float) -> tuple[float, Array]:
         """Return ½ ∫ β u² and its gradient."""
-        gradient = beta * self.beta_profile * self.measures * u
+        gradient = beta * multiply_blocks(self.masses, u)
         return dot(self._comm, u, gradient) / 2, gradient
 
     def hessian(self, beta: float) -> PETSc.Mat:
-        """Return the diagonal matrix of the integrals of β."""
-        return diagonal_matrix(self._comm, beta * self.beta_profile * self.measures)
+        """Return the mass matrix, weighted by β."""
+        return block_diagonal(self._comm, beta * self.masses)
 
     def load_matrix(self) -> PETSc.Mat:
-        """Assemble the mass matrix between DG0 and the state's space."""
-        u, v = ufl.TrialFunction(self._spaces.Q), ufl.TestFunction(self._spaces.V)
-        return self._spaces.assemble_matrix(u * v * ufl.dx)
+        """Assemble the mass matrix between the control's space and the state's."""
+        spaces, basis = self._spaces, self._spaces.control_basis
+        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        means = basis(points).T * (weights / weights.sum()) @ spaces.basis(points)
+        cells = spaces.cells[: spaces.owned_cells].repeat(basis.size)
+        return transpose(spaces.cell_rows(cells, np.multiply.outer(spaces.volumes, means)))
 
     def project(self, settings: Mapping[str, Any]) -> Array:
-        """Return the mean of the setting over each cell."""
-        return means(self._spaces, settings[DEFAULT], "The control")
+        """Return the coefficients that are closest to the setting in each cell."""
+        return project(self._spaces, at_points(self._spaces, settings[DEFAULT], "The control"))
+
+    def expansion(self) -> PETSc.Mat:
+        """Return the matrix from u to the owned values of its function."""
+        at_nodes = self._spaces.control_basis.at_nodes
+        return block_diagonal(self._comm, np.broadcast_to(at_nodes, self.masses.shape))
 
 
 class NamedControls(Controls):
@@ -157,6 +185,9 @@ class NamedControls(Controls):
             each.number(start, sum(sizes[: self._comm.rank]) + start, sum(sizes))
         self.bounds = np.hstack([each.bounds for each in self.actuators])
         self.x = np.vstack([each.x for each in self.actuators])
+        self.cell_starts = np.concatenate(
+            [each.unknowns.start + each.cell_starts() for each in self.actuators]
+        )
 
         self._rows = [each.basis() for each in self.actuators]
         self._basis = self._matrix(scipy.sparse.vstack(self._rows, format="csr"))
@@ -183,13 +214,11 @@ class NamedControls(Controls):
     def load_matrix(self) -> PETSc.Mat:
         """Assemble ∫ ψ v over the sets of the sources and fluxes."""
         spaces, cells, values, rows = self._spaces, [], [], []
-        element = spaces.V.element.basix_element
         for each, basis in zip(self.actuators, self._rows, strict=True):
             acting = slice(0 if each.control.kind == "dirichlet" else None)
             samples = each.samples.select(acting)
-            table = element.tabulate(0, np.ascontiguousarray(samples.reference))[0, :, :, 0]
             cells.append(samples.cells)
-            values.append(table * samples.weights[:, None])
+            values.append(spaces.basis(samples.reference) * samples.weights[:, None])
             rows.append(basis[acting])
         tests = transpose(spaces.cell_rows(np.concatenate(cells), np.vstack(values)))
         return product(tests, self._matrix(scipy.sparse.vstack(rows, format="csr")))
@@ -205,10 +234,9 @@ class NamedControls(Controls):
         ends = np.cumsum([len(each.samples.cells) for each in self.actuators])
         return np.split(multiply(self._basis, u), ends[:-1])
 
-    def at_nodes(self, u: Array, actuator: Actuator, nodes: npt.NDArray) -> Array:
-        """Return a Dirichlet control at some nodes of its set, in the shape of those."""
-        rows = actuator.basis(self._spaces.nodes.select(nodes.ravel()))
-        return multiply(self._matrix(rows), u).reshape(nodes.shape)
+    def at(self, u: Array, actuator: Actuator, samples: Samples) -> Array:
+        """Return a control at some points of its set."""
+        return multiply(self._matrix(actuator.basis(samples)), u)
 
     def expansion(self, actuator: Actuator) -> PETSc.Mat:
         """Return the matrix from u to the owned values of the function of one control."""

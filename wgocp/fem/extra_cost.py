@@ -16,7 +16,7 @@ from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
 from wgocp.core.matrices import add, multiply, product, transpose
 from wgocp.core.parallel import collective
-from wgocp.fem.controls import Controls, NamedControls
+from wgocp.fem.controls import Controls, DefaultControl, NamedControls
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional
 from wgocp.geometry.evaluate import blame
@@ -38,7 +38,7 @@ class ExtraCost:
             InputError: If it is not quadratic, or a part of it would vanish.
         """
         homes: dict[str | None, Any] = {each.name: each.space for each in controls.actuators}
-        homes = homes or {None: spaces.Q}
+        homes = homes or {None: spaces.U}
         given = spaces.ghosted.given
         state = shared_function(given, y.ufl_element())
         shown = {name: shared_function(given, home.ufl_element()) for name, home in homes.items()}
@@ -51,14 +51,13 @@ class ExtraCost:
         with blame(_NAME):
             form = spaces.read(form, _NAME, variables)
             self._functional = Functional(spaces, form, *variables.values())
-        self._expansions: list[PETSc.Mat] | None = None
         if isinstance(controls, NamedControls):
             self._expansions = [controls.expansion(a) for a in controls.actuators if a.name in used]
+        elif isinstance(controls, DefaultControl):
+            self._expansions = [controls.expansion()]
 
     def evaluate_all(self, y: Array, u: Array) -> tuple[float, list[Array]]:
         """Return the value, and the gradients by y and by u."""
-        if self._expansions is None:
-            return self._functional.evaluate_all(y, u)
         functions = (multiply(matrix, u) for matrix in self._expansions)
         value, (by_y, *by_each) = self._functional.evaluate_all(y, *functions)
         parts = (multiply(m, g, True) for m, g in zip(self._expansions, by_each, strict=True))
@@ -66,8 +65,6 @@ class ExtraCost:
 
     def hessian_blocks(self) -> dict[tuple[int, int], PETSc.Mat]:
         """Assemble the second derivatives that do not vanish, where 0 is y and 1 is u."""
-        if self._expansions is None:
-            return self._functional.hessian_blocks()
         blocks: dict[tuple[int, int], PETSc.Mat] = {}
         for (row, column), block in self._functional.hessian_blocks().items():
             block = product(block, self._expansions[column - 1]) if column else block
@@ -98,7 +95,7 @@ def _check_quadratic(
 
     if holds(Grad, sloped.values()):
         raise InputError(
-            f"{_NAME} holds a derivative of the control, which is constant in each cell. For a "
+            f"{_NAME} holds a derivative of the control, which jumps between cells. For a "
             "smooth control, penalise ufl.jump(u)**2 / h on ufl.dS."
         )
     for kind, name in _KINKS.items():  # Their second derivatives vanish, as if they were linear.

@@ -9,13 +9,13 @@ from dolfinx import fem
 from ufl.classes import Expr, ScalarValue, Zero
 
 from wgocp.core.arrays import Array
-from wgocp.core.jit import compile_form
+from wgocp.core.jit import compile_expression, compile_form
 from wgocp.fem.coefficients import compare_integrals, constant, refuse
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import blame, evaluate
 from wgocp.geometry.foreign import is_foreign
-from wgocp.geometry.samples import DEGREE, Samples
+from wgocp.geometry.samples import DEGREE, SIMPLICES, Samples, interior_rule
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.data import Value
 
@@ -93,5 +93,32 @@ def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> 
 
 def barycentric_gradients(corners: Array) -> Array:
     """Return the gradients of the cells' barycentric coordinates, each normal to a facet."""
-    gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] == 2:  # By cofactors, which is several times as fast as LAPACK here.
+        gradients = edges[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    else:
+        gradients = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    gradients /= np.einsum("cd,cd->c", gradients[:, 0], edges[:, 0])[:, None, None]
     return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+
+
+def sample_on_facets(
+    spaces: Spaces, facets: npt.NDArray, expressions: list[Expr]
+) -> tuple[Samples, Array]:
+    """Return a rule on some boundary facets, and a row of values for each expression there."""
+    dim, patch = spaces.dim, boundary_patch(spaces, facets)
+    samples = patch.samples(spaces.quadrature_degree)
+    if all(isinstance(each, fem.Constant) for each in expressions):
+        return samples, np.outer([each.value for each in expressions], np.ones(len(samples.x)))
+    points = interior_rule(SIMPLICES[dim - 1], spaces.quadrature_degree)[0]
+    # DOLFINx may turn the rule on a facet, so it has to say where its points have gone.
+    vector = ufl.as_vector([*ufl.SpatialCoordinate(spaces.mesh), *expressions])
+    compiled = compile_expression(vector, points, spaces.comm)
+    spaces.mesh.topology.create_entity_permutations()
+    opposite = dim * (dim + 1) // 2 - patch.vertices.sum(axis=1)
+    entities = np.column_stack([patch.cells, opposite]).astype(np.int32)
+    table = compiled.eval(spaces.mesh, entities) if len(entities) else np.empty(0)
+    x, values = np.hsplit(table.reshape(len(samples.x), len(vector)), [dim])
+    corners = spaces.corners(samples.cells)
+    reference = np.einsum("nad,nd->na", barycentric_gradients(corners)[:, 1:], x - corners[:, 0])
+    return Samples(samples.cells, reference, x, samples.weights), values.T

@@ -10,15 +10,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InfeasibleError, InputError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.bounds import Overshoot, state_bounds
-from wgocp.fem.coefficients import (
-    integrand,
-    means,
-    quadratic_fit,
-)
+from wgocp.fem.coefficients import at_points, held_values, integrand, polynomial_fit, project
 from wgocp.fem.connectivity import connected_components, interior_facets
 from wgocp.fem.controls import Controls, DefaultControl, NamedControls
 from wgocp.fem.extra_cost import ExtraCost
@@ -27,7 +23,7 @@ from wgocp.fem.resolution import unresolved_coefficients
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.state_equation import StateEquation
 from wgocp.fem.terms import Functional, Term
-from wgocp.fem.tracking import tracking_terms
+from wgocp.fem.tracking import read_tracking
 from wgocp.meshes.domain import as_domain
 from wgocp.problem.problems import Problem
 
@@ -45,19 +41,21 @@ class Model:
             its value.
         controls: The controls, with their bounds and their cost.
         overshoot: Measures how far a state passes its bounds between the nodes.
+        tracked: Each tracked set with its data, by name.
+        load: That of a plate.
         point_data: The targets and the weights, in two rows, of each term that tracks `Points`.
         state_costs: The terms in the state alone, each with its name: tracking, or a plate's load.
-        operator: The coefficients of the state equation, as a quadratic in each cell.
-        source: The mean of its source over each owned cell.
+        operator: The coefficients of the state equation, as a polynomial in each cell.
+        source: Its source, projected onto the space of the default control.
         state_equation: Its conforming form.
         beta: The problem's β if that is a number, or else one.
         extra_cost: The user's functional of the state and the control, if there is one.
     """
 
-    def __init__(self, problem: Problem, degree: int = 2) -> None:
+    def __init__(self, problem: Problem, degree: int = 2, control_degree: int = 0) -> None:
         self.problem = problem
         domain = as_domain(problem.mesh)
-        self.spaces = spaces = Spaces(domain, degree)
+        self.spaces = spaces = Spaces(domain, degree, control_degree)
         self._mesh_warnings = domain.warnings
         self.boundary = Boundary(spaces, problem.boundary, problem.named_controls)
         self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
@@ -70,31 +68,38 @@ class Model:
         self.overshoot = Overshoot(spaces, problem.bounds)
 
         y = fem.Function(spaces.V)
-        self.point_data: dict[str, Array] = {}
-        self.state_costs: list[tuple[str, Term]] = []
-        for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True):
-            terms, listed = tracking_terms(spaces, tracking, name, y)
-            self.state_costs += [(name, term) for term in terms]
-            self.point_data |= {} if listed is None else {name: listed}
+        self.tracked = {
+            name: read_tracking(spaces, tracking, name, y)
+            for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True)
+        }
+        self.point_data = {n: t.listed for n, t in self.tracked.items() if t.listed is not None}
+        self.state_costs = [(n, term) for n, each in self.tracked.items() for term in each.terms]
+        self.load = None
         if not problem.has_control:
-            work = integrand(spaces, problem.load, "The load") * y
+            self.load = integrand(spaces, problem.load, "The load")
+            work = self.load * y
             self.state_costs.append(
                 ("load", Functional(spaces, -work * ufl.dx(degree=spaces.quadrature_degree), y))
             )
 
-        self.operator = sample_operator(spaces, problem.equation, quadratic_fit(spaces))
-        self.source = means(spaces, problem.equation.source, "The source")
-        means(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Is it too rough?
+        self.operator = sample_operator(spaces, problem.equation, polynomial_fit(spaces))
+        at_points(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Too rough?
         self.state_equation = StateEquation(spaces, self.boundary, problem.equation)
+        self.source = project(spaces, held_values(spaces, self.state_equation.source))
         self.extra_cost = None
         if problem.extra_cost is not None:
             self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
 
     @property
+    def default_control(self) -> DefaultControl:
+        """The controls of a problem that lists none."""
+        assert isinstance(self.controls, DefaultControl)
+        return self.controls
+
+    @property
     def beta_profile(self) -> Array:
         """For the default control, the mean of β over each owned cell, divided by `beta`."""
-        assert isinstance(self.controls, DefaultControl)
-        return self.controls.beta_profile
+        return self.default_control.beta_profile
 
     @cached_property
     def control_bounds(self) -> Array | None:
@@ -163,6 +168,14 @@ class Model:
             on_constant = multiply(matrix, np.ones(self.spaces.owned))
             determined |= abs(on_constant) > _ROUNDING * abs(diagonal_of(matrix))
         return self.floating & self._cells_without(determined)
+
+    def require_room(self) -> None:
+        """Raise `InfeasibleError` if the state's bounds cross at any node."""
+        spaces, (lower, upper) = self.spaces, self.state_bounds
+        if where := spaces.name_one(spaces.nodes.x[: spaces.owned][lower > upper]):
+            raise InfeasibleError(
+                f"The problem is infeasible: the state's bounds cross at {where}."
+            )
 
     def diagnose(self) -> list[str]:
         """Return the warnings that hold for every method.

@@ -22,6 +22,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
+from wgocp.core.matrices import multiply_blocks
 from wgocp.core.parallel import collective
 from wgocp.fem.coefficients import Sampling, coefficient, refuse, tabulate
 from wgocp.fem.spaces import Spaces, assign
@@ -220,16 +221,17 @@ def _is_linear(expression: Expr, y: fem.Function) -> bool:
 
 
 class PiecewiseControl:
-    """The mean of L y − f over each cell, with the operator L applied inside the cell."""
+    """L y − f in the space of the default control, with L applied inside each cell."""
 
     def __init__(self, spaces: Spaces, equation: Equation, source: Array) -> None:
         self._spaces, self._source, self._y = spaces, source, fem.Function(spaces.V)
         strong = -ufl.div(equation.flux(self._y))
         if equation.lower_order is not None:
             strong += equation.lower_order(self._y)
-        self._form = compile_form(strong * ufl.TestFunction(spaces.Q) * ufl.dx, spaces.comm)
+        self._form = compile_form(strong * ufl.TestFunction(spaces.U) * ufl.dx, spaces.comm)
 
     def __call__(self, y: Array) -> Array:
-        """Return it on the owned cells. Collective."""
+        """Return its coefficients in the owned cells. Collective."""
         assign(self._y, y)
-        return self._spaces.assemble_vector(self._form) / self._spaces.volumes - self._source
+        moments = self._spaces.assemble_vector(self._form)
+        return multiply_blocks(self._spaces.from_moments(), moments) - self._source

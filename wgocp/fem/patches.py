@@ -10,7 +10,7 @@ from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.cover import cover
-from wgocp.geometry.samples import Samples, barycentric, interior_rule
+from wgocp.geometry.samples import SIMPLICES, Samples, barycentric, interior_rule
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.shapes import Shape
 
@@ -33,33 +33,24 @@ class Patch:
     def samples(self, degree: int) -> Samples:
         """Return a quadrature rule that is exact up to a degree, or to that of `cut`."""
         dim, count = self.spaces.dim, self.vertices.shape[1]
-        simplex = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-        points, weights = interior_rule(simplex[count - 2], degree)
+        points, weights = interior_rule(SIMPLICES[count - 1], degree)
         mix = barycentric(points)
         corners = self._corners(self.cells, self.vertices)
         edges = corners[:, 1:] - corners[:, :1]
         scale = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
         reference = mix @ np.eye(dim + 1, dim, -1)[self.vertices]
-        return Samples(
-            np.concatenate([self.cells.repeat(len(weights)), self.cut.cells]),
-            np.vstack([reference.reshape(-1, dim), self.cut.reference]),
-            np.vstack([(mix @ corners).reshape(-1, dim), self.cut.x]),
-            np.concatenate([np.outer(scale, weights).ravel(), self.cut.weights]),
+        whole = Samples(
+            self.cells.repeat(len(weights)),
+            reference.reshape(-1, dim),
+            (mix @ corners).reshape(-1, dim),
+            np.outer(scale, weights).ravel(),
         )
+        return Samples.joined([whole, self.cut])
 
     def centroids(self) -> Samples:
         """Return one point for each simplex and each cut cell, whose weight is its measure."""
-        whole, count = self.samples(1), len(self.cells)
-        cut, which = np.unique(self.cut.cells, return_inverse=True)
-        groups = np.concatenate([np.arange(count), count + which])
-        measures = np.bincount(groups, whole.weights)
-
-        def mean(columns: Array) -> Array:
-            sums = [np.bincount(groups, whole.weights * column) for column in columns.T]
-            return np.column_stack(sums) / measures[:, None]
-
-        cells = np.concatenate([self.cells, cut])
-        return Samples(cells, mean(whole.reference), mean(whole.x), measures)
+        count, which = len(self.cells), np.unique(self.cut.cells, return_inverse=True)[1]
+        return self.samples(1).means(np.concatenate([np.arange(count), count + which]))
 
     def simplices(self) -> tuple[npt.NDArray, npt.NDArray, Array]:
         """Return the cells, the vertices in them and the corners of what `centroids` lists."""
@@ -74,7 +65,7 @@ class Patch:
 
 def region_patch(spaces: Spaces, shape: Shape) -> Patch:
     """Return the patch of a region, which may cut through cells. Collective."""
-    covered = cover(spaces.domain, spaces.own_shape(shape))
+    covered = cover(spaces.domain, spaces.own_shape(shape), spaces.quadrature_degree)
     if covered.dim < spaces.dim:
         raise InputError(
             f"A region is made of cells, and this group has dimension {covered.dim}. On the "

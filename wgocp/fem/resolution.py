@@ -5,7 +5,7 @@ import numpy as np
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces
 
-_NOTABLE_MISFIT = 0.1  # A diffusion that strays this far from a quadratic in a cell jumps there.
+_NOTABLE_MISFIT = 0.1  # A diffusion that strays this far from its fit in a cell jumps there.
 
 
 def unresolved_coefficients(spaces: Spaces, fit: Operator, sampled: Operator) -> list[str]:
@@ -13,7 +13,7 @@ def unresolved_coefficients(spaces: Spaces, fit: Operator, sampled: Operator) ->
 
     Args:
         spaces: The spaces.
-        fit: The coefficients as a quadratic in each cell.
+        fit: The coefficients as a polynomial in each cell.
         sampled: The same at other points.
     """
     owned, found = slice(spaces.owned_cells), []

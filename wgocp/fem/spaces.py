@@ -22,10 +22,11 @@ from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.matrices import from_rows
+from wgocp.fem.bernstein import bernstein
 from wgocp.geometry.samples import Samples, barycentric
 from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.functions import shared_space
+from wgocp.meshes.functions import shared_function, shared_space
 from wgocp.meshes.ghosts import GhostedDomain
 from wgocp.meshes.validity import name_one
 from wgocp.problem.shapes import Shape, Tagged
@@ -46,13 +47,17 @@ class Spaces:
         comm: The communicator of all PETSc objects.
         V: The continuous Lagrange space of the state.
         Q: DG0, numbered as the cells are.
+        U: The discontinuous Lagrange space of a source, numbered cell by cell.
+        control_basis: The basis in which a source has its coefficients in each cell.
         quadrature_degree: That of integrals with data: exact for y² times a linear weight.
         owned: The number of this rank's unknowns in V.
+        unknowns: That on all ranks.
         owned_cells: The number of this rank's cells.
         data_warnings: What reading the data gave cause to doubt, by the name of the datum.
     """
 
-    def __init__(self, domain: Domain, degree: int = 2) -> None:
+    def __init__(self, domain: Domain, degree: int = 2, control_degree: int = 0) -> None:
+        self.degree = degree
         self.ghosted = GhostedDomain(domain)
         self.domain = self.ghosted.domain
         self.mesh = self.domain.mesh
@@ -61,7 +66,10 @@ class Spaces:
         self.V = shared_space(self.mesh, ("Lagrange", degree))
         self.quadrature_degree = 2 * degree + 1
         self.Q = shared_space(self.mesh, ("DG", 0))
+        self.U = shared_space(self.mesh, ("DG", control_degree))
+        self.control_basis = bernstein(self.mesh.basix_cell(), control_degree)
         self.owned = self.V.dofmap.index_map.size_local
+        self.unknowns = self.V.dofmap.index_map.size_global
         self.owned_cells = self.mesh.topology.index_map(self.dim).size_local
         self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
@@ -94,12 +102,20 @@ class Spaces:
     @cached_property
     def nodes(self) -> Samples:
         """Each node of V, as a point of one of its cells. The coordinates of vertices are exact."""
-        dofs, reference = self.V.dofmap.list, self.V.element.interpolation_points
+        return self.points_of(self.V, barycentric(self.V.element.interpolation_points))
+
+    def points_of(self, space: fem.FunctionSpace, mixes: Array) -> Samples:
+        """Return a point for each unknown of a space, given its barycentric place in a cell."""
+        dofs = space.dofmap.list
         places = np.zeros(dofs.max(initial=-1) + 1, np.int64)
         places[dofs.ravel()] = np.arange(dofs.size)
         cells, local = np.divmod(places, dofs.shape[1])
-        x = np.einsum("nv,nvd->nd", barycentric(reference)[local], self.corners(cells))
-        return Samples(cells.astype(np.int32), reference[local], x, np.ones(len(x)))
+        return self.samples(cells, mixes[local])
+
+    def samples(self, cells: npt.NDArray, mixes: Array) -> Samples:
+        """Return a point of weight one in each of some cells, by its barycentric coordinates."""
+        x = np.einsum("nv,nvd->nd", mixes, self.corners(cells))
+        return Samples(cells.astype(np.int32), mixes[:, 1:].copy(), x, np.ones(len(x)))
 
     @cached_property
     def sizes(self) -> Array:
@@ -121,6 +137,15 @@ class Spaces:
         marks[self.V.dofmap.list[:, : self.dim + 1]] = True
         return marks[: self.owned]
 
+    def basis(self, reference: Array) -> Array:
+        """Return the basis functions of V, with a row for each point of the reference cell."""
+        return self.V.element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
+
+    def in_cells(self, owned: npt.NDArray) -> Array:
+        """Return the values of a function in V, with a column for each owned cell. Collective."""
+        values = assign(shared_function(self.mesh, self.V.ufl_element()), owned).x.array
+        return values[self.V.dofmap.list[: self.owned_cells].T]
+
     def share_out(self, values: npt.NDArray) -> Array:
         """Split a value of each owned cell equally among its nodes, and return the owned sums.
 
@@ -134,10 +159,8 @@ class Spaces:
 
     def root_mean_square(self, owned: Array) -> float:
         """Return the L² norm of a function in V, over that of the constant one. Collective."""
-        values = assign(fem.Function(self.V), owned).x.array[self.V.dofmap.list[: self.owned_cells]]
         points, weights = basix.make_quadrature(self.mesh.basix_cell(), self.quadrature_degree)
-        basis = self.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        means = (values @ basis.T) ** 2 @ (weights / weights.sum())
+        means = (weights / weights.sum()) @ (self.basis(points) @ self.in_cells(owned)) ** 2
         return math.sqrt(dot(self.comm, means, self.volumes) / global_sum(self.comm, self.volumes))
 
     def name_greatest(self, values: Array, x: Array) -> str:
@@ -167,6 +190,16 @@ class Spaces:
     def by_cell(self, values: npt.NDArray) -> fem.Function:
         """Return the DG0 function that has the given values on the owned cells. Collective."""
         return assign(fem.Function(self.Q), values[: self.owned_cells])
+
+    def source_function(self, coefficients: Array) -> fem.Function:
+        """Return the function in U that has coefficients in the owned cells. Collective."""
+        nodal = coefficients.reshape(-1, self.control_basis.size) @ self.control_basis.at_nodes.T
+        return assign(fem.Function(self.U), nodal.ravel())
+
+    def from_moments(self) -> Array:
+        """Return for each owned cell the matrix from integrals against U to coefficients."""
+        basis = self.control_basis
+        return np.linalg.solve(basis.mass, basis.at_nodes.T) / self.volumes[:, None, None]
 
     def assemble_scalar(self, form: fem.Form) -> float:
         """Assemble a functional over all ranks."""

@@ -27,6 +27,7 @@ class StateEquation:
 
     Attributes:
         operator: The coefficients, at the quadrature points.
+        source: The source f, as `integrand` returns it.
         load: The right side for u = 0.
         fixed: Whether each owned node has a Dirichlet value.
     """
@@ -38,6 +39,7 @@ class StateEquation:
         self.operator = sample_operator(spaces, given, at_quadrature_points(spaces))
         self.fixed: Mask = boundary.fixed[: spaces.owned]
         v, source = ufl.TestFunction(spaces.V), integrand(spaces, given.source, "The source")
+        self.source = source
         forms = [source * v * _measure(spaces, source)]
         forms += [part.flux * v * part.ds for part in boundary.flux_boundaries]
         parts = [spaces.assemble_vector(compile_form(form, spaces.comm)) for form in forms]

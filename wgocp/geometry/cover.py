@@ -13,7 +13,7 @@ from wgocp.geometry.cells import OwnedCells
 from wgocp.geometry.curves import sample_curve
 from wgocp.geometry.locate import assign_owner, locate_points
 from wgocp.geometry.regions import cut_disc, cut_polygon
-from wgocp.geometry.samples import Samples, simplex_rule
+from wgocp.geometry.samples import DEGREE, Samples, simplex_rule
 from wgocp.meshes.domain import Domain
 from wgocp.problem import shapes
 
@@ -35,8 +35,8 @@ class Cover:
     dim: int
 
 
-def cover(domain: Domain, shape: shapes.Shape) -> Cover:
-    """Find where a shape meets the cells of a domain.
+def cover(domain: Domain, shape: shapes.Shape, degree: int = DEGREE) -> Cover:
+    """Find where a shape meets the cells of a domain, with a rule of at least some degree.
 
     Collective, with the same shape on every rank. A point, a facet or a stretch of a curve that
     several cells share goes to one of them. A region is clipped to the mesh.
@@ -45,7 +45,7 @@ def cover(domain: Domain, shape: shapes.Shape) -> Cover:
         InputError: If a point or any part of a curve lies outside the mesh, if a region misses it,
             or if the shape has the wrong dimension or differs between ranks.
     """
-    mesh, tdim = domain.mesh, domain.mesh.topology.dim
+    mesh, tdim, degree = domain.mesh, domain.mesh.topology.dim, max(degree, DEGREE)
     plain = np.ndarray | np.number | str | int | float
     parts = [part for part in vars(shape).values() if isinstance(part, plain)]
     require_same(mesh.comm, "A set", type(shape).__name__, *parts)
@@ -54,20 +54,21 @@ def cover(domain: Domain, shape: shapes.Shape) -> Cover:
         case shapes.Points():
             return Cover(_NO_CELLS, locate_points(mesh, shape.coordinates), 0)
         case shapes.Polyline() | shapes.Circle() | shapes.ParametricCurve():
-            return _cover_curve(mesh, shape)
+            return _cover_curve(mesh, shape, degree)
         case shapes.Polygon() | shapes.Disc():
-            return _cover_region(mesh, shape)
+            return _cover_region(mesh, shape, degree)
         case shapes.Tagged():
             group = domain.group(shape.key, shape.dim, shape.tags)
             if group.dim < tdim:
-                return Cover(_NO_CELLS, sample_entities(mesh, group.dim, group.entities), group.dim)
+                samples = sample_entities(mesh, group.dim, group.entities, degree)
+                return Cover(_NO_CELLS, samples, group.dim)
             return Cover(group.entities[group.entities < count], Samples.empty(tdim), tdim)
         case shapes.Everywhere():
             return Cover(np.arange(count, dtype=np.int32), Samples.empty(tdim), tdim)
 
 
 def _cover_curve(
-    mesh: Mesh, shape: shapes.Polyline | shapes.Circle | shapes.ParametricCurve
+    mesh: Mesh, shape: shapes.Polyline | shapes.Circle | shapes.ParametricCurve, degree: int
 ) -> Cover:
     owned = OwnedCells(mesh)
     with collective(mesh.comm):
@@ -77,24 +78,24 @@ def _cover_curve(
             interval = (0.0, 2 * np.pi) if isinstance(shape, shapes.Circle) else shape.interval
             curve = fit_arcs(shape.position, interval, owned)
     require_same(mesh.comm, "A curve", curve.coefficients)
-    return Cover(_NO_CELLS, sample_curve(owned, curve), 1)
+    return Cover(_NO_CELLS, sample_curve(owned, curve, degree), 1)
 
 
-def _cover_region(mesh: Mesh, shape: shapes.Polygon | shapes.Disc) -> Cover:
+def _cover_region(mesh: Mesh, shape: shapes.Polygon | shapes.Disc, degree: int) -> Cover:
     owned, kind = OwnedCells(mesh), type(shape).__name__.lower()
     if owned.dim != 2:
         raise InputError(f"A {kind} needs a 2D mesh. In 3D, use a group of the mesh.")
     with collective(mesh.comm):
         if isinstance(shape, shapes.Disc):
-            whole, samples = cut_disc(owned, shape)
+            whole, samples = cut_disc(owned, shape, degree)
         else:
-            whole, samples = cut_polygon(owned, shape)
+            whole, samples = cut_polygon(owned, shape, degree)
     if mesh.comm.allreduce(len(whole) + len(samples.cells)) == 0:
         raise InputError(f"The {kind} lies outside the mesh: they have no area in common.")
     return Cover(whole.astype(np.int32), samples, 2)
 
 
-def sample_entities(mesh: Mesh, dim: int, entities: npt.NDArray) -> Samples:
+def sample_entities(mesh: Mesh, dim: int, entities: npt.NDArray, degree: int) -> Samples:
     """Integrate over entities of a lower dimension than the cells, each in one cell beside it.
 
     Collective. `entities` are local indices, ghosts included. Ties fall as for `locate_points`.
@@ -115,4 +116,4 @@ def sample_entities(mesh: Mesh, dim: int, entities: npt.NDArray) -> Samples:
 
     nodes = entities_to_geometry(mesh, dim, found[won]).reshape(-1, dim + 1)
     corners = mesh.geometry.x[nodes, : owned.dim].transpose(1, 2, 0)
-    return owned.samples(cells[won], *simplex_rule(corners))
+    return owned.samples(cells[won], *simplex_rule(corners, degree))

@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 from wgocp.core.errors import InputError
 from wgocp.geometry.arcs import Arcs
 from wgocp.geometry.cells import OwnedCells
-from wgocp.geometry.samples import DEGREE, Samples, gauss_rule
+from wgocp.geometry.samples import Samples, gauss_rule
 from wgocp.geometry.tree import BoxTree
 from wgocp.problem.data import format_point
 
@@ -21,7 +21,7 @@ type Stretches = tuple[npt.NDArray, npt.NDArray, npt.NDArray]
 """For each stretch, the pair of an arc and a cell that it belongs to, its start and its end."""
 
 
-def sample_curve(owned: OwnedCells, curve: Arcs) -> Samples:
+def sample_curve(owned: OwnedCells, curve: Arcs, degree: int) -> Samples:
     """Integrate along a curve by a Gauss rule on each piece. Collective.
 
     Raises:
@@ -45,7 +45,7 @@ def sample_curve(owned: OwnedCells, curve: Arcs) -> Samples:
     kept = kept[starts[kept].argsort()]
     arcs, cells, starts, lengths = arcs[kept], cells[kept], starts[kept], (ends - starts)[kept]
 
-    points, weights = gauss_rule(DEGREE // 2 + (1 if straight else 2))
+    points, weights = gauss_rule(degree // 2 + (1 if straight else 2))
     t = (starts - arcs)[:, None] + np.outer(lengths, points)
     weights = np.outer(lengths, weights) * curve.speed(arcs, t)
     return owned.samples(cells, curve.position(arcs, t), weights)

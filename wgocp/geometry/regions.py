@@ -9,14 +9,14 @@ import numpy.typing as npt
 import shapely
 
 from wgocp.geometry.cells import ROUNDING, OwnedCells, Simplices
-from wgocp.geometry.samples import DEGREE, Samples, gauss_rule, simplex_rule
+from wgocp.geometry.samples import Samples, gauss_rule, simplex_rule
 from wgocp.geometry.tree import BoxTree
 from wgocp.problem.shapes import Disc, Polygon
 
 _SECTORS = 32  # No arc is longer than this part of the circle, so a short Gauss rule suffices.
 
 
-def cut_polygon(owned: OwnedCells, polygon: Polygon) -> tuple[npt.NDArray, Samples]:
+def cut_polygon(owned: OwnedCells, polygon: Polygon, degree: int) -> tuple[npt.NDArray, Samples]:
     """Tile the polygon with triangles, and clip these to the cells near its outline."""
     region, triangles = shapely.Polygon(polygon.vertices), owned[:]
     shapely.prepare(region)
@@ -43,7 +43,7 @@ def cut_polygon(owned: OwnedCells, polygon: Polygon) -> tuple[npt.NDArray, Sampl
     left_over = _area(near_cells.corners) - areas
     whole[near] = left_over <= near_cells.tolerance * shapely.length(outlines)
     kept = (~whole[near] & (areas > near_cells.tolerance * widths))[sources]
-    samples = owned.samples(near[sources[kept]], *simplex_rule(pieces[:, :, kept]))
+    samples = owned.samples(near[sources[kept]], *simplex_rule(pieces[:, :, kept], degree))
     return np.flatnonzero(whole), samples
 
 
@@ -74,7 +74,7 @@ def _area(corners: npt.NDArray) -> npt.NDArray:
     return abs(u[0] * v[1] - u[1] * v[0]) / 2
 
 
-def cut_disc(owned: OwnedCells, disc: Disc) -> tuple[npt.NDArray, Samples]:
+def cut_disc(owned: OwnedCells, disc: Disc, degree: int) -> tuple[npt.NDArray, Samples]:
     """Integrate over the convex part of each cut cell as a fan, from a point inside to its rim.
 
     The rim is made of stretches of the cell's edges and arcs of the true circle.
@@ -85,7 +85,7 @@ def cut_disc(owned: OwnedCells, disc: Disc) -> tuple[npt.NDArray, Samples]:
     box_distance = np.linalg.norm(center.clip(*triangles.box) - center, axis=0)
     near = np.flatnonzero(~whole & (box_distance < disc.radius))
 
-    sources, rim, normals, lengths = _rim(owned[near], disc)
+    sources, rim, normals, lengths = _rim(owned[near], disc, degree)
     perimeters = np.bincount(sources, lengths.sum(axis=1), len(near))
     moments = [np.bincount(sources, row, len(near)) for row in (rim * lengths).sum(axis=2)]
     apexes = (np.array(moments)[:, sources] / perimeters[sources])[:, :, None]
@@ -93,20 +93,20 @@ def cut_disc(owned: OwnedCells, disc: Disc) -> tuple[npt.NDArray, Samples]:
     areas = np.bincount(sources, (heights * lengths).sum(axis=1) / 2, len(near))
     thick = (areas > triangles.tolerance[near] * perimeters)[sources]
 
-    radii, weights = gauss_rule(DEGREE // 2 + 1)
+    radii, weights = gauss_rule(degree // 2 + 1)
     x = center[:, :, None] + apexes + np.concatenate([r * (rim - apexes) for r in radii], axis=2)
     weights = np.concatenate([w * heights * lengths for w in radii * weights], axis=1)
     return np.flatnonzero(whole), owned.samples(near[sources[thick]], x[:, thick], weights[thick])
 
 
-def _rim(triangles: Simplices, disc: Disc) -> tuple[npt.NDArray, ...]:
+def _rim(triangles: Simplices, disc: Disc, degree: int) -> tuple[npt.NDArray, ...]:
     """Put a Gauss rule on each of the m parts of the rims of triangles cut by a disc.
 
     Returns:
         The triangle of each part; points relative to the center and outward normals, both of shape
         (2, m, q); and weights of shape (m, q).
     """
-    points, weights = gauss_rule(DEGREE // 2 + 2)
+    points, weights = gauss_rule(degree // 2 + 2)
     center, radius = disc.center[:, None], disc.radius
     outward, distances = -triangles.normals.swapaxes(0, 1), triangles.depths(center)
     half_chords = np.sqrt(((radius - distances) * (radius + distances)).clip(min=0))

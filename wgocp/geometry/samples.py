@@ -1,6 +1,8 @@
 """Weighted points inside cells, and the quadrature rules that they come from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import basix
@@ -8,7 +10,9 @@ import numpy as np
 import numpy.typing as npt
 
 DEGREE = 6
-"""Polynomials up to this degree are integrated exactly on straight pieces."""
+"""Polynomials up to this degree at least are integrated exactly on straight pieces."""
+
+SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,23 @@ class Samples:
         """Return no samples, for a mesh of dimension `dim`."""
         return cls(np.empty(0, np.int32), np.empty((0, dim)), np.empty((0, dim)), np.empty(0))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Return the samples of several rules in turn."""
+        columns = zip(*((p.cells, p.reference, p.x, p.weights) for p in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def means(self, groups: npt.NDArray) -> Self:
+        """Return the centroid of each numbered group of samples in one cell, with their weight."""
+        weights = np.bincount(groups, self.weights)
+        reference, x = (
+            np.column_stack([np.bincount(groups, self.weights * axis) / weights for axis in each.T])
+            for each in (self.reference, self.x)
+        )
+        return type(self)(
+            self.cells[np.unique(groups, return_index=True)[1]], reference, x, weights
+        )
+
     def select(self, rows: npt.NDArray | slice) -> Self:
         """Return some of the samples."""
         return type(self)(self.cells[rows], self.reference[rows], self.x[rows], self.weights[rows])
@@ -42,6 +63,13 @@ class Samples:
 def barycentric(reference: npt.NDArray) -> npt.NDArray:
     """Return the barycentric coordinates of points in a reference simplex, one to a row."""
     return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
+@cache
+def lattice(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Return the Lagrange element on a simplex whose nodes are evenly spaced."""
+    cell, variant = SIMPLICES[dim], basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
 
 
 def interior_rule(cell: basix.CellType, degree: int) -> tuple[npt.NDArray, npt.NDArray]:
@@ -60,11 +88,12 @@ def gauss_rule(count: int) -> tuple[npt.NDArray, npt.NDArray]:
     return (points + 1) / 2, weights / 2
 
 
-def simplex_rule(corners: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+def simplex_rule(corners: npt.NDArray, degree: int) -> tuple[npt.NDArray, npt.NDArray]:
     """Put a quadrature rule on each of n vertices, segments or triangles.
 
     Args:
         corners: Their corners, of shape (1 to 3, gdim, n).
+        degree: That up to which it is exact.
 
     Returns:
         Points of shape (gdim, n, q), and weights of shape (n, q).
@@ -77,5 +106,5 @@ def simplex_rule(corners: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
     else:
         u, v = np.pad(edges, ((0, 0), (0, 3 - len(origin)), (0, 0)))
         cell_type, scale = basix.CellType.triangle, np.linalg.norm(np.cross(u, v, axis=0), axis=0)
-    points, weights = basix.make_quadrature(cell_type, DEGREE)
+    points, weights = basix.make_quadrature(cell_type, degree)
     return origin[:, :, None] + np.einsum("edn,qe->dnq", edges, points), np.outer(scale, weights)

@@ -45,9 +45,11 @@ class _Copier:
         self._copies = dict(variables)
 
     def is_own(self, part: Terminal | ufl.Mesh) -> bool:
+        """Tell whether a part is on the problem's mesh. All but functions may be on its root."""
         homes = [part] if isinstance(part, ufl.Mesh) else part.ufl_domains()
-        own = (self._mesh.ufl_domain(), self._ghosted.given.ufl_domain())
-        return all(home in own for home in homes)
+        is_function = isinstance(part, fem.Function)
+        meshes = (self._mesh, self._ghosted.given) if is_function else self._ghosted.meshes
+        return all(any(home == mesh.ufl_domain() for mesh in meshes) for home in homes)
 
     def expression(self, expression: Expr) -> Expr:
         for terminal in traverse_unique_terminals(expression):

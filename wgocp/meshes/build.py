@@ -112,7 +112,8 @@ def disc(
         return middle + radius * rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
     coarse = distribute(comm, made_on_root(comm, fill))
-    return refine(coarse, refinements, onto_boundary=onto_circle)
+    coarse.onto_boundary = onto_circle
+    return refine(coarse, refinements)
 
 
 def _grid(corners: npt.NDArray, cells: Sequence[int], refinements: int, comm: MPI.Comm) -> Domain:

@@ -1,11 +1,12 @@
 """A mesh together with its named parts."""
 
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -14,6 +15,8 @@ from wgocp.core.errors import InputError
 from wgocp.meshes.groups import Group, find_group, groups_of_tags
 from wgocp.meshes.overlap import check_overlap
 from wgocp.meshes.validity import check_mesh
+
+type Projection = Callable[[npt.NDArray], npt.NDArray]
 
 _DROPPED: list[Any] = []
 
@@ -25,7 +28,10 @@ class Domain:
         mesh: A mesh of straight triangles in the plane, or of tetrahedra.
         groups: Its tagged parts, of any dimension.
         warnings: Reasons to doubt that it is the mesh that was meant.
+        onto_boundary: For a curved domain in 2D, maps points near its boundary onto that.
     """
+
+    onto_boundary: Projection | None = None
 
     def __init__(
         self,
@@ -59,6 +65,15 @@ class Domain:
         domain.mesh, domain.groups, domain.warnings = mesh, tuple(groups), ()
         return domain
 
+    @property
+    def meshes(self) -> tuple[Mesh, ...]:
+        """The meshes whose tags and whose geometry in UFL stand for this one's."""
+        return (self.mesh,)
+
+    def groups_of(self, tags: MeshTags) -> list[Group]:
+        """Make a group of each value in some tags. Collective."""
+        return groups_of_tags(self.mesh, tags)
+
     def group(self, key: str | int, dim: int | None = None, tags: MeshTags | None = None) -> Group:
         """Find a group by name or number. Collective.
 
@@ -71,7 +86,7 @@ class Domain:
             InputError: If the group is unknown, ambiguous, of another dimension, empty or not part
                 of the mesh.
         """
-        groups = self.groups if tags is None else groups_of_tags(self.mesh, tags)
+        groups = self.groups if tags is None else self.groups_of(tags)
         group = find_group(groups, key, dim)
         if group.strays:
             raise InputError(

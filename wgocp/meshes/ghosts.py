@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from wgocp.meshes.distribute import Share, ghosted_mesh
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.functions import shared_function, with_fresh_ghosts
-from wgocp.meshes.groups import Group, cell_entities, groups_of_tags, on_all_ranks
+from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
 
 
 class GhostedDomain:
@@ -27,10 +27,12 @@ class GhostedDomain:
     Attributes:
         given: The user's mesh.
         domain: The domain to compute on.
+        meshes: Those whose geometry in UFL stands for that of the twin.
     """
 
     def __init__(self, domain: Domain) -> None:
-        self.domain = domain
+        self.domain = self._user_domain = domain
+        self.meshes = domain.meshes
         self.given = self._mesh = domain.mesh
         self._twins: dict[MeshTags, MeshTags] = {}
         if _has_ghosts(domain.mesh):
@@ -43,19 +45,25 @@ class GhostedDomain:
             self._mesh: np.arange(cells.size_local, dtype=np.int32),
         }
         self.domain = Domain.from_groups(self._mesh, map(self._group_to_ghosted, domain.groups))
+        self.domain.onto_boundary, self.domain.warnings = domain.onto_boundary, domain.warnings
+        self.meshes = (self._mesh, *self.meshes)
 
     def to_ghosted(self, function: fem.Function) -> fem.Function:
         """Return a copy, on the twin, of a function on either mesh. Only owned values are read."""
         return self._copy(function, self._mesh)
 
+    def groups_of(self, tags: MeshTags) -> list[Group]:
+        """Make a group on the twin of each value in a user's tags."""
+        groups = self._user_domain.groups_of(tags)
+        return groups if self._mesh is self.given else list(map(self._group_to_ghosted, groups))
+
     def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:
-        """Return tags of the user's mesh as tags of the twin, on its ghosts too."""
-        if self._mesh is self.given or (
-            isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
-        ):
+        """Return a user's tags as tags of the twin, on its ghosts too."""
+        is_own = isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
+        if is_own or (self._mesh is self.given and len(self.meshes) == 1):
             return tags
         if tags not in self._twins:
-            groups = [self._group_to_ghosted(group) for group in groups_of_tags(self.given, tags)]
+            groups = self.groups_of(tags)
             listed = np.concatenate([np.empty(0, np.int32), *(g.entities for g in groups)])
             values = np.repeat([g.number for g in groups], [len(g.entities) for g in groups])
             entities, first = np.unique(listed, return_index=True)

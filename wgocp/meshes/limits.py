@@ -37,14 +37,14 @@ def check_size(comm: MPI.Comm, cells: float, dim: int, refinements: int = 0) -> 
     if cells > MAX_CELLS:
         raise InputError(f"The mesh would pass the limit of {MAX_CELLS:,} cells. {advice}.")
     needed = cells * _UNKNOWNS_PER_CELL[dim] * _BYTES_PER_UNKNOWN[dim]
-    if needed > (memory := _job_memory(comm)):
+    if needed > (memory := job_memory(comm)):
         raise InputError(
             f"A solve on {round(cells):,} cells needs at least {needed / 1e9:,.1f} GB of memory, "
             f"and this job has {memory / 1e9:,.1f} GB. {advice}, or run on more machines."
         )
 
 
-def _job_memory(comm: MPI.Comm) -> float:
+def job_memory(comm: MPI.Comm) -> float:
     """Return the bytes that all ranks have, if each takes as much as the poorest can."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

@@ -6,7 +6,6 @@ splits around one of three diagonals. DOLFINx picks that by vertex numbers, whic
 number of ranks. Here it is the shortest, which also keeps the cells from getting ever flatter.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -20,8 +19,6 @@ from wgocp.meshes.distribute import Share, distribute
 from wgocp.meshes.domain import Domain, as_domain
 from wgocp.meshes.groups import Group, cell_entities
 from wgocp.meshes.limits import check_size
-
-type Projection = Callable[[npt.NDArray], npt.NDArray]
 
 _CORNERS = [[0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3]]
 _DIAGONALS = {(4, 9): (5, 6, 8, 7), (5, 8): (4, 6, 9, 7), (6, 7): (4, 5, 9, 8)}
@@ -39,19 +36,14 @@ _SPLITS = {
 """The nodes of the children, by dimension, way of splitting and child."""
 
 _TIE_BREAKER = 0.01 * np.array([1, np.sqrt(2), np.pi])
-"""Of equally long diagonals, the one most nearly normal to this skew direction is taken."""
 
 
-def refine(
-    domain: Mesh | Domain, refinements: int = 1, *, onto_boundary: Projection | None = None
-) -> Domain:
+def refine(domain: Mesh | Domain, refinements: int = 1) -> Domain:
     """Halve every edge, `refinements` times. Collective.
 
     Args:
         domain: The coarse mesh and its groups.
         refinements: How often to refine.
-        onto_boundary: In 2D, maps the midpoints of boundary edges, one to a row, to their places on
-            a curved boundary.
 
     Returns:
         The fine mesh with ghost cells, and its groups. The cells are the same on any rank count.
@@ -60,30 +52,72 @@ def refine(
     comm, topology = domain.mesh.comm, domain.mesh.topology
     check_size(comm, topology.index_map(topology.dim).size_global, topology.dim, refinements)
     for _ in range(refinements):
-        coarse, domain = domain, distribute(comm, _children(domain, onto_boundary))
-        domain.warnings = coarse.warnings
+        coarse, domain = domain, distribute(comm, _children(domain))
+        domain.warnings, domain.onto_boundary = coarse.warnings, coarse.onto_boundary
     return domain
 
 
-def _children(domain: Domain, onto_boundary: Projection | None) -> Share:
+def reference_nodes(dim: int) -> npt.NDArray:
+    """Return the barycentric coordinates of the nodes of a cell."""
+    corners, cell = (
+        np.eye(dim + 1),
+        basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron,
+    )
+    return np.vstack([corners, corners[basix.topology(cell)[1]].mean(axis=1)])
+
+
+def reference_children(dim: int) -> npt.NDArray:
+    """Return the corners of the children of the reference cell."""
+    return reference_nodes(dim)[_SPLITS[dim][0], 1:]
+
+
+def edge_ends(mesh: Mesh) -> npt.NDArray:
+    """Return the coordinates of the two ends of each edge, ghosts included. Collective."""
+    mesh.topology.create_connectivity(1, 0)
+    ends = _vertex_coordinates(mesh)[mesh.topology.connectivity(1, 0).array]
+    return ends.reshape(-1, 2, mesh.topology.dim)
+
+
+def edge_midpoints(domain: Domain, ends: npt.NDArray) -> npt.NDArray:
+    """Return the midpoints of all edges, on the true boundary if that is curved. Collective."""
+    midpoints = (ends[:, 0] + ends[:, 1]) / 2
+    if domain.onto_boundary is not None:
+        domain.mesh.topology.create_connectivity(1, 2)
+        boundary = exterior_facet_indices(domain.mesh.topology)
+        midpoints[boundary] = domain.onto_boundary(midpoints[boundary])
+    return midpoints
+
+
+def number_nodes(
+    mesh: Mesh, midpoints: npt.NDArray, split: npt.NDArray
+) -> tuple[npt.NDArray, npt.NDArray]:
+    """Number the vertices, and the midpoints of the edges that are split. Collective.
+
+    Returns:
+        This rank's points, and the numbers of the nodes of each owned cell.
+    """
+    owned_vertices, owned_edges = (mesh.topology.index_map(d).size_local for d in (0, 1))
+    new = split[:owned_edges]
+    points = np.vstack([_vertex_coordinates(mesh)[:owned_vertices], midpoints[:owned_edges][new]])
+    first = mesh.comm.scan(len(points)) - len(points)
+    numbers = (first + np.arange(owned_vertices), first + owned_vertices + np.cumsum(new) - 1)
+    nodes = [
+        _with_ghosts(mesh, dim, own)[cell_entities(mesh, dim)] for dim, own in enumerate(numbers)
+    ]
+    return points, np.hstack(nodes)
+
+
+def skew_length(vectors: npt.NDArray) -> npt.NDArray:
+    """Return squared lengths, in a metric so slightly skew that it only breaks their ties."""
+    along = (vectors * _TIE_BREAKER[: vectors.shape[1]]).sum(axis=1)
+    return (vectors**2).sum(axis=1) + along**2
+
+
+def _children(domain: Domain) -> Share:
     """Describe the children of the cells that this rank owns."""
     mesh, dim = domain.mesh, domain.mesh.topology.dim
-    vertices, edges = cell_entities(mesh, 0), cell_entities(mesh, 1)
-    x = _vertex_coordinates(mesh)
-    mesh.topology.create_connectivity(1, 0)
-    ends = mesh.topology.connectivity(1, 0).array
-    midpoints = (x[ends[::2]] + x[ends[1::2]]) / 2
-    if onto_boundary is not None:
-        mesh.topology.create_connectivity(1, 2)
-        boundary = exterior_facet_indices(mesh.topology)
-        midpoints[boundary] = onto_boundary(midpoints[boundary])
-
-    owned_vertices, owned_edges = (mesh.topology.index_map(d).size_local for d in (0, 1))
-    points = np.vstack([x[:owned_vertices], midpoints[:owned_edges]])
-    first = mesh.comm.scan(len(points)) - len(points)
-    nodes = np.hstack(
-        [_numbers(mesh, 0, first)[vertices], _numbers(mesh, 1, first + owned_vertices)[edges]]
-    )
+    edges, midpoints = cell_entities(mesh, 1), edge_midpoints(domain, edge_ends(mesh))
+    points, nodes = number_nodes(mesh, midpoints, np.ones(len(midpoints), bool))
     ways = _shortest_diagonals(midpoints, edges) if dim == 3 else np.zeros(len(nodes), dtype=int)
     cells = np.take_along_axis(nodes, _SPLITS[dim].reshape(-1, 2**dim * (dim + 1))[ways], axis=1)
 
@@ -104,18 +138,17 @@ def _vertex_coordinates(mesh: Mesh) -> npt.NDArray[np.float64]:
     return geometry.x[nodes, :dim]
 
 
-def _numbers(mesh: Mesh, dim: int, first: int) -> npt.NDArray[np.int64]:
-    """Number the owned entities from `first`, and learn the numbers of the ghosts."""
-    index_map = mesh.topology.index_map(dim)
-    numbers = la.vector(index_map, dtype=np.int64)
-    numbers.array[: index_map.size_local] = first + np.arange(index_map.size_local)
+def _with_ghosts(mesh: Mesh, dim: int, own: npt.NDArray) -> npt.NDArray[np.int64]:
+    """Return the numbers of the owned entities, followed by those of the ghosts."""
+    numbers = la.vector(mesh.topology.index_map(dim), dtype=np.int64)
+    numbers.array[: len(own)] = own
     numbers.scatter_forward()
     return numbers.array
 
 
 def _shortest_diagonals(midpoints: npt.NDArray, edges: npt.NDArray) -> npt.NDArray:
     diagonals = [midpoints[edges[:, a - 4]] - midpoints[edges[:, b - 4]] for a, b in _DIAGONALS]
-    return np.argmin([(d**2).sum(axis=1) + (d @ _TIE_BREAKER) ** 2 for d in diagonals], axis=0)
+    return np.argmin([skew_length(diagonal) for diagonal in diagonals], axis=0)
 
 
 @cache

@@ -1,22 +1,23 @@
 """The default: weak Galerkin, and the state–adjoint method where that falls short."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from wgocp.core.arrays import Array
 from wgocp.core.errors import InfeasibleError
 from wgocp.fem.model import Model
-from wgocp.methods.interface import Discretization, Method, Progress, Result
+from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.state_adjoint.method import StateAdjoint, StateAdjointDiscretization
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.method import WeakGalerkin, needs_state_adjoint
 from wgocp.optimize.options import SolverOptions
 from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.problems import Problem
 
 _CARRYING_ON = "Carrying on by the state-adjoint method."
 
 
+@dataclass(frozen=True)
 class Automatic(Method):
     """Solves by weak Galerkin, and carries on by `StateAdjoint` if that fails or is found off.
 
@@ -24,10 +25,18 @@ class Automatic(Method):
     """
 
     name: ClassVar[str] = "auto"
+    degrees: ClassVar[tuple[int, ...]] = StateAdjoint.degrees
+
+    def model(self, problem: Problem) -> Model:
+        """Read a problem into the spaces of the first method, which the second keeps."""
+        is_conforming = problem.named_controls or (not callable(problem.beta) and problem.beta == 0)
+        is_linear = self.degree == 1 and problem.has_control
+        kind = StateAdjoint if is_conforming or is_linear else WeakGalerkin
+        return kind(degree=self.degree).model(problem)
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
         """Assemble a problem. Collective."""
-        if needs_state_adjoint(model):
+        if needs_state_adjoint(model) or model.spaces.degree == 1:
             return StateAdjoint().discretize(model, options)
         first = WeakGalerkin().discretize(model, options)
         if not model.problem.has_control or isinstance(options.preconditioner, Schwarz):
@@ -44,7 +53,7 @@ class _WithReserve:
     def _second(self) -> StateAdjointDiscretization:
         return StateAdjointDiscretization(self._first.conforming, self._options)
 
-    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+    def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
         if beta == 0:
             return self._second.solve(beta, start, progress)
         if self._options.tao_type() != "python":
@@ -53,16 +62,16 @@ class _WithReserve:
             first = self._first.solve_and_check(beta, start, progress)
         except InfeasibleError:  # Only the conforming problem's verdict counts.
             progress.say(f"Weak Galerkin cannot meet the bounds. {_CARRYING_ON}")
-            return self._second.carry_on(beta, None, progress)
+            return self._second.solve(beta, None, progress)
         if first.failure is not None:
             progress.say(f"Weak Galerkin has not converged: {first.failure}. {_CARRYING_ON}")
-            return self._second.carry_on(beta, first, progress)
+            return self._second.solve(beta, None, progress)
         if first.inaccuracy is None:
             return first
 
         progress.say(f"The weak Galerkin result is not accurate. {first.inaccuracy} {_CARRYING_ON}")
         try:
-            second = self._second.carry_on(beta, first, progress)
+            second = self._second.solve(beta, Start(first.state, first.control), progress)
         except InfeasibleError as error:
             if self._first.conforming.model.control_bounds is not None:
                 raise

@@ -21,11 +21,12 @@ import numpy as np
 from dolfinx import fem
 
 from wgocp.core.arrays import Array, dot, global_range, max_norm
-from wgocp.core.errors import LinearSolveError
-from wgocp.core.matrices import diagonal_of, multiply
+from wgocp.core.errors import LinearSolveError, percent
+from wgocp.core.matrices import multiply
 from wgocp.fem.spaces import assign
-from wgocp.methods.interface import Result
+from wgocp.methods.interface import Nonconformity, Result
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.control_program import Conflict
 
 TOLERANCE = 0.02
@@ -61,7 +62,7 @@ class Check:
         self._spaces, self._comm = problem.model.spaces, problem.model.spaces.comm
 
     def __call__(self, result: Result, beta: float, weigh: Weighing, least_cost: float) -> Result:
-        """Return a result with its adjoint, and with its `inaccuracy` if it is off.
+        """Return a result with its adjoint, its `nonconformity`, and its `inaccuracy` if it is off.
 
         Args:
             result: A converged result.
@@ -73,7 +74,7 @@ class Check:
             InfeasibleError: If its multipliers prove that the constraints cannot all hold.
         """
         try:
-            adjoint, findings = self.measure(result, beta, weigh, least_cost)
+            result, findings = self.measure(result, beta, weigh, least_cost)
         except LinearSolveError as error:
             return replace(result, inaccuracy=f"It could not be checked: {error}.")
         sentences = []
@@ -84,12 +85,12 @@ class Check:
                 sentences.append(f"{worst.statement}, most at {where}.")
         if sentences:
             self._require_feasible(result)
-        return replace(result, adjoint=adjoint, inaccuracy=" ".join(sentences) or None)
+        return replace(result, inaccuracy=" ".join(sentences) or None)
 
     def measure(
         self, result: Result, beta: float, weigh: Weighing, least_cost: float
-    ) -> tuple[Array, list[list[Finding]]]:
-        """Return the adjoint, the errors of the control's state, and those of optimality."""
+    ) -> tuple[Result, list[list[Finding]]]:
+        """Return the result with what was found, and the errors of its control and optimality."""
         problem, model, comm = self._problem, self._model, self._comm
         constraints, y, u = problem.constraints, result.state, result.control
         costs, by_y, by_u = model.costs(y, u, beta)
@@ -100,33 +101,41 @@ class Check:
         rhs += self._shift_of_adjoint(by_u - result.control_multiplier)
         p = problem.solver.solve(rhs, _FINE, transposed=True)
         slope = by_u + multiply(constraints.control_matrix, p, transposed=True)
-        curvature = diagonal_of(problem.control_hessian(beta))
-        limits = (constraints.split(side)[1] for side in constraints.bounds)
-        change = np.clip(u - slope / curvature, *limits) - u
-        dual = sum(costs.values()) - dot(comm, p, residual)
-        dual += dot(comm, change, slope + curvature * change / 2)
-        effect = problem.solver.solve(multiply(constraints.control_matrix, change), ROUGH)
-        r = drift - problem.extend(effect)
+        blocks = CellBlocks(problem.control_hessian(beta), model.controls.cell_starts)
+        change, gain = blocks.minimize(slope, model.controls.bounds - u)
+        dual = sum(costs.values()) - dot(comm, p, residual) + gain
+        load = multiply(constraints.control_matrix, change)
+        r = drift - (effect := problem.extend(problem.solver.solve(load, ROUGH)))
 
         cost, peak = sum(result.costs.values()), self._peak(y)
         size = min(self._spaces.root_mean_square(y), peak)
         cost_size = sum(map(abs, result.costs.values())) + least_cost + _ROUNDING * self._energy(y)
         unseen = self._cost_between_vertices(result)
 
-        def suboptimality(e: Array, above_dual: float) -> list[Finding]:
-            state = _ratio(self._spaces.root_mean_square(e), size)
-            miss = max(abs(cost - dual), abs(cost - dual - above_dual - unseen))
-            share = _ratio(miss, cost_size)
-            return [
-                Finding(state, f"Its state may differ from the optimal one by {percent(state)}", e),
-                Finding(share, f"Its cost may be off by {percent(share)}, as its state errs", e),
-            ]
+        overstated = 1 + _ratio(self._energy(effect), abs(gain))  # By a Rayleigh quotient.
+
+        def miss(above_dual: float) -> float:
+            return max(abs(cost - dual), abs(cost - dual - above_dual - unseen))
 
         # H spreads an r that is small in L² but not at a tracked point, so take its greatest value.
-        of_optimum = suboptimality(r, self._energy(r))
-        if max(_ratio(2 * max_norm(comm, r), size), of_optimum[1].size) > TOLERANCE:
-            of_optimum = suboptimality(*weigh(r))
-        return problem.extend(p), [self._of_control(y, drift, size, peak), of_optimum]
+        e, above_dual = r, self._energy(r)
+        if (
+            max(_ratio(2 * max_norm(comm, r), size), _ratio(miss(above_dual), cost_size))
+            > TOLERANCE
+        ):
+            e, above_dual = weigh(r)
+            error = np.maximum(abs(e), abs(drift))
+        else:
+            error = abs(drift) + abs(effect) / overstated
+        state = _ratio(self._spaces.root_mean_square(e), size)
+        share = _ratio(miss(above_dual), cost_size)
+        of_optimum = [
+            Finding(state, f"Its state may differ from the optimal one by {percent(state)}", e),
+            Finding(share, f"Its cost may be off by {percent(share)}, as its state errs", e),
+        ]
+        found = Nonconformity(error, change / overstated, miss(above_dual), drift)
+        result = replace(result, adjoint=problem.extend(p), nonconformity=found)
+        return result, [self._of_control(y, drift, size, peak), of_optimum]
 
     def _of_control(self, y: Array, drift: Array, size: float, peak: float) -> list[Finding]:
         """Return the ways in which the true state of the control differs from what was reported."""
@@ -167,11 +176,12 @@ class Check:
         return dot(self._comm, abs(result.multiplier), nearby[: spaces.owned])
 
     def _shift_of_adjoint(self, by_u: Array) -> Array:
-        """Return the shift times the result's own adjoint, which is −∂J/∂u in DG0.
+        """Return the shift times the result's own adjoint, whose moments are −∂J/∂u.
 
         Both equations get the shift on both sides, with the result's own fields on the right.
         """
-        return -self._spaces.share_out(self._problem.shift * by_u)[self._problem.free]
+        by_cell = by_u.reshape(-1, self._spaces.control_basis.size).sum(axis=1)
+        return -self._spaces.share_out(self._problem.shift * by_cell)[self._problem.free]
 
     def _peak(self, y: Array) -> float:
         """Return the greatest value, or the range if that is less, as it is in kelvin."""
@@ -185,8 +195,3 @@ class Check:
 
 def _ratio(error: float, size: float) -> float:
     return error / size if size else (np.inf if error else 0.0)
-
-
-def percent(share: float) -> str:
-    """Write a relative error. One of over 100% has no digits."""
-    return f"{share:.1%}" if share < 0.1 else f"{share:.0%}" if share <= 1 else "over 100%"

@@ -7,13 +7,50 @@ which can be solved for any β, and gives a `Result` in plain arrays.
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
+
+from mpi4py import MPI
 
 from wgocp.core.arrays import Array
+from wgocp.core.checks import whole_number
+from wgocp.core.errors import InputError
 from wgocp.fem.model import Model
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import ActiveSet, Step
+from wgocp.problem.problems import Problem
+
+
+class Start(NamedTuple):
+    """A guess of the solution, at the owned nodes.
+
+    Attributes:
+        state: The state.
+        control: The unknowns of the controls, if they are known too.
+        contact: With them, the side of the bound at each node.
+        error: With them, the relative error of the control.
+    """
+
+    state: Array
+    control: Array | None = None
+    contact: ActiveSet | None = None
+    error: float = 1.0
+
+
+class Nonconformity(NamedTuple):
+    """How far a result of a fourth-order method is from one that has no penalty on kinks.
+
+    Attributes:
+        state: The size of that error in the state, at each owned node.
+        control: That in each coefficient of the control.
+        cost: That in the cost.
+        drift: The state, less that which its control gives.
+    """
+
+    state: Array
+    control: Array
+    cost: float
+    drift: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +60,8 @@ class Result:
     Attributes:
         method: The name of the method that gave it.
         state: y at each node.
-        control: The unknowns of the controls: for the default one, u in each cell.
-        piecewise_control: The mean of L y − f in each cell.
+        control: The unknowns of the controls: for the default one, its coefficients by cell.
+        piecewise_control: The coefficients of L y − f in each cell.
         adjoint: p at each node, where βu + p = 0 off the control's bounds. A plate has none.
         multiplier: The force of the bounds at each node: ≥ 0 on the lower, ≤ 0 on the upper.
         contact: −1 at nodes on the lower bound, 1 on the upper, and 0 elsewhere.
@@ -33,6 +70,7 @@ class Result:
         costs: The terms of the cost, by name.
         residual: That of the optimality conditions, free of units.
         failure: Why this is no solution, if it is none.
+        nonconformity: What a check has found, unless the method is conforming.
         inaccuracy: If a check found it off, a sentence on how far and where.
         warnings: Reasons to doubt its accuracy.
     """
@@ -49,16 +87,17 @@ class Result:
     costs: dict[str, float]
     residual: float
     failure: str | None
+    nonconformity: Nonconformity | None = None
     inaccuracy: str | None = None
     warnings: tuple[str, ...] = ()
 
 
 class Progress:
-    """Keeps the outer steps of a solve, and prints them to standard error if it is to `show`."""
+    """Keeps the outer steps of a solve, which rank 0 may `show` on standard error."""
 
-    def __init__(self, show: bool) -> None:
+    def __init__(self, show: bool, comm: MPI.Comm) -> None:
         self.history: list[Step] = []
-        self._show = show
+        self._show = show and comm.rank == 0
 
     def step(self, step: Step) -> None:
         """Take note of an outer step."""
@@ -83,22 +122,38 @@ class Discretization(Protocol):
 
     warnings: Sequence[str]
 
-    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
-        """Solve with another `Model.beta`, perhaps from a guess of the state. Collective.
+    def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
+        """Solve with another `Model.beta`, perhaps from a guess. Collective.
 
         Raises:
             InfeasibleError: If the bounds cannot all hold.
         """
 
 
+@dataclass(frozen=True)
 class Method(ABC):
     """A way to discretise a problem and to solve it.
 
     Attributes:
         name: What problem files and results call it.
+        degrees: The degrees that its state may have.
+        degree: The one that the user has named, if any.
     """
 
     name: ClassVar[str]
+    degrees: ClassVar[tuple[int, ...]]
+    degree: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.degree is not None and whole_number(self.degree, "degree", 0) not in self.degrees:
+            raise InputError(
+                f"The {self.name} method has the degree {' or '.join(map(str, self.degrees))}, "
+                f"not {self.degree}."
+            )
+
+    @abstractmethod
+    def model(self, problem: Problem) -> Model:
+        """Read a problem into the method's spaces. Collective."""
 
     @abstractmethod
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:

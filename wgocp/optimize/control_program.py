@@ -183,6 +183,7 @@ class ControlProgram:
     Attributes:
         undetermined: The nodes of the parts whose constant in y only bounds can determine.
         uniform: The controls whose column of B reaches many nodes.
+        cell_starts: Where each run of controls begins that are the coefficients in one cell.
         adjoint_of: Returns the adjoint of some forces on the state, if it may prove that the
             constraints conflict. Collective.
     """
@@ -192,6 +193,7 @@ class ControlProgram:
     scales: Scales
     undetermined: Mask
     uniform: Mask
+    cell_starts: npt.NDArray
     adjoint_of: Callable[[Array], Array | None]
 
     @property

@@ -9,12 +9,13 @@ from wgocp.core.matrices import (
     Shell,
     as_vec,
     diagonal_of,
-    gram,
     multiply,
+    product,
     shell_matrix,
     submatrix,
     transpose,
 )
+from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.control_program import ControlProgram
 from wgocp.preconditioners.coupled import CoupledMultigrid
 
@@ -99,7 +100,7 @@ class IterativeSystem:
 class _Operators:
     """The matrix and its preconditioner, for unknowns that are multiplied by `scaling`.
 
-    The preconditioner eliminates the fields of controls, by the diagonal of their block. Uniform
+    The preconditioner eliminates the fields of controls, by their blocks in each cell. Uniform
     controls and budgets would fill the matrix of the cycle. They form a border instead, whose Schur
     complement takes one cycle for each of its columns.
     """
@@ -119,14 +120,16 @@ class _Operators:
         def core(matrix: PETSc.Mat | None, columns: Mask) -> PETSc.Mat | None:
             return submatrix(matrix, is_node, columns) if matrix and sum(self._counts) else matrix
 
-        self._transposed = transpose(core(constraints.control_matrix, is_field))
+        self._acting = core(constraints.control_matrix, is_field)
+        self._transposed = transpose(self._acting)
         self._fields = len(is_node) + np.flatnonzero(is_field)
-        self._own_curvature = diagonal_of(program.hessian[1, 1])[is_field]
-        self._curvature = program.scales.curvature[is_field]  # That for which G is up to date.
+        starts = (np.cumsum(is_field) - 1)[program.cell_starts[is_field[program.cell_starts]]]
+        on_fields = submatrix(program.hessian[1, 1], is_field, is_field)
+        self._blocks = CellBlocks(on_fields, starts)
         stiffness, tracking = (
             core(matrix, is_node) for matrix in (constraints.stiffness, program.hessian.get((0, 0)))
         )
-        mobility = gram(self._transposed, 1 / self._curvature)
+        mobility = self._mobility(program.scales.curvature[is_field] - diagonal_of(on_fields))
         self._multigrid = CoupledMultigrid(
             stiffness,
             tracking,
@@ -147,11 +150,10 @@ class _Operators:
     def set_penalty(self, penalty: Array) -> None:
         if not global_any(self._comm, penalty != self._penalty):
             return
-        curvature = self._own_curvature + penalty[self._fields]
-        if global_any(self._comm, curvature != self._curvature):
-            self._multigrid.set_mobility(gram(self._transposed, 1 / curvature))
+        if global_any(self._comm, penalty[self._fields] != self._shift):
+            self._multigrid.set_mobility(self._mobility(penalty[self._fields]))
         self._multigrid.set_up(penalty[: self._nodes])
-        self._penalty, self._curvature = penalty, curvature
+        self._penalty = penalty
         self.scaling = np.sqrt(
             self._energy + np.pad(penalty, (0, len(self._energy) - len(penalty)))
         )
@@ -180,14 +182,19 @@ class _Operators:
             step += np.linalg.solve(self._schur, left) @ self._lifts
         return self.scaling * step
 
+    def _mobility(self, shift: Array) -> PETSc.Mat:
+        """Add a diagonal to the fields' blocks, and return the load G that an adjoint buys."""
+        self._shift, self._inverse = shift, self._blocks.inverse(shift)
+        return product(self._acting, product(self._inverse, self._transposed))
+
     def _cycle(self, rhs: Array) -> Array:
         """Solve roughly without the border, where the result is zero."""
         on_state, on_control, on_adjoint = np.split(
             rhs[self._core], [self._nodes, self._nodes + len(self._fields)]
         )
-        load = multiply(self._transposed, on_control / self._curvature, transposed=True)
+        load = multiply(self._transposed, multiply(self._inverse, on_control), transposed=True)
         y, p = self._multigrid(np.column_stack([on_state, on_adjoint + load])).T
-        u = (on_control + multiply(self._transposed, p.copy())) / self._curvature
+        u = multiply(self._inverse, on_control + multiply(self._transposed, p.copy()))
         step = np.zeros_like(rhs)
         step[self._core] = np.concatenate([y, u, p])
         return step

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -60,7 +60,7 @@ def minimize(
     x: Array,
     cost_unit: float,
     report: Callable[[Step], None],
-    is_guess: bool = False,
+    start: Literal["none", "doubtful", "close"] = "none",
 ) -> Outcome:
     """Solve a programme. Collective.
 
@@ -70,7 +70,7 @@ def minimize(
         x: A point that has the values of the fixed unknowns.
         cost_unit: The factor that turns the objective into the cost that is reported.
         report: Is told of each step on the finest level.
-        is_guess: Whether x may be close to the solution.
+        start: What x is worth as a guess of the solution.
 
     Raises:
         InfeasibleError: If the bounds cannot all hold.
@@ -98,7 +98,10 @@ def minimize(
         tao.setFromOptions()
         tolerance = tao.getTolerances()[0]
         try:
-            if not is_guess or has_constraints or kkt_residual(point, system) > _GOOD_START:
+            is_poor = start == "doubtful" and (
+                has_constraints or kkt_residual(point, system) > _GOOD_START
+            )
+            if start == "none" or is_poor:
                 point = _first_guess(point, prefix)
             if kind == "python":
                 steps = map(in_units, _steps(point, system, tolerance, prefix))

@@ -4,6 +4,9 @@ With the adjoint p, a diagonal penalty D and E = [A, −B], their symmetric matr
 
     [ H + D   Eᵀ ]
     [   E     0  ].
+
+Controls without bounds never get a penalty. If only those of one cell are joined in H, they are
+eliminated first, which leaves a matrix in (y, p) with −B H₁₁⁻¹ Bᵀ for its last block.
 """
 
 from typing import Protocol
@@ -13,7 +16,8 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
-from wgocp.core.matrices import add, as_vec, diagonal_of, set_diagonal, transpose
+from wgocp.core.matrices import add, as_vec, diagonal_of, multiply, product, set_diagonal, transpose
+from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.control_program import NOT_CONVEX, ControlProgram
 from wgocp.preconditioners.direct import factor, negative_pivots
 
@@ -52,9 +56,14 @@ class FactoredSystem:
         """Take over a Krylov solver that has its options prefix."""
         self._comm, self._ksp = program.constraints.comm, ksp
         self._equations = program.constraints.stiffness.getSize()[0]
-        self._matrix, self._penalty = _assemble(program), np.full(len(program.weights), np.nan)
+        self._constraints, self._inverse = program.constraints, _eliminable(program)
+        self._matrix = _assemble(program, self._inverse)
+        self._penalty = np.full(len(program.weights), np.nan)
+        is_kept = program.constraints.spread(1, self._inverse is None) > 0
+        self._kept = np.pad(is_kept, (0, len(program.scales.mobility)), constant_values=True)
         # With this scaling the matrix, and so the choice of pivots, is the same in any units.
-        self._scaling = np.concatenate([program.weights, program.scales.mobility]) ** -0.5
+        weights = np.concatenate([program.weights, program.scales.mobility])
+        self._scaling = weights[self._kept] ** -0.5
         with as_vec(self._scaling, self._comm) as scaling:
             self._matrix.diagonalScale(scaling, scaling)
         self._diagonal = diagonal_of(self._matrix)
@@ -68,14 +77,24 @@ class FactoredSystem:
         """Return the step in (x, p), and the iterations that it took."""
         if global_any(self._comm, penalty != self._penalty):
             self._factor(penalty)
+        if self._inverse is None:
+            return self._solve(rhs), self._ksp.getIterationNumber()
+        acting, (by_y, by_u) = self._constraints.control_matrix, self._constraints.split(rhs)
+        load = rhs[len(penalty) :] + multiply(acting, multiply(self._inverse, by_u))
+        y, p = np.split(self._solve(np.concatenate([by_y, load])), 2)
+        u = multiply(self._inverse, by_u + multiply(acting, p, transposed=True))
+        return np.concatenate([y, u, p]), self._ksp.getIterationNumber()
+
+    def _solve(self, rhs: Array) -> Array:
         step = np.zeros_like(rhs)
         with as_vec(rhs * self._scaling, self._comm) as b, as_vec(step, self._comm) as x:
             self._ksp.solve(b, x)
-        return step * self._scaling, self._ksp.getIterationNumber()
+        return step * self._scaling
 
     def _factor(self, penalty: Array) -> None:
         is_first = not global_any(self._comm, np.isfinite(self._penalty))
-        self._penalty, extra = penalty, np.pad(penalty, (0, len(self._scaling) - len(penalty)))
+        self._penalty = penalty
+        extra = np.pad(penalty, (0, len(self._kept) - len(penalty)))[self._kept]
         set_diagonal(self._matrix, self._diagonal + extra * self._scaling**2)
         factor(self._ksp.pc, symmetric=True)
         # A convex programme has one negative eigenvalue for each equation. Great penalties on
@@ -84,8 +103,18 @@ class FactoredSystem:
             raise InputError(NOT_CONVEX)
 
 
-def _assemble(program: ControlProgram) -> PETSc.Mat:
-    """Return the matrix, in the order (y, u, p) on each rank."""
+def _eliminable(program: ControlProgram) -> PETSc.Mat | None:
+    """Return the inverse of H₁₁, if the controls are to be eliminated."""
+    constraints, hessian = program.constraints, program.hessian
+    is_bounded = constraints.split(np.isfinite(constraints.bounds).any(axis=0))[1]
+    if (0, 1) in hessian or global_any(constraints.comm, is_bounded | program.uniform):
+        return None
+    blocks = CellBlocks(hessian[1, 1], program.cell_starts)
+    return blocks.inverse(np.zeros(len(is_bounded))) if blocks.is_whole else None
+
+
+def _assemble(program: ControlProgram, inverse: PETSc.Mat | None) -> PETSc.Mat:
+    """Return the matrix, in the order (y, u, p) on each rank, or without u given H₁₁⁻¹."""
     constraints, hessian = program.constraints, program.hessian
     a, minus_b = constraints.stiffness, constraints.control_matrix.copy()
     minus_b.scale(-1)
@@ -99,4 +128,8 @@ def _assemble(program: ControlProgram) -> PETSc.Mat:
         [hessian.get((1, 0)), hessian[1, 1], transpose(minus_b)],
         [a, minus_b, zero],
     ]
+    if inverse is not None:
+        bought = product(minus_b, product(inverse, blocks[1][2]))
+        add(zero, bought, -1.0, within_pattern=False)
+        blocks = [blocks[0][::2], blocks[2][::2]]
     return PETSc.Mat().createNest(blocks, comm=constraints.comm).convert("aij")

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,11 +24,12 @@ from wgocp.optimize.control_program import (
     require_finite,
 )
 from wgocp.optimize.optimality_system import OptimalitySystem
-from wgocp.optimize.program import Step
+from wgocp.optimize.program import ActiveSet, Step
 
 _CAP = 1e13  # The greatest penalty on a control, over its stiffness.
 _HOLD = 1e3  # The same ratio for the first point. It took the fewest steps on random problems.
 _MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
+_CAUTION = 2  # The path is taken up as if a guess had this many times its error.
 _WIDER, _MOST_WIDENINGS, _MOST_TRIAL_STEPS = 1.25, 12, 40  # For `least_miss`.
 _NEARLY = 1e-4  # A violation that is small beside any miss worth reporting.
 _STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
@@ -38,6 +40,20 @@ _ROUNDING = 1e-7  # With a tolerance of 1e-8, this asks u for ten times the erro
 
 # The relative errors that Newton steps may have.
 _PREDICTOR, _CORRECTOR, _UNBOUNDED = 1e-2, 1e-3, 1e-5
+
+
+class Guess(NamedTuple):
+    """A point to start from.
+
+    Attributes:
+        x: The state and the controls.
+        error: The relative error of the controls. If that is infinite, x is of no use.
+        active_set: That of the state, if active set steps can hold it.
+    """
+
+    x: Array
+    error: float
+    active_set: ActiveSet | None
 
 
 class PrimalDual:
@@ -60,7 +76,7 @@ class PrimalDual:
         self._move_to(np.zeros_like(program.weights))
         require_finite(self._comm, self.cost, self._residual)
 
-    def steps(self, guess: Array | None) -> Iterator[Step]:
+    def steps(self, guess: Guess | None) -> Iterator[Step]:
         """Move toward the solution for as long as steps are drawn.
 
         The residual of a step is the greatest of three ratios: Newton's step toward a zero gap, and
@@ -109,14 +125,16 @@ class PrimalDual:
         of_state = max_norm(self._comm, drift) / self._sizes()[0]
         return max(of_state, gain / (abs(self.cost) + self._energy()))
 
-    def _barrier_steps(self, guess: Array | None) -> Iterator[Step]:
+    def _barrier_steps(self, guess: Guess | None) -> Iterator[Step]:
         """Follow the central path, and take it up again further out whenever the steps jam."""
         stiffness = self._program.weights + np.pad(self._program.response, (len(self.adjoint), 0))
-        if guess is None:
+        error = 1.0 if guess is None else min(_CAUTION * guess.error, 1.0)
+        if guess is None or guess.error == np.inf:
             self._approach_bounds(stiffness)
         else:
-            self._move_to(guess)
-        gap, margin = self._energy(), _MARGIN
+            self._move_to(guess.x)
+        gap = error**2 * self._energy()
+        margin: Array | float = np.minimum(_MARGIN, self._constraints.spread(error**2, error))
         for _ in range(_MOST_RESTARTS):
             slack = margin * self._each_size()
             barrier = Barrier(self._comm, self._bounds, self.x, slack, gap)

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from wgocp.geometry.samples import lattice
 from wgocp.plotting import panels
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Bar, Wall
@@ -24,7 +25,8 @@ def draw_wall(axes: Axes, canvas: Canvas, wall: Wall) -> None:
     """Draw a boundary control in 2D, as a thick coloured line along its wall."""
     cuts = np.linspace(0, 1, 2 + _PIECES // len(wall.values))
     mix = np.column_stack([1 - cuts, cuts])
-    points, values = mix @ wall.corners, wall.values @ mix.T
+    basis = lattice(1, wall.values.shape[1] - 1).tabulate(0, cuts[:, None])[0, :, :, 0]
+    points, values = mix @ wall.corners, wall.values @ basis.T
     lines = LineCollection(
         list(np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)),
         array=(values[:, :-1] + values[:, 1:]).ravel() / 2,

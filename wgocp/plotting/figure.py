@@ -12,7 +12,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from wgocp.core.errors import InputError, writing_to
-from wgocp.plotting import actuators, panels
+from wgocp.plotting import actuators, panels, refinement
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
@@ -32,11 +32,12 @@ _STYLE: dict[Any, Any] = {
 def draw(scene: Scene, path: Path) -> None:
     """Write the picture of a scene. Not collective."""
     canvas = scene.canvas
-    figure, places = _figure(canvas, 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars))
+    count = 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars)
+    figure, places = _figure(canvas, count + 2 * bool(scene.refinement))
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"Cannot tell the format of {path}. End it in .png, .pdf or .svg.")
     legend: panels.Legend = {}
-    is_plain = not (scene.walls or scene.bars)
+    is_plain = not (scene.walls or scene.bars or scene.refinement)
 
     def finish(axes: Axes, title: str, own: Source | None = None) -> None:
         is_apart = own is not None and own.canvas is not canvas
@@ -63,6 +64,11 @@ def draw(scene: Scene, path: Path) -> None:
     axes = figure.add_subplot(next(places))
     legend = panels.draw_contact(axes, canvas, scene.contact, scene.vertices) | legend
     finish(axes, scene.titles[1])
+    if scene.refinement:
+        refinement.draw_mesh(axes := figure.add_subplot(next(places)), canvas, scene.refinement)
+        panels.draw_sets(axes, scene.outline, [])
+        panels.draw_frame(axes, canvas, "Final mesh")
+        refinement.draw_errors(figure.add_subplot(next(places)), canvas, scene.refinement)
     _annotate(figure, scene, legend)
     with writing_to(path):
         figure.savefig(path, dpi=200, bbox_inches="tight", facecolor="white")
@@ -100,6 +106,8 @@ def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
     extent = canvas.high - canvas.low
     if not converged:
         notes.append("NOT CONVERGED: this is the last iterate, not a solution")
+    if is_short := bool(scene.refinement and not scene.refinement.is_reached):
+        notes.append("SHORT OF THE ACCURACY that was asked for")
     if canvas.is_slice:
         kinds = " and ".join(name for kind, name in _PROJECTED.items() if kind in tracked)
         projected = f", with {kinds} projected onto it" if kinds else ""
@@ -107,4 +115,4 @@ def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
     if not np.isclose(canvas.aspect, extent[0] / extent[1], rtol=0.01):
         notes.append("The axes have different scales")
     if notes:
-        figure.suptitle("\n".join(notes), color="black" if converged else "red")
+        figure.suptitle("\n".join(notes), color="black" if converged and not is_short else "red")

@@ -1,6 +1,7 @@
 """A picture of a solution. It is reduced to pixels and lines before rank 0 sees any of it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,19 +10,22 @@ from dolfinx import fem
 
 from wgocp.core.arrays import global_any
 from wgocp.core.parallel import on_root
+from wgocp.geometry.samples import lattice
 from wgocp.meshes.domain import as_domain
+from wgocp.meshes.functions import shared_function
 from wgocp.plotting.outlines import domain_outline, gather, trace
 from wgocp.plotting.raster import Canvas, bounding_box, rasterize, stipple
-from wgocp.plotting.scene import Bar, Scene, Source, Wall
+from wgocp.plotting.scene import Bar, Refinement, Scene, Source, Wall
 from wgocp.problem.shapes import as_shape
-from wgocp.solution import Solution
+from wgocp.solution import ERRORS, Solution
 
 
 def plot(solution: Solution, path: str | os.PathLike) -> None:
     """Draw the state, the controls and the contact set, with the tracked sets. Collective.
 
     A 3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
-    if they do not, where the state is largest. No display is needed.
+    if they do not, where the state is largest. A solve for an accuracy also shows its final mesh
+    and its errors against the unknowns. No display is needed.
 
     Args:
         solution: The solution, converged or not.
@@ -74,6 +78,23 @@ def compose(solution: Solution) -> Scene:
         tracked=tracked,
         titles=(problem.titles[0], contact),
         converged=solution.converged,
+        refinement=_refinement(solution, canvas),
+    )
+
+
+def _refinement(solution: Solution, canvas: Canvas) -> Refinement | None:
+    if solution.accuracy is None or not solution.levels:
+        return None
+    numbers = shared_function(solution.state.function_space.mesh, ("DG", 0))
+    numbers.x.array[:] = numbers.function_space.dofmap.index_map.local_range[0] + np.arange(
+        len(numbers.x.array)
+    )
+    return Refinement(
+        rasterize([numbers], replace(canvas, size=canvas.size * 5 // 4))[0],
+        [level.unknowns for level in solution.levels],
+        {name: [level.estimated_error[name] for level in solution.levels] for name in ERRORS},
+        solution.accuracy,
+        bool(solution.accuracy_reached),
     )
 
 
@@ -91,6 +112,12 @@ def _walls(solution: Solution) -> list[Wall]:
     for kind, title in (("flux", "Flux on the wall"), ("dirichlet", "Value on the wall")):
         if settings := [each for each in solution._settings.values() if each.kind == kind]:
             corners = gather(mesh, np.concatenate([each.corners for each in settings]))
-            values = gather(mesh, np.concatenate([each.values for each in settings]))
+            dim, degree = mesh.topology.dim - 1, max(each.degree for each in settings)
+            points = lattice(dim, degree).points
+            tables = (
+                lattice(dim, each.degree).tabulate(0, points)[0, :, :, 0] for each in settings
+            )
+            values = np.vstack([s.values @ t.T for s, t in zip(settings, tables, strict=True)])
+            values = gather(mesh, values)
             walls.append(Wall(title, corners, values, np.array(bounding_box(mesh))))
     return walls

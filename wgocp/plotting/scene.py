@@ -19,7 +19,7 @@ class Source(NamedTuple):
 
 
 class Wall(NamedTuple):
-    """The boundary controls of one kind on their facets, and the box around the domain."""
+    """The boundary controls of one kind at a lattice on each facet, and the domain's box."""
 
     title: str
     corners: npt.NDArray
@@ -33,7 +33,25 @@ class Bar(NamedTuple):
     name: str
     kind: str
     value: float
-    limits: tuple[float, float]
+    limits: tuple[float, ...]
+
+
+class Refinement(NamedTuple):
+    """The way to an accuracy.
+
+    Attributes:
+        cells: An image of the number of the cell at each pixel, of the final mesh.
+        unknowns: Those of each level.
+        errors: The estimates of each, by name.
+        accuracy: What was asked for.
+        is_reached: Whether it was reached.
+    """
+
+    cells: npt.NDArray
+    unknowns: list[int]
+    errors: dict[str, list[float]]
+    accuracy: float
+    is_reached: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +76,4 @@ class Scene:
     tracked: list[tuple[Kind, npt.NDArray]]
     titles: tuple[str, str]
     converged: bool
+    refinement: Refinement | None

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from wgocp.adaptivity.loop import check_accuracy
 from wgocp.core.errors import warn
 from wgocp.core.parallel import on_root
 from wgocp.geometry.locate import locate_points
@@ -22,6 +23,7 @@ from wgocp.io.results.state import load_state
 from wgocp.meshes import build
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.readers.mesh_file import read_mesh
+from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method
 from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
@@ -142,8 +144,19 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
         with entry.blamed():
             return load_state(entry.path(), comm)
 
+    def accuracy(entry: Entry) -> float:
+        with entry.blamed():
+            return check_accuracy(entry.number())
+
+    def count(entry: Entry) -> int:
+        is_whole = isinstance(entry.data, float) and entry.data.is_integer()  # As in 2e6.
+        return (entry.holding(int(entry.data)) if is_whole else entry).whole(1)
+
     readers: dict[str, Callable[[Entry], Any]] = {
         "method": lambda entry: _METHODS[entry.choice(_METHODS)],
+        "degree": partial(Entry.whole, least=1),
+        "accuracy": accuracy,
+        "max_unknowns": count,
         "optimizer": partial(Entry.choice, choices=OPTIMIZERS),
         "preconditioner": partial(Entry.choice, choices=PRECONDITIONERS),
         "subdomains": partial(Entry.whole, least=1),
@@ -153,6 +166,11 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
         "start": start,
     }
     options = {key: readers[key](entry) for key, entry in solver.table(readers).items()}
+    if "degree" in options:
+        with solver.table()["degree"].blamed():
+            replace(options.get("method") or Automatic(), degree=options["degree"])
+    if "max_unknowns" in options and "accuracy" not in options:
+        warn(f"{solver.file}, solver: Only an accuracy makes use of max_unknowns.", UserWarning)
 
     layout = {key: options.pop(key) for key in ("subdomains", "overlap") if key in options}
     preconditioner = options.get("preconditioner", "auto")

@@ -21,7 +21,7 @@ from wgocp.core.errors import InputError, writing_to
 from wgocp.core.parallel import on_root
 
 FORMAT = "wgocp results"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 SUMMARY = "summary.json"
 PICTURE = "picture.png"
@@ -64,7 +64,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"{path} has format version {version}, and this wgocp knows versions up to "
                 f"{FORMAT_VERSION}. Use a newer wgocp."
             )
-        case {"format": name, "format_version": 1 | 2, "files": list(files)} if name == FORMAT:
+        case {"format": name, "format_version": 1 | 2 | 3, "files": list(files)} if name == FORMAT:
             return summary | {"files": [file for file in files if _is_result(file)]}
     raise InputError(f"{path} is damaged, or was not written by wgocp.")
 

@@ -10,17 +10,20 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, plot
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import CellType
 
 from wgocp.core.parallel import collective, on_root
 from wgocp.fem.settings import Setting
+from wgocp.geometry.samples import SIMPLICES, barycentric, interior_rule, lattice
 from wgocp.io.results.folder import CONTROL_FIELDS, FIELDS, PARTS
 from wgocp.solution import Solution
 
-# The quadratic triangle and tetrahedron, whose nodes come in the order of the Lagrange cells.
-_CELL_TYPES = {2: 22, 3: 24}
-_LINEAR_TYPES = {2: 3, 3: 5, 4: 10}  # The line, triangle and tetrahedron, by their vertices.
-_MIRRORED = {2: [0, 2, 1, 5, 4, 3], 3: [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]}
+_CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
+"""By dimension, VTK's linear, quadratic and Lagrange simplex. They order their nodes alike."""
+
+_IN_CELLS = ("control", "piecewise_control", "error_indicator")
 
 type _Sections = dict[str, dict[str, npt.NDArray]]
 
@@ -61,59 +64,71 @@ def _printable(name: str) -> str:
 
 def _simplices(setting: Setting) -> _Sections:
     """Give each simplex points of its own, so that the control may jump between them."""
-    count, width, dim = setting.corners.shape
-    nodes = np.arange(count * width, dtype=np.int32).reshape(count, width)
-    if width > dim:
-        inverted = np.linalg.det(setting.corners[:, 1:] - setting.corners[:, :1]) < 0
-        nodes[inverted, :2] = nodes[inverted, 1::-1]
-    return {
-        "PointData": {"control": setting.values.ravel()},
-        "Points": {"Points": np.pad(setting.corners.reshape(-1, dim), ((0, 0), (0, 3 - dim)))},
-        "Cells": {
-            "connectivity": nodes.ravel(),
-            "offsets": width * np.arange(1, count + 1, dtype=np.int32),
-            "types": np.full(count, _LINEAR_TYPES[width], dtype=np.int32),
-        },
-    }
+    nodes = np.arange(setting.values.size).reshape(setting.values.shape)
+    return _grid(setting.corners, setting.degree, nodes, {"control": setting.values})
 
 
 def _sections(solution: Solution) -> _Sections:
-    """Collect this rank's arrays as VTK groups them."""
+    """Collect this rank's arrays as VTK groups them.
+
+    A control that is not constant in each cell is given at the nodes too. As it jumps, each cell
+    then has nodes of its own.
+    """
     space = solution.state.function_space
-    dim = space.mesh.topology.dim
-    cells = space.mesh.topology.index_map(dim).size_local
-    topology, _, points = plot.vtk_mesh(space, np.arange(cells, dtype=np.int32))
-    width = len(_MIRRORED[dim])
-    nodes = topology.reshape(-1, width + 1)[:, 1:]
-    # DOLFINx takes cells of either orientation, but ParaView would integrate some as negative.
-    inverted = np.linalg.det(points[nodes[:, 1 : dim + 1], :dim] - points[nodes[:, :1], :dim]) < 0
-    nodes[inverted] = nodes[inverted][:, _MIRRORED[dim]]
-    used, connectivity = np.unique(nodes, return_inverse=True)
+    mesh, dim = space.mesh, space.mesh.topology.dim
+    cells = slice(mesh.topology.index_map(dim).size_local)
+    points, (centres, weights) = (
+        lattice(dim, solution.degree).points,
+        interior_rule(mesh.basix_cell(), 3),
+    )
 
-    def at_nodes(function: fem.Function) -> npt.NDArray:
-        quadratic = fem.Function(space)
-        quadratic.interpolate(function)
-        return quadratic.x.array[used]
+    def at(function: fem.Function, reference: npt.NDArray) -> npt.NDArray:
+        own = function.function_space
+        basis = own.element.basix_element.tabulate(0, reference)[0, :, :, 0].T
+        if reference is points and np.array_equal(own.element.interpolation_points, points):
+            return function.x.array[own.dofmap.list[cells]]
+        return function.x.array[own.dofmap.list[cells]] @ basis
 
-    def in_cells(function: fem.Function) -> npt.NDArray:
-        return function.x.array[function.function_space.dofmap.list[:cells]].mean(axis=1)
+    at_nodes, nodes = ["state", "multiplier", "contact", "adjoint"], space.dofmap.list[cells]
+    if solution.control.ufl_element().degree:
+        at_nodes, nodes = [*at_nodes, "control"], np.arange(nodes.size).reshape(nodes.shape)
+    fields = {name: getattr(solution, name) for name in (*at_nodes, *_IN_CELLS)}
+    fields = {name: function for name, function in fields.items() if function is not None}
+    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
+    values = {name: at(fields[name], points) for name in at_nodes if name in fields}
+    sections = _grid(corners, solution.degree, nodes, values)
+    means = {
+        name: _mean(at(fields[name], centres), weights) for name in _IN_CELLS if name in fields
+    }
+    return {"PointData": sections.pop("PointData"), "CellData": means, **sections}
 
+
+def _mean(values: npt.NDArray, weights: npt.NDArray) -> npt.NDArray:
+    """Return the weighted mean of each row, which for a constant is that to the last digit."""
+    return values[:, 0] + (values - values[:, :1]) @ (weights / weights.sum())
+
+
+def _grid(
+    corners: npt.NDArray, degree: int, nodes: npt.NDArray, values: dict[str, npt.NDArray]
+) -> _Sections:
+    """Describe simplices, given a row for each of the numbers and the values at its `lattice`."""
+    count, dim, gdim = len(corners), corners.shape[1] - 1, corners.shape[2]
+    reference = lattice(dim, degree).points
+    _, first, nodes = np.unique(nodes, return_index=True, return_inverse=True)
+    x = (barycentric(reference) @ corners).reshape(-1, gdim)[first]
+    if dim == gdim:  # ParaView would integrate over cells of the other orientation as negative.
+        turned = reference[:, [1, 0, *range(2, dim)]]
+        mirror = abs(reference[:, None] - turned).sum(axis=2).argmin(axis=0)
+        inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        nodes[inverted] = nodes[inverted][:, mirror]
+    order = np.argsort(cell_perm_vtk(CellType[SIMPLICES[dim].name], len(reference)))
     return {
-        "PointData": {
-            "state": solution.state.x.array[used],
-            "multiplier": at_nodes(solution.multiplier),
-            "contact": at_nodes(solution.contact),
-            **({} if solution.adjoint is None else {"adjoint": solution.adjoint.x.array[used]}),
-        },
-        "CellData": {
-            "control": in_cells(solution.control),
-            "piecewise_control": in_cells(solution.piecewise_control),
-        },
-        "Points": {"Points": points[used]},
+        "PointData": {name: each.ravel()[first] for name, each in values.items()},
+        "Points": {"Points": np.pad(x, ((0, 0), (0, 3 - gdim)))},
         "Cells": {
-            "connectivity": connectivity.ravel().astype(np.int32),
-            "offsets": width * np.arange(1, cells + 1, dtype=np.int32),
-            "types": np.full(cells, _CELL_TYPES[dim], dtype=np.int32),
+            "connectivity": nodes[:, order].ravel().astype(np.int32),
+            "offsets": len(reference) * np.arange(1, count + 1, dtype=np.int32),
+            "types": np.full(count, _CELL_TYPES[dim][min(degree, 3) - 1], dtype=np.int32),
         },
     }
 

@@ -6,6 +6,9 @@ the NumPy archives `parts/state-0.npz`, `state-1.npz` and so on, whose checksums
 
 Version 2 adds arrays like `values`: `adjoint`, and `control-1`, `control-2` and so on for the
 controls that are fields, numbered as the summary lists them. Their width gives their degree.
+
+In version 3 the degrees go up to 4, and the summary's `discontinuous` names the arrays whose
+functions jump between cells. Before, those were the ones of degree zero.
 """
 
 import hashlib
@@ -33,7 +36,7 @@ from wgocp.solution import Solution
 CELLS_PER_PART = 2**16
 
 _OF_STATE = ("vertices", "cells", "values")
-_DEGREES = range(3)
+_DEGREES = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +56,8 @@ class Results:
     summary: dict[str, Any]
 
 
-def write_state(solution: Solution, folder: Path) -> list[str]:
-    """Write the parts of a solution's fields, and return their checksums in order. Collective."""
+def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
+    """Write a solution's fields in parts, and return their entries in the summary. Collective."""
     mesh = solution.state.function_space.mesh
     comm, dim, nodes = mesh.comm, mesh.topology.dim, mesh.geometry.index_map()
     cells = mesh.topology.index_map(dim).size_local
@@ -65,9 +68,10 @@ def write_state(solution: Solution, folder: Path) -> list[str]:
         "vertices": mesh.geometry.x[: nodes.size_local, :dim],
         "cells": nodes.local_to_global(corners.ravel()).reshape(corners.shape),
     }
-    for name, field in fields.items():
-        if isinstance(field, fem.Function):
-            arrays[name] = field.x.array[field.function_space.dofmap.list[:cells]]
+    functions = {name: each for name, each in fields.items() if isinstance(each, fem.Function)}
+    arrays |= {
+        name: f.x.array[f.function_space.dofmap.list[:cells]] for name, f in functions.items()
+    }
     count = math.ceil(max(cells, nodes.size_local) / CELLS_PER_PART)
     first = comm.exscan(count) or 0
     checksums = []
@@ -76,7 +80,8 @@ def write_state(solution: Solution, folder: Path) -> list[str]:
             part: dict[str, Any] = {key: np.array_split(a, count)[i] for key, a in arrays.items()}
             np.savez(_part(folder, first + i), **part)
             checksums.append(hashlib.sha256(_part(folder, first + i).read_bytes()).hexdigest())
-    return comm.allreduce(checksums)
+    jumping = [name for name, each in functions.items() if each.ufl_element().discontinuous]
+    return {"discontinuous": jumping, "state_sha256": comm.allreduce(checksums)}
 
 
 def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fem.Function:
@@ -120,6 +125,11 @@ def _load(
         case _:
             raise InputError(f"{folder / SUMMARY} is damaged, or its results are incomplete.")
 
+    if not isinstance(jumping := summary.get("discontinuous", []), list) or (
+        summary["format_version"] > 2 and "discontinuous" not in summary
+    ):
+        raise InputError(f"{folder / SUMMARY} is damaged: it does not say which fields jump.")
+
     with collective(comm):
         parts = [_read_part(_part(folder, i), checksums[i], everything) for i in mine.tolist()]
     nothing = comm.bcast({name: array[:0] for name, array in parts[0].items()} if parts else None)
@@ -134,7 +144,7 @@ def _load(
     degrees = {math.comb(dim + degree, degree): degree for degree in _DEGREES}
     for name, values in arrays.items():
         degree = degrees[values.shape[1]]
-        element = ("Lagrange" if degree else "DG", degree)
+        element = ("DG" if name in jumping or not degree else "Lagrange", degree)
         field = fields[name] = shared_function(mesh, element, "state" if name == "values" else name)
         rows = fetch_rows(comm, values, mesh.topology.original_cell_index)
         field.x.array[field.function_space.dofmap.list] = rows

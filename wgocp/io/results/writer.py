@@ -16,7 +16,8 @@ from wgocp.plotting.picture import plot
 from wgocp.solution import Solution
 
 _FIGURES = (
-    *("method", "converged", "cost", "costs", "unknowns", "active", "active_controls"),
+    *("method", "degree", "converged", "cost", "costs", "estimated_error"),
+    *("accuracy", "accuracy_reached", "unknowns", "active", "active_controls"),
     *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "seconds", "warnings"),
 )
 
@@ -47,13 +48,14 @@ def save(
             "controls": {name: solution._figures.get(name, {}) for name in solution.controls},
             "probes": [] if probes is None else solution.evaluate(probes),
             "history": [step._asdict() for step in solution.history],
+            "levels": [level._asdict() for level in solution.levels],
             "dimension": mesh.topology.dim,
             "ranks": mesh.comm.size,
             "wgocp_version": version("wgocp"),
         }
     )
     with replacing(Path(folder), summary, mesh.comm) as stage:
-        summary["state_sha256"] = write_state(solution, stage)
+        summary |= write_state(solution, stage)
         write_fields(solution, stage)
         plot(solution, stage / PICTURE)
         write_tables(solution, stage)

@@ -11,6 +11,7 @@ from wgocp.optimize.low_rank_model import LowRankModel
 from wgocp.optimize.options import SolverOptions
 
 _LARGE = 3000  # Unknowns in 3D from which multigrid is faster than a factorisation.
+_HIGH_DEGREE = 13  # Above degree 2, it is so many times that.
 _FEW = 64  # The states of so many controls take less memory than the factors of A.
 _MOST_DENSE, _MOST_ENTRIES = 600, 1e8  # Limits on the columns and on the entries of a dense A⁻¹B.
 _NODES_PER_SOLVE = 8000  # In 3D, factoring A costs as much as one multigrid solve for so many.
@@ -21,7 +22,9 @@ type ReducedKind = type[DenseModel | LowRankModel]
 def is_large(model: Model) -> bool:
     """Tell whether Newton's equations in the state and the adjoint are too dear to factor."""
     unknowns = model.spaces.comm.allreduce(int((~model.state_equation.fixed).sum()))
-    return model.spaces.dim == 3 and unknowns > _LARGE
+    return model.spaces.dim == 3 and unknowns > _LARGE * (
+        _HIGH_DEGREE if model.spaces.degree > 2 else 1
+    )
 
 
 def factors_stiffness(model: Model, options: SolverOptions) -> bool:
@@ -41,8 +44,9 @@ def reduced_kind(model: Model, objective: Objective, options: SolverOptions) -> 
         return None
     if _are_few(model):
         return DenseModel
+    is_constant = model.spaces.control_basis.degree == 0
     is_diagonal = model.extra_cost is None and all(
-        each.uniform or each.kind != "dirichlet" for each in controls
+        each.uniform or (each.kind != "dirichlet" and is_constant) for each in controls
     )
     is_priced = not global_any(comm, diagonal_of(objective.hessian[1, 1]) == 0)
     return LowRankModel if is_diagonal and is_priced and factors_stiffness(model, options) else None
@@ -66,4 +70,4 @@ def _are_few(model: Model) -> bool:
 def _count(model: Model) -> tuple[int, int]:
     """Return the numbers of the controls' unknowns and of the nodes."""
     controls = model.spaces.comm.allreduce(len(model.controls.x))
-    return controls, model.spaces.V.dofmap.index_map.size_global
+    return controls, model.spaces.unknowns

@@ -7,22 +7,24 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from wgocp.core.arrays import Array, global_any, max_norm
-from wgocp.core.errors import ConvergenceError, InfeasibleError, InputError, LinearSolveError
+from wgocp.core.errors import ConvergenceError, InputError, LinearSolveError
 from wgocp.fem.model import Model
 from wgocp.fem.operator import PiecewiseControl
-from wgocp.methods.interface import Discretization, Method, Progress, Result
+from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.state_adjoint import choice
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.scales import scaled_program
+from wgocp.optimize.active_set_first import ActiveSetFirst
 from wgocp.optimize.control_program import Conflict, ControlProgram, Objective
 from wgocp.optimize.iterative_system import REMEDY, IterativeSystem
 from wgocp.optimize.optimality_system import FactoredSystem, OptimalitySystem
 from wgocp.optimize.options import SolverOptions
-from wgocp.optimize.primal_dual import PrimalDual, least_miss
+from wgocp.optimize.primal_dual import Guess, PrimalDual, least_miss
 from wgocp.optimize.program import ActiveSet
 from wgocp.optimize.reduced_space import ReducedSpace
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.problems import Problem
 
 _LENIENCE = 30  # A second look at a result may find this many times the tolerance.
 _PATIENCE = 60  # Steps after which a failure is multigrid's, and not that of `max_iterations`.
@@ -30,13 +32,23 @@ _PATIENCE = 60  # Steps after which a failure is multigrid's, and not that of `m
 
 @dataclass(frozen=True)
 class StateAdjoint(Method):
-    """The conforming method: a P2 state and its controls, tied by the ordinary Galerkin equation.
+    """The conforming method: a state and its controls, tied by the ordinary Galerkin equation.
 
     The state is that of its control on any mesh and at any contrast, and its bounds hold at every
-    node. It takes longer than `WeakGalerkin`, and it has no plates.
+    node. On one mesh it takes longer than `WeakGalerkin`, and it has no plates.
+
+    Attributes:
+        degree: That of the state, from 1 to 4. The control is constant in each cell up to degree 2,
+            and else one degree below the state. By default 2, or what suits an `accuracy`.
     """
 
     name: ClassVar[str] = "state-adjoint"
+    degrees: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
+
+    def model(self, problem: Problem) -> Model:
+        """Read a problem into the method's spaces. Collective."""
+        degree = int(self.degree or 2)
+        return Model(problem, degree, degree - 1 if degree > 2 else 0)
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
         """Assemble a problem. Collective."""
@@ -76,23 +88,15 @@ class StateAdjointDiscretization:
         equation = model.operator.in_ufl(model.spaces)
         self._piecewise_control = PiecewiseControl(model.spaces, equation, model.source)
 
-    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
-        """Solve for a value of β. A state alone is no start for an interior point method."""
-        return self.carry_on(beta, None, progress)
-
-    def carry_on(self, beta: float, earlier: Result | None, progress: Progress) -> Result:
-        """Solve for a value of β, perhaps from the result of another method."""
+    def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
+        """Solve for a value of β. A state without its control is no start for these solvers."""
         problem, options, spaces = self._problem, self._options, self._problem.model.spaces
         if (kind := options.tao_type()) != "python":
             raise InputError(
                 f'TAO type {kind!r} cannot hold a state equation. Use the optimizer "auto", or the '
                 "weak Galerkin method."
             )
-        lower, upper = problem.model.state_bounds
-        if where := spaces.name_one(spaces.nodes.x[: spaces.owned][lower > upper]):
-            raise InfeasibleError(
-                f"The problem is infeasible: the state's bounds cross at {where}."
-            )
+        problem.model.require_room()
         objective = problem.objective(beta)
         if reduced := choice.reduced_kind(problem.model, objective, options):
             try:
@@ -100,8 +104,17 @@ class StateAdjointDiscretization:
             except LinearSolveError as error:
                 progress.say(f"Changing to the interior point method: {error}.")
         guess = None
-        if earlier is not None and earlier.failure is None:
-            guess = np.concatenate([earlier.state[problem.free], earlier.control])
+        if start is not None and start.control is not None:
+            x = np.concatenate([problem.restrict(start.state), start.control])
+            # With fewer controls than nodes, no control could hold a plateau of them.
+            is_rich = spaces.control_basis.degree >= max(spaces.degree - 1, 1)
+            is_free = not problem.model.controls.actuators and problem.model.control_bounds is None
+            held = (
+                problem.restrict(start.contact)
+                if start.contact is not None and is_rich and is_free
+                else None
+            )
+            guess = Guess(x, start.error, held)
 
         try:
             program = scaled_program(problem, objective)
@@ -136,7 +149,7 @@ class StateAdjointDiscretization:
         return _Run(*landed, adjoint, residual, shortfall(residual, tolerance))
 
     def _minimize(
-        self, program: ControlProgram, guess: Array | None, iterative: bool, progress: Progress
+        self, program: ControlProgram, guess: Guess | None, iterative: bool, progress: Progress
     ) -> _Run:
         problem, comm = self._problem, program.constraints.comm
         is_named = bool(problem.model.controls.actuators)
@@ -150,7 +163,8 @@ class StateAdjointDiscretization:
                 system = IterativeSystem(program, ksp, problem.p1_prolongation, places)
             else:
                 system = FactoredSystem(program, ksp)
-            point = PrimalDual(program, system)
+            is_held = guess is not None and guess.active_set is not None and not iterative
+            point = (ActiveSetFirst if is_held else PrimalDual)(program, system)
             tao.setFromOptions()
             ksp.setFromOptions()
             tolerance = tao.getTolerances()[0]

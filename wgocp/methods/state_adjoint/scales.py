@@ -25,11 +25,13 @@ def scaled_program(problem: ConformingProblem, objective: Objective) -> ControlP
     the state. That shortens the steps a little, and leaves the solution alone.
     """
     model, spaces, hessian = problem.model, problem.model.spaces, objective.hessian
-    curvature = diagonal_of(hessian[1, 1])
+    curvature, size = diagonal_of(hessian[1, 1]), spaces.control_basis.size
     if model.controls.actuators or global_any(spaces.comm, curvature == 0):
         scales = _of_responses(problem, curvature, hessian.get((0, 0)))
     else:
-        mobility = problem.restrict(spaces.share_out(spaces.volumes**2 / curvature))
+        by_cell = multiply(hessian[1, 1], np.ones_like(curvature)) if size > 1 else curvature
+        by_cell = np.maximum(by_cell, curvature).reshape(-1, size).sum(axis=1)
+        mobility = problem.restrict(spaces.share_out(spaces.volumes**2 / by_cell))
         shares = curvature / global_sum(spaces.comm, curvature)
         scales = Scales(curvature, mobility, np.ones_like(shares), shares, curvature == 0)
 
@@ -38,7 +40,13 @@ def scaled_program(problem: ConformingProblem, objective: Objective) -> ControlP
     for each in model.controls.actuators:
         uniform[each.unknowns] = each.control.uniform
     program = ControlProgram(
-        problem.constraints, objective, scales, undetermined, uniform, problem.adjoint_of
+        problem.constraints,
+        objective,
+        scales,
+        undetermined,
+        uniform,
+        model.controls.cell_starts,
+        problem.adjoint_of,
     )
     proximal = {}
     for variable, marked in enumerate((undetermined, scales.unpriced)):

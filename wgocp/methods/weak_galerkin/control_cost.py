@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.matrices import scale_rows
+from wgocp.core.matrices import mix_rows, multiply_blocks
 from wgocp.fem.model import Model
 from wgocp.fem.terms import Functional, LeastSquares, Term
 from wgocp.methods.weak_galerkin import forms
@@ -15,14 +16,15 @@ from wgocp.methods.weak_galerkin.materials import Materials
 
 
 class WeakOperator:
-    """The weak operator L_w, which maps a state to a function in DG0. Making one is collective.
+    """The weak operator L_w, which maps a state to a source. Making one is collective.
 
     Attributes:
         materials: Where the diffusion jumps.
         equation: The state equation, with each jump of the diffusion moved onto facets.
         is_laplacian: Whether its operator is −Δ.
         corners: Where its solutions are singular.
-        control: The term ½ ∫ b u², whose misfit is u = L_w y − f. Here b is `Model.beta_profile`.
+        control: A term whose misfit is the coefficients of u = L_w y − f, with lumped weights.
+        energy: The term ½ ∫ b u², where b is β over `Model.beta`.
     """
 
     def __init__(self, model: Model) -> None:
@@ -32,16 +34,20 @@ class WeakOperator:
         self.equation, self.is_laplacian = operator.in_ufl(spaces), operator.is_laplacian(spaces)
         self.corners = Corners(spaces, boundary, self.materials)
 
-        y, q = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.Q)
+        y, q = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.U)
         form = forms.weak_operator(
             self.equation, y, q, boundary.ds_dirichlet, boundary.flux_boundaries
         )
-        self.control = LeastSquares(
-            spaces.comm,
-            matrix=scale_rows(spaces.assemble_matrix(form), 1 / spaces.volumes),
-            targets=model.source + boundary.inflow / spaces.volumes,
-            weights=model.beta_profile * spaces.volumes,
-        )
+        inverses, masses = spaces.from_moments(), model.default_control.masses
+        matrix = mix_rows(spaces.assemble_matrix(form), inverses)
+        targets = model.source + multiply_blocks(inverses, boundary.inflow_moments())
+        lumped = masses.sum(axis=2).ravel()
+        self.energy = self.control = LeastSquares(spaces.comm, matrix, targets, lumped)
+        if spaces.control_basis.degree:
+            values, vectors = np.linalg.eigh(masses)
+            turn, weights = vectors.swapaxes(1, 2), np.maximum(values, 0).ravel()
+            turned = mix_rows(matrix, turn), multiply_blocks(turn, targets)
+            self.energy = LeastSquares(spaces.comm, *turned, weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,10 +106,12 @@ def _dirichlet_jumps(spaces: Spaces, boundary: Boundary) -> tuple[Array, Array]:
     if spread == 0:
         return np.empty((0, spaces.dim)), np.empty(0)
     ends = np.array(spaces.V.element.basix_element.entity_closure_dofs[1])
-    edges = spaces.V.dofmap.list[: spaces.owned_cells, ends].reshape(-1, 3)
+    edges = spaces.V.dofmap.list[: spaces.owned_cells, ends].reshape(-1, ends.shape[1])
     edges = edges[boundary.fixed[edges[:, 2]]]
     extent = max(global_range(spaces.comm, column) for column in x.T)
-    lengths = np.linalg.norm(x[edges[:, 0]] - x[edges[:, 1]], axis=1) / extent
-    heights = abs(boundary.values[edges] @ [1.0, 1.0, -2.0]) / spread
+    distances = np.linalg.norm(x[edges] - x[edges[:, :1]], axis=2) / extent
+    lengths, values = distances[:, 1], boundary.values[edges]
+    chords = values[:, :1] + distances / lengths[:, None] * (values[:, 1:2] - values[:, :1])
+    heights = 2 * abs(values - chords).max(axis=1) / spread
     found = heights > np.minimum(_SURE_JUMP, _STEEPEST_CURVATURE * lengths**2)
-    return x[edges[found, 2]], heights[found]
+    return x[edges[found, :2]].mean(axis=1), heights[found]

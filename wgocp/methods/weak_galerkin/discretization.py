@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +14,7 @@ from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
 from wgocp.fem.operator import PiecewiseControl
 from wgocp.methods.check import ROUGH, Check
-from wgocp.methods.interface import Progress, Result
+from wgocp.methods.interface import Nonconformity, Progress, Result, Start
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.weak_galerkin import plates
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
@@ -56,7 +57,7 @@ class ReducedDiscretization:
         self.conforming = ConformingProblem(model, f"{options.prefix}check_")
         self._check = Check(self.conforming)
 
-    def solve(self, beta: float, start: Array | None, progress: Progress) -> Result:
+    def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
         """Solve for a value of β, with a warning if the check finds the result off."""
         result = self.solve_and_check(beta, start, progress)
         if result.inaccuracy is None:
@@ -67,24 +68,28 @@ class ReducedDiscretization:
         warning = f"The {self._name} result is not accurate. {result.inaccuracy} {remedy}"
         return replace(result, warnings=(warning,))
 
-    def solve_and_check(self, beta: float, start: Array | None, progress: Progress) -> Result:
+    def solve_and_check(self, beta: float, start: Start | None, progress: Progress) -> Result:
         """Solve for a value of β, and measure the error of a result that has converged."""
         reduced, model = self._reduced, self._reduced.model
         if beta == 0:
             raise InputError(
                 f"The {self._name} method cannot state beta = 0. Leave the method to wgocp."
             )
+        if model.spaces.degree > 2:
+            model.require_room()
         program = reduced.program(beta)
-        x = np.zeros(model.spaces.owned) if start is None else start
+        x = np.zeros(model.spaces.owned) if start is None else start.state
+        worth: Literal["none", "doubtful", "close"] = "none" if start is None else "doubtful"
+        if start is not None and start.contact is not None and model.control_bounds is None:
+            on_bounds = program.bounds_at(start.contact, x)
+            x, worth = np.where(np.isfinite(on_bounds), on_bounds, x), "close"
         x = np.where(program.fixed, program.upper[program.unknowns], x)
-        point, residual, failure = minimize(
-            program, self._settings, x, beta, progress.step, is_guess=start is not None
-        )
+        point, residual, failure = minimize(program, self._settings, x, beta, progress.step, worth)
         result = self._describe(point, beta, float(residual), failure)
         if failure is not None:
             return result
         if not model.problem.has_control:
-            return replace(result, inaccuracy=self._check_plate(point))
+            return self._check_plate(point, result)
         release_memory(model.spaces.comm)  # The linear solver's, before the check makes its own.
         weigh = partial(self._weigh, point, beta)
         return self._check(result, beta, weigh, beta * (_NOISE * point.scale) ** 2)
@@ -98,7 +103,7 @@ class ReducedDiscretization:
         contact = program.reached_bounds(program.apply(x))[program.unknowns] * free
         contact[program.fixed & free & (multiplier > 0)] = -1
         is_bounded = model.control_bounds is not None
-        unbounded = np.zeros(model.spaces.owned_cells, np.int8)
+        unbounded = np.zeros(len(control.targets), np.int8)
         return Result(
             method=self._name,
             state=x,
@@ -107,11 +112,12 @@ class ReducedDiscretization:
             adjoint=None,
             multiplier=multiplier * free,
             contact=contact,
-            control_multiplier=on_control if is_bounded else unbounded,
+            control_multiplier=on_control if is_bounded else unbounded.astype(float),
             control_contact=point.active_set[len(x) :] if is_bounded else unbounded,
             costs=self._reduced.costs(x, beta),
             residual=residual,
             failure=failure,
+            nonconformity=Nonconformity(0 * x, 0 * control.targets, 0.0, 0 * x),
         )
 
     def _weigh(self, point: Iterate, beta: float, r: Array) -> tuple[Array, float]:
@@ -131,13 +137,17 @@ class ReducedDiscretization:
         energy = beta * dot(level.comm, r - e, by_control(r - e)) + dot(level.comm, e, by_state(e))
         return e, energy / 2
 
-    def _check_plate(self, point: Iterate) -> str | None:
-        force = self._reduced.control_cost.penalty.evaluate(point.x)[1]
+    def _check_plate(self, point: Iterate, result: Result) -> Result:
+        penalty, force = self._reduced.control_cost.penalty.evaluate(point.x)
         try:
             sensitivity = self._solve_roughly(point, -force)
         except LinearSolveError as error:
-            return f"It could not be checked: {error}."
-        return plates.inaccuracy(self._reduced.model.spaces, point.x, sensitivity)
+            return replace(result, inaccuracy=f"It could not be checked: {error}.")
+        return replace(
+            result,
+            nonconformity=Nonconformity(abs(sensitivity), 0 * result.control, penalty, sensitivity),
+            inaccuracy=plates.inaccuracy(self._reduced.model.spaces, point.x, sensitivity),
+        )
 
     def _solve_roughly(self, point: Iterate, rhs: Array) -> Array:
         """Solve with the Hessian, with the unknowns on a bound held at zero."""

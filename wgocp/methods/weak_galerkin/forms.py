@@ -1,7 +1,7 @@
 """The weak Galerkin and interior penalty forms, in UFL.
 
-Both methods use continuous P2, whose gradient jumps across facets. An energy here is a functional
-½ a(y, y), from which UFL derives the gradient and the Hessian.
+Both methods use continuous elements, whose gradient jumps across facets. An energy here is a
+functional ½ a(y, y), from which UFL derives the gradient and the Hessian.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ def weak_operator(
     ds_dirichlet: ufl.Measure,
     flux_boundaries: Sequence[FluxBoundary] = (),
 ) -> ufl.Form:
-    """Return (L_w y, q) for q in DG0: the flux into each cell, averaged across its facets.
+    """Return (L_w y, q) for a discontinuous q, with the flux averaged across each facet.
 
     For −Δ this is minus the weak Laplacian. On a Neumann or Robin part, the flux is that of the
     condition, whose share that does not depend on y counts toward the source.
@@ -29,6 +29,8 @@ def weak_operator(
     n = ufl.FacetNormal(ufl.domain.extract_unique_domain(q))
     flux = equation.flux(y)
     form = -dot(avg(flux), jump(q, n)) * dS - dot(flux, n) * q * ds_dirichlet
+    if q.ufl_element().embedded_superdegree:
+        form += dot(flux, grad(q)) * dx
     for part in flux_boundaries:
         if part.transfer is not None:
             form += part.transfer * y * q * part.ds

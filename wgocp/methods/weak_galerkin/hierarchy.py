@@ -12,6 +12,7 @@ from wgocp.preconditioners.splines import Nodes, finest_spacing, spline_prolonga
 from wgocp.preconditioners.subdomains import Cells
 
 _MOST_MATERIALS = 100  # Beyond this, splines for each material would hardly coarsen.
+_SPLINE_SPACING = {2: 2.0, 3: 1.0, 4: 0.7}  # In cells, by degree: about three nodes.
 _WEAK = 0.1  # Below this corner weight, Gauss–Seidel no longer smooths the kernel of L_w.
 _VERY_STIFF = 1e12  # Stays above one on all coarse levels, where it is averaged with zeros.
 
@@ -30,7 +31,7 @@ class Hierarchy:
     def __init__(self, spaces: Spaces, control_cost: ControlCost, fixed: Mask) -> None:
         self._spaces = spaces
         materials, cells = control_cost.operator.materials, spaces.nodes.cells[: spaces.owned]
-        sizes = spaces.sizes
+        sizes = spaces.sizes * _SPLINE_SPACING[spaces.degree] / 2
         few = materials.count <= _MOST_MATERIALS
         x = spaces.nodes.x[: spaces.owned]
         self.nodes = Nodes(

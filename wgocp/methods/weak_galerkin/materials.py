@@ -3,7 +3,7 @@
 import numpy as np
 
 from wgocp.core.arrays import Array
-from wgocp.fem.coefficients import quadratic_fit
+from wgocp.fem.coefficients import polynomial_fit
 from wgocp.fem.connectivity import connected_components, interior_facets
 from wgocp.fem.operator import symmetric_part
 from wgocp.fem.spaces import Spaces
@@ -12,7 +12,7 @@ _SLIGHT = 0.005  # Relative changes of the diffusion below this do no harm, wher
 _CLEAR = 0.1  # A smooth diffusion that is held in DG0 jumps by less, but at nearly every facet.
 _FEW = 20  # More materials than this at a slight jump are the steps of a smooth diffusion.
 _SUDDEN = 10  # A jump changes the diffusion this many times as much as it changes next door.
-_STEEP = 0.6  # Past this relative change in a cell, its quadratic fit need not stay positive.
+_STEEP = 0.6  # Past this relative change in a cell, its fit need not stay positive.
 
 
 class Materials:
@@ -55,7 +55,7 @@ class Materials:
         """Compare the two sides of each facet at its midpoint."""
         dim = spaces.dim
         midpoints = (1 - np.eye(dim + 1)[:, 1:]) / dim
-        basis = quadratic_fit(spaces).element(()).basix_element.tabulate(0, midpoints)[0, :, :, 0]
+        basis = polynomial_fit(spaces).element(()).basix_element.tabulate(0, midpoints)[0, :, :, 0]
         on_facets = np.einsum("fn,cn...->cf...", basis, self.values[:, :-1])
         facets, cells, local = interior_facets(spaces)
         jumps = _change(on_facets[cells.T, local.T])

@@ -19,8 +19,10 @@ from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize.options import SolverOptions
 from wgocp.problem.pde import Neumann, Robin
+from wgocp.problem.problems import Problem
 
 _ROUNDING = 1e-12  # A β that varies by less than this fraction is constant.
+_STIFFER = 8  # With the paper's σ, degrees 3 and 4 kink too freely.
 
 
 def needs_state_adjoint(model: Model) -> str | None:
@@ -41,6 +43,11 @@ class FourthOrderMethod(Method):
     def control_cost(self, model: Model) -> ControlCost:
         """Return the energy ½ a(y, y). Collective."""
 
+    def model(self, problem: Problem) -> Model:
+        """Read a problem into the method's spaces. The control has two degrees less. Collective."""
+        degree = int(self.degree or 2)
+        return Model(problem, degree, degree - 2)
+
     def reduce(self, model: Model) -> ReducedProblem:
         """Return the problem in the state alone. Collective."""
         if obstacle := needs_state_adjoint(model):
@@ -59,19 +66,23 @@ class WeakGalerkin(FourthOrderMethod):
     """The C0 weak Galerkin method: a(y, y) = ‖Δ_w y‖² + σ Σ h⁻¹ ‖[∇y·n]‖².
 
     Attributes:
-        sigma: The factor σ of the stabiliser. Any positive value is stable.
+        sigma: The factor σ of the stabiliser. Any positive value is stable. Degrees 3 and 4 take
+            eight times this.
         weight_corners: Whether to weaken the stabiliser near corners where the state is not in H².
             Without that, the method converges to a wrong state on such domains.
         weight_obtuse: Whether to do so at very obtuse corners even for −Δ on a convex domain, where
             the form is otherwise exactly the published one. The error stalls without it.
+        degree: That of the state: 2, 3 or 4. By default the paper's 2, or what suits an `accuracy`.
     """
 
     name: ClassVar[str] = "weak-galerkin"
+    degrees: ClassVar[tuple[int, ...]] = (2, 3, 4)
     sigma: float = 0.25
     weight_corners: bool = True
     weight_obtuse: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         positive_number(self.sigma, "sigma")
 
     def control_cost(self, model: Model) -> ControlCost:
@@ -83,13 +94,14 @@ class WeakGalerkin(FourthOrderMethod):
             if self.weight_obtuse or len(corners.points) or not weak.is_laplacian:
                 corners.add_obtuse()
             weights = corners.weights()
-        y, sigma = fem.Function(spaces.V), spaces.by_cell(self.sigma * model.beta_profile * weights)
+        factor = self.sigma * (_STIFFER if spaces.degree > 2 else 1)
+        y, sigma = fem.Function(spaces.V), spaces.by_cell(factor * model.beta_profile * weights)
         energy = forms.stabilizer(
             weak.equation, y, sigma, model.boundary.flux_boundaries, fit_cells=not has_control
         )
         stabilizer = Functional(spaces, energy, y)
         warnings = [] if has_control else plates.about_corners(corners)
-        return ControlCost(weak, weak.control, stabilizer, "stabilizer", weights, warnings)
+        return ControlCost(weak, weak.energy, stabilizer, "stabilizer", weights, warnings)
 
 
 @dataclass(frozen=True)
@@ -101,10 +113,12 @@ class InteriorPenalty(FourthOrderMethod):
     """
 
     name: ClassVar[str] = "interior-penalty"
+    degrees: ClassVar[tuple[int, ...]] = (2,)
     rho: float = 100.0
     maybe_indefinite: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         positive_number(self.rho, "rho")
 
     def control_cost(self, model: Model) -> ControlCost:

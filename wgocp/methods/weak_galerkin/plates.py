@@ -3,8 +3,9 @@
 import numpy as np
 
 from wgocp.core.arrays import Array, global_any, max_norm
+from wgocp.core.errors import percent
 from wgocp.fem.spaces import Spaces
-from wgocp.methods.check import LOCAL_TOLERANCE, TOLERANCE, percent
+from wgocp.methods.check import LOCAL_TOLERANCE, TOLERANCE
 from wgocp.methods.weak_galerkin.corners import Corners
 from wgocp.methods.weak_galerkin.ridges import STRAIGHT
 

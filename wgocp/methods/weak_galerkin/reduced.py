@@ -41,7 +41,8 @@ class ReducedProblem:
     def __init__(self, model: Model, control_cost: ControlCost) -> None:
         self.model, self.control_cost = model, control_cost
         self._control = control = control_cost.operator.control
-        bounded = model.spaces.is_vertex | model.state_equation.fixed
+        # P2 would lock if it were held at all nodes. Higher degrees lose a digit if they are not.
+        bounded = model.spaces.is_vertex | model.state_equation.fixed | (model.spaces.degree > 2)
         self.lower, self.upper = np.where(bounded, model.state_bounds, [[-np.inf], [np.inf]])
         if model.control_bounds is not None:
             self.lower = np.concatenate([self.lower, model.control_bounds[0] + control.targets])

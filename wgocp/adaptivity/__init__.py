@@ -1,0 +1,1 @@
+"""Refining the mesh until the estimated errors meet an accuracy."""

@@ -1,0 +1,77 @@
+"""The method and the degree that reach an accuracy soonest, and how large a mesh they can take."""
+
+import math
+from dataclasses import replace
+
+from dolfinx.mesh import Mesh
+
+from wgocp.meshes.limits import job_memory
+from wgocp.methods.automatic import Automatic
+from wgocp.methods.interface import Method
+from wgocp.methods.state_adjoint.method import StateAdjoint
+from wgocp.optimize.options import SolverOptions
+from wgocp.preconditioners.subdomains import Schwarz
+from wgocp.problem.problems import Problem
+
+_FINE = {2: 6000, 3: 4000}  # Cells from which a user's mesh is cheaper by weak Galerkin.
+_HIGH_ACCURACY = 1e-3  # Below this, degree 4 beats degree 3 in 2D.
+_RESERVE = 0.8  # The part of the job's memory that a level may plan to take.
+_LIBRARIES = 2e8  # Bytes for each rank.
+_BYTES = {2: (4e3, 6e3, 1e4, 1.4e4), 3: (1.2e4, 1.6e4, 3e4, 5e4)}
+"""By dimension and degree, what a solve may take for each unknown."""
+
+
+def choose(
+    method: Method,
+    problem: Problem,
+    mesh: Mesh,
+    options: SolverOptions,
+    accuracy: float,
+    max_unknowns: int,
+) -> Method:
+    """Fill in what the user has not named, for a first mesh. Collective.
+
+    The state–adjoint method of degree 3 has the best control for its time on the graded meshes that
+    refinement makes. A mesh that is fine from the start needs weak Galerkin's multigrid.
+    """
+    dim = mesh.topology.dim
+    is_fine = mesh.topology.index_map(dim).size_global > _FINE[dim]
+    wants_reduced = isinstance(options.preconditioner, Schwarz) or options.tao_type() != "python"
+    if isinstance(method, Automatic) and problem.has_control and not (is_fine or wants_reduced):
+        method = StateAdjoint(degree=method.degree)
+    if method.degree is not None:
+        return method
+    is_high = dim == 2 and (accuracy < _HIGH_ACCURACY or not isinstance(method, StateAdjoint))
+    best = 2 if is_fine and accuracy >= 10 * _HIGH_ACCURACY else 4 if is_high and not is_fine else 3
+    fitting = (
+        k for k in range(best, 2, -1) if k in method.degrees and _fits(mesh, k, max_unknowns)
+    )
+    return replace(method, degree=next(fitting, 2))
+
+
+def raised(method: Method, given: Method, mesh: Mesh, max_unknowns: int) -> Method | None:
+    """Return a method with degree 3, if it has 2 by wgocp's choice and there is room. Collective.
+
+    That is worth several refinements of a control that is constant in each cell.
+    """
+    is_open = given.degree is None and method.degree == 2 and 3 in method.degrees
+    return replace(method, degree=3) if is_open and _fits(mesh, 3, max_unknowns) else None
+
+
+def _fits(mesh: Mesh, degree: int, max_unknowns: int) -> bool:
+    return unknowns(mesh, degree) <= min(max_unknowns, affordable(mesh, degree))
+
+
+def unknowns(mesh: Mesh, degree: int) -> int:
+    """Count the nodes of a Lagrange space. Collective."""
+    count = 0
+    for dim in range(min(degree, mesh.topology.dim + 1)):
+        mesh.topology.create_entities(dim)
+        count += mesh.topology.index_map(dim).size_global * math.comb(degree - 1, dim)
+    return count
+
+
+def affordable(mesh: Mesh, degree: int) -> int:
+    """Return the number of unknowns that the job has the memory for. Collective."""
+    room = _RESERVE * job_memory(mesh.comm) - _LIBRARIES * mesh.comm.size
+    return int(room / _BYTES[mesh.topology.dim][degree - 1])

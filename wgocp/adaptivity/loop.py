@@ -1,0 +1,224 @@
+"""Solve, estimate, mark and refine, until the estimates are met or a limit is reached."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from wgocp.adaptivity import choice
+from wgocp.adaptivity.marking import halvings
+from wgocp.adaptivity.transfer import transfer
+from wgocp.assembly import Assembly, Outcome
+from wgocp.core.checks import positive_number
+from wgocp.core.errors import ConvergenceError, InfeasibleError, InputError, percent
+from wgocp.core.lifetime import collect_garbage
+from wgocp.fem.spaces import interpolate_state
+from wgocp.meshes.adapted import Descent, adapt
+from wgocp.meshes.domain import Domain, as_domain
+from wgocp.meshes.ghosts import GhostedDomain
+from wgocp.methods.interface import Method, Progress, Start
+from wgocp.methods.state_adjoint.method import StateAdjoint
+from wgocp.optimize.options import SolverOptions
+from wgocp.problem.problems import Problem
+
+_FEWEST_CELLS = {2: 64, 3: 160}  # On fewer, the estimates can miss the whole solution.
+_AIM = 0.85  # Of the accuracy. A level that just misses it would cost another.
+_STRIDE = 4.5  # The most that one level tries to gain.
+_RATE = 2  # The order in h that is expected of the cells with most error, which are seldom smooth.
+_LOOSEST = 1e-3  # The greatest tolerance of a solve.
+_SMALL = 3000  # A first mesh with fewer unknowns will hardly be the last, and is solved on roughly.
+_LEAST_GROWTH = 1.1  # Under a limit, a mesh that cannot grow by this factor is the last.
+_MOST_LEVELS = 40
+_BEST_ACCURACY = 1e-8  # Rounding leaves about this in a control.
+_NOTHING = 0.01  # Of the accuracy: a control that is so small beside the state's load is zero.
+
+
+class Level(NamedTuple):
+    """One mesh on the way to an accuracy.
+
+    Attributes:
+        unknowns: The number of the state's.
+        estimated_error: As in `Solution`.
+        seconds: The wall time from the start of the first.
+    """
+
+    unknowns: int
+    estimated_error: dict[str, float]
+    seconds: float
+
+    def __str__(self) -> str:
+        errors = ", ".join(f"{name} {error:.1e}" for name, error in self.estimated_error.items())
+        return f"{self.unknowns:,} unknowns, estimated error: {errors}"
+
+
+class Refined(NamedTuple):
+    """The best outcome, all the levels, and why the accuracy was not reached if it was not."""
+
+    outcome: Outcome
+    levels: tuple[Level, ...]
+    shortfall: str | None
+
+
+class _Stop(Exception):
+    """Refinement cannot go on. The message says why."""
+
+
+@dataclass(frozen=True)
+class Adaptivity:
+    """A request for an accuracy. All methods are collective."""
+
+    method: Method
+    options: SolverOptions
+    accuracy: float
+    max_unknowns: int
+    show: bool
+
+    def solve(self, problem: Problem, start: fem.Function | None) -> Refined:
+        """Solve on ever finer meshes. Only a failure on the first leaves no result."""
+        started, domain = time.perf_counter(), as_domain(problem.mesh)
+        comm = domain.mesh.comm
+        method = choice.choose(
+            self.method, problem, domain.mesh, self.options, self.accuracy, self.max_unknowns
+        )
+        best = last = self._first(problem, method, self._fine_enough(domain, method), start)
+        levels: list[Level] = []
+        while last.estimate is not None:
+            seconds = comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+            levels.append(Level(last.model.spaces.unknowns, last.estimate.errors, seconds))
+            Progress(self.show, comm).say(f"Level {len(levels)}: {levels[-1]}")
+            best = min(last, best, key=_error)
+            is_solved = last.result.residual <= max(self.accuracy**2, self.options.tolerance)
+            if _error(last) <= self.accuracy and is_solved:
+                return Refined(last, tuple(levels), None)
+            collect_garbage(last.model.spaces.comm)
+            try:
+                self._require_hope(last, len(levels))
+                last, method = self._next(problem, method, last)
+            except _Stop as stop:
+                return self._short(best, levels, str(stop))
+            except InfeasibleError:
+                raise
+            except (InputError, ConvergenceError) as failure:
+                return self._short(best, levels, f"the next mesh gave an error. {failure}")
+        if not levels:
+            return Refined(last, (), None)
+        return self._short(best, levels, f"the next solve failed: {last.result.failure}")
+
+    def _next(self, problem: Problem, method: Method, last: Outcome) -> tuple[Outcome, Method]:
+        """Go one of the equal strides that lead to the accuracy."""
+        spaces, error, aim = last.model.spaces, _error(last), _AIM * self.accuracy
+        domain, descent, goal = spaces.domain, Descent.of_itself(spaces.mesh), aim
+        if error > self.accuracy:  # Or else the mesh will do, but was solved on too roughly.
+            goal = error * (aim / error) ** (1 / math.ceil(math.log(error / aim, _STRIDE)))
+            if higher := choice.raised(method, self.method, spaces.mesh, self.max_unknowns):
+                method = higher
+            else:
+                domain, descent = self._refine(last, error / goal)
+        assembly = Assembly(replace(problem, mesh=domain), method, self._options(goal))
+        return assembly.solve(None, transfer(last, assembly.model, descent), self.show), method
+
+    def _first(
+        self, problem: Problem, method: Method, domain: Domain, start: fem.Function | None
+    ) -> Outcome:
+        is_small = choice.unknowns(domain.mesh, method.degree or 2) < _SMALL
+        goal = 1.0 if is_small else self.accuracy
+        assembly = Assembly(replace(problem, mesh=domain), method, self._options(goal))
+        model, guess = assembly.model, None
+        if start is not None:
+            guess = Start(interpolate_state(model.spaces, start))
+        if isinstance(method, StateAdjoint):  # Active set steps do well on a coarse mesh.
+            state = np.zeros(model.spaces.owned) if guess is None else guess.state
+            lower, upper = model.state_bounds
+            contact = ((state >= upper).astype(np.int8) - (state <= lower)) * (guess is not None)
+            guess = Start(state, np.zeros(len(model.controls.x)), contact, np.inf)
+        return assembly.solve(None, guess, self.show)
+
+    def _options(self, goal: float) -> SolverOptions:
+        """Return the options with a tolerance, which is one on energies, that suits an error."""
+        return replace(
+            self.options, tolerance=max(self.options.tolerance, min(goal**2 / 4, _LOOSEST))
+        )
+
+    def _limit(self, mesh: Mesh, degree: int) -> int:
+        return min(self.max_unknowns, choice.affordable(mesh, degree))
+
+    def _fine_enough(self, domain: Domain, method: Method) -> Domain:
+        """Refine a mesh of very few cells all over."""
+        dim, degree = domain.mesh.topology.dim, method.degree or 2
+        while domain.mesh.topology.index_map(dim).size_global < _FEWEST_CELLS[dim]:
+            ghosted = GhostedDomain(domain)
+            times = np.full(ghosted.domain.mesh.topology.index_map(dim).size_local, dim)
+            finer = adapt(ghosted, times)[0]
+            if choice.unknowns(finer.mesh, degree) > self._limit(finer.mesh, degree):
+                break
+            domain = finer
+        return domain
+
+    def _refine(self, last: Outcome, reduction: float) -> tuple[Domain, Descent]:
+        """Return a mesh on which the error falls by a factor, or as far as the limit allows."""
+        spaces, limit = (
+            last.model.spaces,
+            self._limit(last.model.spaces.mesh, last.model.spaces.degree),
+        )
+        assert last.estimate is not None
+        shares = last.estimate.indicators.sum(axis=0)
+        rate = min(_RATE, spaces.control_basis.degree + 1)
+        cells, growth = spaces.comm.allreduce(spaces.owned_cells), limit / spaces.unknowns
+        while growth >= _LEAST_GROWTH:
+            times = halvings(
+                spaces.comm, shares, 1 + 2 * rate / spaces.dim, reduction, growth * cells
+            )
+            finer = adapt(spaces.ghosted, times)
+            count = choice.unknowns(finer[0].mesh, spaces.degree)
+            if count <= limit:
+                return finer
+            # The cells around those that were marked have taken more than was left for them.
+            planned = spaces.comm.allreduce(float((2.0**times).sum())) / cells
+            growth = 1 + 0.9 * (min(planned, growth) - 1) * (limit - spaces.unknowns) / (
+                count - spaces.unknowns
+            )
+        if limit == self.max_unknowns:
+            raise _Stop(f"max_unknowns is {limit:,}")
+        raise _Stop("more would not fit in memory")
+
+    def _require_hope(self, last: Outcome, levels: int) -> None:
+        assert last.estimate is not None
+        errors, is_tiny = (
+            last.estimate.errors,
+            last.estimate.control_share < _NOTHING * self.accuracy,
+        )
+        if is_tiny and errors["state"] <= self.accuracy and errors["control"] > 0.5:
+            raise _Stop("the control cannot be told from zero, and so has no relative accuracy")
+        if levels == _MOST_LEVELS:
+            raise _Stop(f"{levels} levels are the most")
+
+    def _short(self, best: Outcome, levels: list[Level], reason: str) -> Refined:
+        assert best.estimate is not None
+        state, control = (percent(best.estimate.errors[name]) for name in ("state", "control"))
+        message = (
+            f"The result is short of the accuracy {self.accuracy:g}: its state is off by an "
+            f"estimated {state}, and its control by {control}. Refinement stopped, as "
+            f"{reason.rstrip('.')}."
+        )
+        return Refined(best, tuple(levels), message)
+
+
+def check_accuracy(accuracy: float) -> float:
+    """Return an accuracy as a float, or raise `InputError` if it is not valid."""
+    if not _BEST_ACCURACY <= positive_number(accuracy, "accuracy") < 1:
+        raise InputError(
+            f"accuracy is a relative error from {_BEST_ACCURACY:g} to below 1, such as 0.01 for "
+            f"1%, not {accuracy!r}."
+        )
+    return float(accuracy)
+
+
+def _error(outcome: Outcome) -> float:
+    assert outcome.estimate is not None
+    return max(outcome.estimate.errors["state"], outcome.estimate.errors["control"])

@@ -1,0 +1,41 @@
+"""How often to halve each cell, so that all have about the same share of a smaller error."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.arrays import Array, global_max, global_sum
+
+_MOST_HALVINGS = 6  # Further ones are placed better after another solve.
+_THRESHOLDS = 2.0 ** -np.arange(0.13, 50, 0.125)
+"""The shares that are tried, over the greatest. On a fixed scale, rounding does not choose one."""
+
+
+def halvings(
+    comm: MPI.Comm, shares: Array, order: float, reduction: float, most_cells: float
+) -> npt.NDArray:
+    """Return how often to halve each owned cell. Collective.
+
+    Args:
+        comm: The ranks that share the cells.
+        shares: The part of each in the squared error.
+        order: The power of its volume by which the share of a cell is expected to fall.
+        reduction: The factor by which the error is to fall.
+        most_cells: The number of cells that is not to be passed, even so.
+    """
+    top, total = global_max(comm, shares), global_sum(comm, shares)
+    logs = np.log2(np.maximum(shares / top, _THRESHOLDS[-1] / 2))
+
+    def plan(index: int) -> npt.NDArray:
+        return np.ceil((logs - math.log2(_THRESHOLDS[index])) / order).clip(0, _MOST_HALVINGS)
+
+    low, high = 0, len(_THRESHOLDS) - 1
+    while low < high:  # Find the first threshold that is enough, or the last that is affordable.
+        times = plan(middle := (low + high) // 2)
+        is_enough = global_sum(comm, shares * 2 ** (times * (1 - order))) <= total / reduction**2
+        is_last = global_sum(comm, 2 ** plan(middle + 1)) > most_cells
+        low, high = (low, middle) if is_enough or is_last else (middle + 1, high)
+    return plan(low).astype(np.int64)

@@ -1,0 +1,62 @@
+"""Carrying a result over to a finer mesh, as the start of the next solve."""
+
+import numpy as np
+from dolfinx import fem
+
+from wgocp.assembly import Outcome
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import multiply
+from wgocp.fem.controls import NamedControls
+from wgocp.fem.model import Model
+from wgocp.fem.spaces import assign
+from wgocp.geometry.samples import Samples, barycentric
+from wgocp.meshes.adapted import Descent
+from wgocp.meshes.distribute import fetch_rows
+from wgocp.methods.interface import Start
+
+_ON_BOUND = 0.9  # Of the interpolated contact. Steps add nodes faster than they release them.
+
+
+def transfer(coarse: Outcome, fine: Model, descent: Descent) -> Start:
+    """Interpolate a result that has converged. Collective."""
+    old, new, result = coarse.model.spaces, fine.spaces, coarse.result
+    assert coarse.estimate is not None
+
+    def at(function: fem.Function, samples: Samples) -> Array:
+        space, cells = function.function_space, samples.cells
+        rows = function.x.array[space.dofmap.list[: old.owned_cells]]
+        mixes = np.einsum("nv,nvw->nw", barycentric(samples.reference), mixes_by_cell[cells])
+        basis = space.element.basix_element.tabulate(0, mixes[:, 1:].copy())[0, :, :, 0]
+        return np.einsum("ni,ni->n", basis, fetch_rows(new.comm, rows, ancestors[cells]))
+
+    ancestors, mixes_by_cell = descent.with_ghosts(new.mesh)
+    nodes = new.nodes.select(slice(new.owned))
+    state, votes = (
+        at(assign(fem.Function(old.V), v), nodes) for v in (result.state, result.contact)
+    )
+    bounds = np.array(fine.state_bounds)
+    below, above = (
+        (votes < -_ON_BOUND) | (state < bounds[0]),
+        (votes > _ON_BOUND) | (state > bounds[1]),
+    )
+    contact = np.select([below, above], [-1, 1])
+    on_bound = np.where(contact < 0, *bounds)
+    contact = (contact * np.isfinite(on_bound) * ~fine.state_equation.fixed).astype(np.int8)
+
+    controls = coarse.model.controls
+    if isinstance(controls, NamedControls):
+        parts = []
+        for before, after in zip(controls.actuators, fine.controls.actuators, strict=True):
+            if before.control.uniform:
+                parts.append(result.control[before.unknowns])
+            else:
+                values = multiply(controls.expansion(before), result.control)
+                parts.append(at(assign(fem.Function(before.space), values), after.places))
+        control = np.concatenate(parts)
+    else:
+        peaks = new.control_basis.peaks
+        cells = new.cells[: new.owned_cells].repeat(len(peaks))
+        places = new.samples(cells, np.tile(peaks, (new.owned_cells, 1)))
+        control = at(old.source_function(result.control), places)
+    state, control = np.clip(state, *bounds), np.clip(control, *fine.controls.bounds)
+    return Start(state, control, contact, coarse.estimate.errors["control"])

@@ -1,0 +1,55 @@
+"""A problem on one mesh: assembled by a method, solved, and its errors estimated."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import global_any
+from wgocp.estimates.estimate import Estimate, estimate
+from wgocp.fem.model import Model
+from wgocp.methods.interface import Method, Progress, Result, Start
+from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.program import Step
+from wgocp.problem.problems import Problem
+
+
+class Outcome(NamedTuple):
+    """The end of a solve.
+
+    Attributes:
+        estimate: The errors, unless it has failed.
+        history: Its outer steps.
+        warnings: Those that were known before it.
+    """
+
+    model: Model
+    result: Result
+    estimate: Estimate | None
+    history: tuple[Step, ...]
+    warnings: tuple[str, ...]
+
+
+class Assembly:
+    """A problem that can be solved for any β. All of it is collective.
+
+    Attributes:
+        warnings: Reasons to doubt its results that are known before any solve.
+    """
+
+    def __init__(self, problem: Problem, method: Method, options: SolverOptions) -> None:
+        self.model = method.model(problem)
+        self._discretization = method.discretize(self.model, options)
+        self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
+
+    def solve(self, beta: float | None, start: Start | None, show: bool) -> Outcome:
+        """Solve for the problem's β or for another, and perhaps show the progress on rank 0."""
+        model, comm = self.model, self.model.spaces.comm
+        beta, progress = model.beta if beta is None else float(beta), Progress(show, comm)
+        progress.say(f"{model.spaces.unknowns:,} unknowns on {comm.size} rank(s)")
+        result = self._discretization.solve(beta, start, progress)
+        numbers = (result.state, result.control, list(result.costs.values()))
+        if global_any(comm, ~np.isfinite(np.concatenate(numbers))):
+            result = replace(result, failure=result.failure or "the result is not finite")
+        errors = estimate(model, result, beta) if result.failure is None else None
+        return Outcome(model, result, errors, tuple(progress.history), self.warnings)

@@ -1,0 +1,1 @@
+"""A posteriori estimates of the errors in the state, the control and the cost."""

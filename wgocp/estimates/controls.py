@@ -1,0 +1,185 @@
+"""The local errors of the controls: the move that each would make if the mesh let it.
+
+At a point, the Lagrangian's slope by the control is β (u − target) + p, which is known up to the
+local error of p. A fine change of the control costs β, and w g² more through the state, for a
+tracking weight w and a compliance g. The move is their quotient, within the control's bounds.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import diagonal_of, multiply_blocks
+from wgocp.estimates.cells import Cells
+from wgocp.fem.actuators import CellActuator
+from wgocp.fem.coefficients import project
+from wgocp.fem.controls import NamedControls
+from wgocp.fem.model import Model
+from wgocp.geometry.samples import Samples
+from wgocp.methods.interface import Result
+from wgocp.problem.controls import Kind
+
+_LAYER = 4  # The gain of a layer that is thinner than the cells, over that of their own scale.
+_TINY = np.finfo(float).tiny ** 0.25  # Stands for a curvature of zero.
+
+
+class Surroundings(NamedTuple):
+    """What a control meets in each owned cell.
+
+    Attributes:
+        adjoint: p at the nodes of the cell.
+        state_error: The size of the state's local error.
+        adjoint_error: That of the adjoint's.
+        adjoint_jump: What a discontinuous adjoint lacks, by its jumps.
+        weight: That of the tracking.
+        compliance: g.
+        length: The scale of the local errors.
+        gap: The mean distance of the state from a bound that it touches there, or else ∞.
+    """
+
+    adjoint: Array
+    state_error: Array
+    adjoint_error: Array
+    adjoint_jump: Array
+    weight: Array
+    compliance: Array
+    length: Array
+    gap: Array
+
+
+class ControlError(NamedTuple):
+    """Integrals over each owned cell's part of one control's set.
+
+    Attributes:
+        size: That of u².
+        measure: That of one.
+        pinned: That of one where u is on a bound.
+        margin: That of the push toward this bound there, in the units of u.
+        square: That of the squared error.
+        state: That of the squared error that this causes in the state.
+        cost: That of the cost which the error wastes.
+        energy: That of β u².
+    """
+
+    kind: Kind
+    size: Array
+    measure: Array
+    pinned: Array
+    margin: Array
+    square: Array
+    state: Array
+    cost: Array
+    energy: Array
+
+
+def control_errors(
+    model: Model, cells: Cells, result: Result, beta: float, around: Surroundings
+) -> Iterator[ControlError]:
+    """Yield the local errors of each control. Collective."""
+    controls, spaces, extra = model.controls, model.spaces, model.extra_hessian.get((1, 1))
+    is_free, forces = result.control_contact == 0, result.control_multiplier
+    means = np.trace(spaces.control_basis.mass) * controls.measures
+    added = np.zeros(len(means)) if extra is None else abs(diagonal_of(extra)) / means
+    if isinstance(controls, NamedControls):
+        rows = zip(
+            *map(controls.at_samples, (result.control, is_free, added, forces / controls.measures)),
+            strict=True,
+        )
+        for each, (u, free, more, pushes) in zip(controls.actuators, rows, strict=True):
+            samples, kind = each.samples, each.control.kind
+            price = beta if each.beta is None else each.beta
+            if isinstance(each, CellActuator):
+                slope = price * (u - each.target) + cells.at(around.adjoint, samples)
+                if each.control.budget is not None or model.extra_cost is not None:
+                    own = each.fit(samples, slope * samples.weights, forces[each.unknowns])
+                    slope -= each.own_basis(samples) @ own
+            else:
+                slope = pushes
+            near = Surroundings(*(values[..., samples.cells] for values in around))
+            if kind != "region":  # What counts is the distance from the bound along the wall.
+                near = near._replace(gap=np.minimum(near.gap, _gap(model, cells, result, samples)))
+            table = _densities(
+                kind,
+                near,
+                u,
+                free if not each.control.uniform else 1.0 * (free != 0),
+                slope,
+                price + abs(more),
+                each.limits,
+            )
+            if each.control.uniform:
+                table[4:7] = [0 * u] * 3
+            elif kind == "dirichlet":
+                table[4:7] = [values * free for values in table[4:7]]
+            sums = (
+                np.bincount(samples.cells, v * samples.weights, spaces.owned_cells) for v in table
+            )
+            yield ControlError(kind, *(values.astype(float) for values in sums))
+        return
+
+    default, basis, reference = model.default_control, spaces.control_basis, cells.reference
+
+    def at_points(coefficients: npt.NDArray) -> Array:
+        table = coefficients.reshape(-1, basis.size).T
+        return basis(reference.points) @ table if basis.degree else table
+
+    u, price = at_points(result.control), beta * default.beta_profile
+    if callable(model.problem.beta):
+        price = beta * default.beta_values.T
+    inverses = np.linalg.inv(basis.mass) / spaces.volumes[:, None, None]
+    slope = at_points(multiply_blocks(inverses, forces))
+    if result.nonconformity is None:  # What the control's space sees of it, the bounds balance.
+        whole = price * u + reference.values @ around.adjoint
+        slope = slope + whole - at_points(project(spaces, whole.T))
+    limits = tuple(np.transpose(side) for side in default.limits)
+    table = _densities(
+        "region", around, u, at_points(is_free), slope, price + at_points(added), limits
+    )
+    means = (reference.weights @ v if v.ndim == 2 and len(v) > 1 else v.ravel() for v in table)
+    yield ControlError("region", *(values * spaces.volumes for values in means))
+
+
+def _gap(model: Model, cells: Cells, result: Result, samples: Samples) -> Array:
+    """Return the state's distance from a bound, in the cells that touch one. Collective."""
+    spaces, (lower, upper) = model.spaces, model.state_bounds
+    room = np.nan_to_num(np.minimum(result.state - lower, upper - result.state), posinf=1 / _TINY)
+    touches = spaces.in_cells(result.contact != 0).any(axis=0)[samples.cells]
+    return np.where(touches, abs(cells.at(spaces.in_cells(room), samples)), np.inf)
+
+
+def _densities(
+    kind: Kind, near: Surroundings, u: Array, free: Array, slope: Array, price: Array, limits: tuple
+) -> list[Array]:
+    """Return the integrands of a `ControlError`."""
+    depth = 1.0 if kind == "region" else near.length  # Of the layer in which a control acts.
+    gain = 1.0 if kind == "dirichlet" else near.compliance / depth  # Of the state.
+    tracking, beta = near.weight * gain**2 * depth, np.where(price > 0, price, np.inf)
+    curvature = np.maximum(price + tracking, _TINY)
+    thinness = np.sqrt(tracking / beta).clip(1, _LAYER)
+    force = near.adjoint_error * gain * depth / near.compliance
+    doubt = (force / np.maximum(price * thinness + tracking / thinness, _TINY)) ** 2
+    # Tracking holds the state, and so does a bound on a wall. Then the control takes up its error.
+    is_held = (kind == "dirichlet") | ((kind == "flux") & np.isfinite(near.gap))
+    doubt += (np.maximum(tracking / curvature, is_held) * near.state_error / gain) ** 2
+    doubt, aim = np.sqrt(doubt + (near.adjoint_jump / beta) ** 2), -slope / curvature
+    if np.isfinite(limits[0]).any() or np.isfinite(limits[1]).any():
+        moves = [np.clip(u + aim + side * doubt, *limits) - u for side in (-1, 1)]
+        square = (moves[0] ** 2 + moves[1] ** 2) / 2
+    else:
+        square = aim**2 + doubt**2
+    square = np.minimum(square, ((near.state_error + near.gap) / gain) ** 2)
+    cost = np.maximum(curvature * square / 2, abs(slope) * np.sqrt(square) / 2)
+    pinned = 1 - np.clip(free, 0, 1)
+    return [
+        u**2,
+        np.ones(near.length.shape),
+        pinned,
+        pinned * abs(aim),
+        square,
+        square * gain**2 * depth,
+        cost,
+        price * u**2,
+    ]

@@ -1,0 +1,269 @@
+"""The errors of a result against the exact solution.
+
+Each has a local part, from the residuals in each cell, and a part that comes from afar. That
+pollution is of second order: products of the errors of the state and the adjoint in the energy
+norm, as in the method of dual weighted residuals. The factors are fitted to known solutions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import Array, dot, global_sum
+from wgocp.estimates.cells import Cells
+from wgocp.estimates.controls import ControlError, Surroundings, control_errors
+from wgocp.estimates.fields import examine
+from wgocp.estimates.loads import tracking_density, tracking_rule_error
+from wgocp.fem.model import Model
+from wgocp.fem.rough_data import remainder, rule_error
+from wgocp.meshes.refine import edge_ends, edge_midpoints
+from wgocp.methods.interface import Result
+from wgocp.problem.controls import KINDS
+
+_OF_ADJOINT = {2: 0.55, 3: 1.1}  # By dimension, the share of its local error that reaches u.
+_OF_STATE = 0.7  # The share of its local error that is left in L².
+_OWN, _CROSS = 0.6, 0.4  # The factors of the products of energy errors in the pollution.
+_KINKED = 0.25  # What is left of those where P2 may kink, as the check measures the rest.
+_LEAST_DAMPING = 0.04  # A control at its bounds cannot undo its own errors, however cheap it is.
+_OF_RULE = 0.2  # Of the cells' quadrature errors, the share that does not cancel.
+_OF_BENDS = 2  # The bend of the boundary at a cell, over the cell's sliver.
+_OF_FORCES = 0.4  # The error of the rule in a cell, over what `rule_error` makes of it.
+_IN_STEP = 1e-3  # The share of pairs of cells whose quadrature errors add up.
+_ROUNDING = 1e-11  # A field whose variation is below this part of its scale is flat, or zero.
+_LEAST_COST = 0.05  # The exact cost is taken to be at least this part of the computed one.
+
+
+class Estimate(NamedTuple):
+    """Relative errors, and where they lie.
+
+    Attributes:
+        errors: Those of the "state" and the "control" in L², and of the "cost".
+        indicators: The share of each owned cell in the squares of the first two, in two rows.
+        control_share: The size of the controls and their error, over that of the state's load.
+    """
+
+    errors: dict[str, float]
+    indicators: Array
+    control_share: float
+
+
+def estimate(model: Model, result: Result, beta: float) -> Estimate:
+    """Estimate the errors of a result that has converged. Collective."""
+    return _Estimator(model, result, beta).estimate()
+
+
+class _Pollution(NamedTuple):
+    """The relative error that each cell causes afar, and the error in the cost.
+
+    Attributes:
+        lasting: What tracking cannot undo.
+        own: What the state equation would leave for a given control.
+        cross: What comes through the adjoint.
+    """
+
+    lasting: Array
+    own: Array
+    cross: Array
+    cost: float
+
+
+class _Estimator:
+    """Arrays here hold an integral over each owned cell, unless they are a `Fields`'s."""
+
+    def __init__(self, model: Model, result: Result, beta: float) -> None:
+        spaces = model.spaces
+        self._model, self._result, self._volumes = model, result, spaces.volumes
+        self._comm, self._cells = spaces.comm, Cells(spaces)
+        self._fields = fields = examine(model, self._cells, result, beta)
+        self._excess, gap = model.overshoot.by_cell(fields.y)
+        self._weight = tracking_density(model, self._cells)
+        around = Surroundings(
+            adjoint=fields.p,
+            state_error=np.sqrt(fields.state.square),
+            adjoint_error=_OF_ADJOINT[spaces.dim] * np.sqrt(fields.adjoint.square),
+            adjoint_jump=np.sqrt(fields.jump),
+            weight=self._weight,
+            compliance=fields.residuals.compliance,
+            length=fields.residuals.length,
+            gap=np.where(fields.touches, gap, np.inf),
+        )
+        self._controls = list(control_errors(model, self._cells, result, beta, around))
+        shares = spaces.share_out(np.ones(spaces.owned_cells)) * len(fields.y)
+        self._force = spaces.in_cells(abs(result.multiplier) / shares).sum(axis=0)
+        self._slivers = _slivers(model, self._cells)
+        self._price = sum(self._sum(each.energy) for each in self._controls)
+        self._energy = dot(self._comm, self._volumes, fields.state.own_energy)
+
+        # A state in kelvin errs by a part of its variation, and not of its level.
+        self._square = dot(self._comm, self._volumes, self._cells.mean(fields.y, fields.y))
+        means = self._cells.reference.mass.sum(axis=0) @ fields.y
+        centred = fields.y - dot(self._comm, self._volumes, means) / self._sum(self._volumes)
+        variance = dot(self._comm, self._volumes, self._cells.mean(centred, centred))
+        self._variation = min(self._square, 4 * variance)
+        self._is_flat = variance <= _ROUNDING**2 * self._square
+
+    def estimate(self) -> Estimate:
+        fields, volumes, found = self._fields, self._volumes, self._result.nonconformity
+        control, size = self._worst_kind()
+        local, damping = _ratio(control.square, size), self._damping()
+        # Where sources or boundary values drive the state, its load may far exceed the control.
+        load = _ratio(self._energy**2, self._variation) if control.kind == "region" else 0.0
+        leverage = math.sqrt(max(_ratio(load, size), 1))
+        far = self._pollution()
+        apart, cost_error = np.zeros(len(volumes)), far.cost
+        if found is not None:
+            e = self._model.spaces.in_cells(found.state)
+            apart, cost_error = volumes * self._cells.mean(e, e), cost_error + found.cost
+        in_state, in_control = self._of_rough_targets()
+
+        # The control has to undo an error of the state as far as tracking or a bound holds that.
+        is_held = self._sum(self._force) > 0 or any(
+            t.dim < self._model.spaces.dim for t in self._model.tracked.values()
+        )
+        undone = (1.0 if is_held else 1 - damping) * (leverage - 1)
+        kept = 1.0 if self._model.controls.actuators else damping
+        shared = far.lasting + kept * (far.own + far.cross) + undone * (far.lasting + far.own)
+        afar = shared * self._sum(shared) + _ratio(apart, self._variation) + in_control
+        if found is not None:
+            drift, basis = (
+                self._model.spaces.in_cells(found.drift),
+                self._model.spaces.control_basis,
+            )
+            afar += undone**2 * _ratio(volumes * self._cells.mean(drift, drift), self._variation)
+            change = found.control.reshape(len(volumes), basis.size)
+            afar += _ratio(volumes * (change @ basis.mass * change).sum(axis=1), size)
+        free = self._free_share(control, size * self._sum(afar))
+        of_control = local + free * afar
+
+        shared = far.lasting + (1 - free * (1 - kept)) * (far.own + far.cross)
+        spread = max(damping, _LEAST_DAMPING) * (1 + self._model.spaces.control_basis.degree / 2)
+        shared += spread * local / (1 + self._sum(local)) / leverage
+        of_state = volumes * (_OF_STATE**2 * fields.state.square + self._excess**2 / 4)
+        of_state += sum(each.state for each in self._controls) + apart + in_state
+        of_state += shared * self._sum(shared) * self._variation
+        cost_error += sum(self._sum(each.cost) for each in self._controls)
+        cost_error += dot(self._comm, self._force, self._excess)
+        cost_error += tracking_rule_error(self._model, self._cells, fields.y)
+
+        # The exact fields have the norm of what the mesh holds of them, and of what it does not.
+        share = math.sqrt(size * (1 + self._sum(of_control)) / load) if load else np.inf
+        of_state = _ratio(of_state, self._square + self._sum(of_state))
+        of_control = of_control / (1 + self._sum(local if found is not None else of_control))
+        cost = abs(sum(self._result.costs.values()))
+        least = max(cost - cost_error, _LEAST_COST * cost)
+        errors = {
+            "state": math.sqrt(self._sum(of_state)),
+            "control": math.sqrt(self._sum(of_control)),
+            "cost": cost_error / least if least else float(cost_error > 0),
+        }
+        return Estimate(errors, np.array([of_state, of_control]), share)
+
+    def _worst_kind(self) -> tuple[ControlError, float]:
+        """Return the sum of the controls of one kind, and ∫ u² with a floor above rounding.
+
+        Sources, fluxes and Dirichlet values differ in their units, so the worst kind counts.
+        """
+        residuals, level = self._fields.residuals, self._cells.mean(self._fields.y, self._fields.y)
+        gains = {"region": residuals.compliance, "flux": residuals.compliance / residuals.length}
+        kinds = []
+        for kind in KINDS:
+            if same := [each for each in self._controls if each.kind == kind]:
+                total = ControlError(kind, *np.sum([each[1:] for each in same], axis=0))
+                # At the corners of a polygon, u differs from that of the curve that it stands for.
+                total = total._replace(
+                    square=total.square + (_OF_BENDS * self._slivers) ** 2 * total.size
+                )
+                noise = self._sum(total.measure * level / gains.get(kind, 1) ** 2 + total.square)
+                kinds.append((total, self._sum(total.size) + _ROUNDING**2 * noise))
+        return max(kinds, key=lambda pair: _ratio(self._sum(pair[0].square), pair[1]))
+
+    def _free_share(self, control: ControlError, square: float) -> float:
+        """Return the share of a control that an error from afar moves, given its integral."""
+        measure, pinned, margin = map(self._sum, (control.measure, control.pinned, control.margin))
+        push = math.sqrt(square / measure) * pinned
+        return 1 - pinned / measure * (1 - min(push / margin, 1) ** 2 if margin else 0.0)
+
+    def _damping(self) -> float:
+        """Return the share of the controls' own cost in the reduced Hessian, along themselves."""
+        response, size = self._variation, sum(self._sum(each.size) for each in self._controls)
+        compliance = _ratio(self._variation, self._energy)  # Rayleigh quotients tell its scale.
+        if not self._model.controls.actuators:
+            response = size * min(_ratio(self._energy, size), compliance) ** 2
+        elif all(each.kind == "region" for each in self._controls):
+            response = min(response, size * compliance**2)
+        tracked = response * dot(self._comm, self._volumes, self._weight) / self._sum(self._volumes)
+        return self._price / (self._price + tracked) if tracked else 1.0
+
+    def _pollution(self) -> _Pollution:
+        fields, volumes, spaces = self._fields, self._volumes, self._model.spaces
+        state, adjoint, steps = (
+            fields.state,
+            fields.adjoint,
+            fields.jump / fields.residuals.compliance,
+        )
+        cross = volumes * np.sqrt(state.energy * (adjoint.energy + steps))
+        pairing = volumes * np.sqrt(state.own_energy * (adjoint.own_energy + steps))
+        prices = np.sum([each.energy for each in self._controls], axis=0)
+        rough = (
+            _OF_RULE * remainder(spaces) * volumes * rule_error(spaces, fields.on_state.in_cells)
+        )
+        cost = self._sum(cross / 2 + self._slivers * (pairing + prices))
+        cost += dot(self._comm, rough, np.sqrt(self._cells.mean(fields.p, fields.p)))
+        if self._is_flat:
+            return _Pollution(0 * volumes, 0 * volumes, 0 * volumes, cost)
+
+        factor = _KINKED if self._result.nonconformity is not None and spaces.degree == 2 else 1.0
+        typical, work = math.sqrt(self._variation / self._sum(volumes)), self._force * self._excess
+        own = _ratio(factor * _OWN * volumes * state.energy + rough * typical, self._energy)
+        cross = factor * _CROSS * _ratio(cross + work, self._sum(pairing + cross + work))
+        lasting = self._slivers * (
+            _ratio(volumes * state.own_energy, self._energy) + _ratio(prices, self._price)
+        )
+        if self._model.controls.actuators:  # A bound that few controls keep moves all of the state.
+            lasting += _ratio(work / (2 * typical), self._sum(self._force))
+        return _Pollution(lasting, own, cross, cost)
+
+    def _of_rough_targets(self) -> tuple[Array, Array]:
+        """Return the squared error in the state, and the relative one in u, from the cells' rule.
+
+        Where a target jumps inside a cell, the rule errs by a force. The state yields to that as a
+        plate does on a bed of springs, which are the tracking.
+        """
+        spaces, fields, volumes = self._model.spaces, self._fields, self._volumes
+        forces = (
+            remainder(spaces)
+            * volumes
+            * rule_error(spaces, fields.on_adjoint.in_cells)
+            * ~fields.touches
+        )
+        energy, whole = self._price, self._sum(volumes)
+        bending = _ratio(energy, self._variation)
+        if not self._model.controls.actuators:  # It is least for the widest wave.
+            diffusion = dot(self._comm, volumes, fields.residuals.diffusion) / whole
+            eigenvalue = spaces.dim * np.pi**2 * diffusion / whole ** (2 / spaces.dim)
+            bending = min(
+                bending, _ratio(energy, self._sum(self._controls[0].size)) * eigenvalue**2
+            )
+        stiffness = np.where(self._weight + bending > 0, self._weight + bending, np.inf)
+        reach = np.maximum(whole * (bending / stiffness) ** (spaces.dim / 4), volumes)
+        moves = _OF_FORCES * forces / (stiffness * np.sqrt(reach))
+        squares = moves * (moves + _IN_STEP * self._sum(moves))
+        return squares, _ratio(squares * (self._weight + bending), energy)
+
+    def _sum(self, values: Array) -> float:
+        return global_sum(self._comm, values)
+
+
+def _ratio[T: (Array, float)](part: T, whole: float) -> T:
+    return part / whole if whole else part * 0.0
+
+
+def _slivers(model: Model, cells: Cells) -> Array:
+    """Return the area between each owned cell and a curved boundary, over that of the cell."""
+    domain = model.spaces.domain
+    if domain.onto_boundary is None:
+        return np.zeros(model.spaces.owned_cells)
+    ends = edge_ends(domain.mesh)
+    bulges = np.linalg.norm(edge_midpoints(domain, ends) - (ends[:, 0] + ends[:, 1]) / 2, axis=1)
+    return 4 / 3 * (bulges[cells.facets] / cells.heights).sum(axis=0)

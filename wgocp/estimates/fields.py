@@ -1,0 +1,80 @@
+"""The state and the adjoint of a result, with their local errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import Array, Mask
+from wgocp.estimates.cells import Cells
+from wgocp.estimates.loads import Load, loads, point_forces
+from wgocp.estimates.residuals import LocalError, Residuals
+from wgocp.fem.model import Model
+from wgocp.methods.interface import Result
+
+_OF_STEPS = {2: (0.55, 0.45, 0.4), 3: (0.8, 0.9, 0.7)}
+"""By dimension and degree, the error of a discontinuous adjoint over its steps between cells."""
+
+_OF_POINTS = {2: 0.3, 3: 0.1}  # The L² error of Green's function, over ℓ^(2 − d/2).
+_TOUCHING = {2: 0.6, 3: 0.45}  # The share of its nodes from which a facet lies on a bound.
+
+
+class Fields(NamedTuple):
+    """Arrays over the owned cells.
+
+    Attributes:
+        y: The state at the nodes of each.
+        p: The adjoint. That of a fourth-order method is −βu, less the forces of u's bounds.
+        jump: The mean square of what that lacks, by its steps between cells.
+        touches: Whether the state is on a bound at some node.
+    """
+
+    y: Array
+    p: Array
+    state: LocalError
+    adjoint: LocalError
+    on_state: Load
+    on_adjoint: Load
+    jump: Array
+    touches: Mask
+    residuals: Residuals
+
+
+def examine(model: Model, cells: Cells, result: Result, beta: float) -> Fields:
+    """Put a result into the two equations. Collective."""
+    spaces, nodes = model.spaces, cells.reference.facet_nodes
+    y, contact = spaces.in_cells(result.state), spaces.in_cells(result.contact != 0)
+    residuals, jump = Residuals(model, cells, y), np.zeros(spaces.owned_cells)
+    # The bounds can balance any jump of the adjoint's flux, and so can a plate's clamp.
+    free = residuals.is_dirichlet | (contact[nodes].mean(axis=1) > _TOUCHING[spaces.dim])
+    free |= residuals.is_open & (not model.problem.has_control)
+    if result.nonconformity is None:
+        assert result.adjoint is not None
+        p = spaces.in_cells(result.adjoint)
+    else:
+        p = _own_adjoint(model, result, beta)
+        steps = 2 * p[nodes] - cells.across(p[nodes]) * ~residuals.is_dirichlet[:, None]
+        jump = (cells.facet_square(steps) * ~residuals.is_open).mean(axis=0)
+        jump *= _OF_STEPS[spaces.dim][spaces.control_basis.degree] ** 2
+    on_state, on_adjoint = loads(model, cells, result, y, p)
+    state = residuals(y, on_state, residuals.is_dirichlet)
+    adjoint = residuals(p, on_adjoint, free, adjoint=True)
+    # The singularity at a tracked point escapes any polynomial, however small the residuals are.
+    g, length = residuals.compliance, residuals.length
+    at_points = (
+        (_OF_POINTS[spaces.dim] * g) ** 2
+        * point_forces(model, result)
+        / (spaces.volumes * length**spaces.dim)
+    )
+    adjoint = adjoint._replace(
+        square=adjoint.square + at_points, energy=adjoint.energy + at_points / g
+    )
+    return Fields(y, p, state, adjoint, on_state, on_adjoint, jump, contact.any(axis=0), residuals)
+
+
+def _own_adjoint(model: Model, result: Result, beta: float) -> Array:
+    spaces, basis = model.spaces, model.spaces.control_basis
+    by_u = model.controls.cost(result.control, beta)[1]
+    if model.extra_cost is not None:
+        by_u += model.extra_cost.evaluate_all(result.state, result.control)[1][1]
+    moments = (result.control_multiplier - by_u).reshape(-1, basis.size).T / spaces.volumes
+    return basis(spaces.V.element.interpolation_points) @ np.linalg.inv(basis.mass) @ moments

@@ -1,0 +1,125 @@
+"""The local errors of the state and of the adjoint, from the residuals of their equations.
+
+A load that is too fine for the mesh has about the wavelength 2πℓ, with ℓ a fraction of a cell. It
+moves the field by its density times the compliance ℓ²/κ. A jump of the flux across a facet moves it
+by that jump times ℓ/κ, with both sides' stiffness.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import Array, Mask, dot, global_sum
+from wgocp.estimates.cells import Cells
+from wgocp.estimates.loads import Load
+from wgocp.fem.model import Model
+from wgocp.fem.operator import symmetric_part
+
+_WAVES = 2.5  # ℓ is the size of a cell over this times the degree.
+_OF_JUMPS = 0.3  # The mean square over a cell of the move that a facet's jump causes.
+
+
+class LocalError(NamedTuple):
+    """What the residuals tell of a field. Each attribute is a mean over each owned cell.
+
+    Attributes:
+        square: That of the squared error.
+        energy: That of the error's energy.
+        own_energy: That of the field's.
+    """
+
+    square: Array
+    energy: Array
+    own_energy: Array
+
+
+class Residuals:
+    """The state equation, applied within each owned cell. All methods are collective.
+
+    Attributes:
+        compliance: ℓ²/κ in each cell.
+        length: ℓ.
+        diffusion: κ.
+        is_dirichlet: Whether each facet of each cell has a Dirichlet value and a free flux.
+        is_open: Whether it has a given flux.
+    """
+
+    def __init__(self, model: Model, cells: Cells, y: Array) -> None:
+        """Take the state by cell, whose gradient tells which length of a stretched cell counts."""
+        spaces, boundary, operator = model.spaces, model.boundary, model.operator
+        self._cells, self._waves, owned = cells, _WAVES * spaces.degree, slice(spaces.owned_cells)
+        points = spaces.V.element.interpolation_points
+        fit = operator.sampling.element(()).basix_element.tabulate(0, points)[0, :, :, 0]
+
+        def at_nodes(values: Array) -> Array:
+            if values.shape[1] > 1:
+                values = np.einsum("np,cp...->cn...", fit, values[owned, :-1], optimize=True)
+            return np.moveaxis(values, (0, 1), (-1, -2))
+
+        self._diffusion, self._drift, self._convection, self._reaction = map(at_nodes, operator[1:])
+        kinds = np.zeros(max(cells.facets.max(initial=0), boundary.facets.max(initial=0)) + 1, int)
+        kinds[boundary.facets] = 1 + np.append(boundary.has_flux, False)[boundary.facet_condition]
+        self.is_dirichlet, self.is_open = kinds[cells.facets] == 1, kinds[cells.facets] == 2
+
+        middle = operator.diffusion[owned if operator.diffusion.shape[1] > 1 else slice(1), -1:]
+        if middle.ndim == 2:
+            normal = mean = middle[:, 0]
+        else:
+            matrices = np.broadcast_to(
+                symmetric_part(middle)[:, 0].T, (spaces.dim, *cells.slopes.shape[1:])
+            )
+            normal = np.einsum("fic,ijc,fjc->fc", cells.slopes, matrices, cells.slopes)
+            normal, mean = normal * cells.heights**2, np.trace(matrices) / spaces.dim
+        self._stiffness = self._waves * normal / cells.heights
+        self._both_sides = cells.across(self._stiffness)
+        compliance = spaces.sizes[owned] ** 2 / mean
+        if spaces.is_stretched or middle.ndim > 2:
+            compliance = self._aligned(y, np.sort(cells.heights**2 / normal, axis=0)[[0, -1]])
+        self.diffusion = np.broadcast_to(mean, compliance.shape)
+        self.length = np.sqrt(compliance * mean) / self._waves
+        self.compliance = 1 / (self._waves**2 / compliance + abs(self._reaction).mean(axis=0))
+
+    def __call__(self, field: Array, load: Load, free: Mask, adjoint: bool = False) -> LocalError:
+        """Return the local error of the state or the adjoint, with a flux `free` on some facets."""
+        cells, reference = self._cells, self._cells.reference
+        carried, along = (
+            (self._convection, self._drift) if adjoint else (self._drift, self._convection)
+        )
+        gradient = cells.gradient(field)
+        flux = self._flux(gradient, adjoint)
+        own_energy: Array = abs(np.sum(list(map(cells.mean, gradient, flux)), axis=0))
+        residual, outward = cells.divergence(flux + carried * field if carried.any() else flux)
+        if along.any() or self._reaction.any():
+            residual -= (along * gradient).sum(axis=0) + self._reaction * field
+            own_energy += cells.mean(field, field) * abs(self._reaction).mean(axis=0)
+        inside = reference.weights @ (load.in_cells + reference.values @ residual) ** 2
+        jumps = cells.facet_square(cells.across(outward - load.on_facets)) * ~free
+        moves = _OF_JUMPS * jumps / self._both_sides**2
+        of_facets = moves * self._stiffness * self._waves / cells.heights
+        return LocalError(
+            square=inside * self.compliance**2 + moves.sum(axis=0),
+            energy=inside * self.compliance + of_facets.sum(axis=0),
+            own_energy=own_energy,
+        )
+
+    def _aligned(self, y: Array, limits: Array) -> Array:
+        """Return h²/κ along the state's gradient, given its least and greatest value by cell.
+
+        On a ridge that runs along the cells, the gradient points along them and the curvature
+        across. So no cell may be much worse aligned than the stretched ones are on the whole.
+        """
+        cells, gradient = self._cells, self._cells.gradient(y)
+        steps = ((cells.reference.derivatives @ y) ** 2).sum(axis=(0, 1))
+        energy = (gradient * self._flux(gradient, False)).sum(axis=(0, 1))
+        aligned = np.divide(steps, energy, out=limits[0].copy(), where=energy > 0).clip(*limits)
+        weights = abs(energy) * cells.spaces.volumes * (1 - limits[0] / limits[1])
+        total = global_sum(cells.spaces.comm, weights)
+        typical = dot(cells.spaces.comm, weights, aligned / limits[0]) / total if total else 1.0
+        return np.minimum(aligned, 2 * typical * limits[0])
+
+    def _flux(self, gradient: Array, adjoint: bool) -> Array:
+        if self._diffusion.ndim == 2:
+            return self._diffusion * gradient
+        return (self._diffusion * (gradient[:, None] if adjoint else gradient)).sum(
+            axis=1 - adjoint
+        )

@@ -1,0 +1,71 @@
+"""The blocks of a controls' Hessian that join the coefficients within one cell."""
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import from_rows, own_rows
+
+_SWEEPS = 200  # Some times the condition number of a block.
+_SETTLED = 1e-6  # A sweep that changes a block by less than this fraction is its last.
+
+
+class CellBlocks:
+    """The square blocks along the diagonal of a matrix. Making one is collective.
+
+    Attributes:
+        is_whole: Whether the matrix has no other entries on any rank.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, starts: npt.NDArray) -> None:
+        """Take the blocks that begin at some of this rank's rows."""
+        self._comm, (self._first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+        self._shape, entries = (last - self._first, matrix.getSize()[1]), own_rows(matrix).tocoo()
+        sizes = np.diff(starts, append=self._shape[0])
+        block = np.repeat(np.arange(len(starts)), sizes)[entries.row]
+        row, column = entries.row - starts[block], entries.col - self._first - starts[block]
+        inside = (column >= 0) & (column < sizes[block])
+        self.is_whole = not self._comm.allreduce(np.count_nonzero(entries.data[~inside]))
+        self._groups = []  # For each size, the rows of its blocks and their entries.
+        for size in np.unique(sizes):
+            chosen, own = np.flatnonzero(sizes == size), inside & (sizes[block] == size)
+            blocks = np.zeros((len(chosen), size, size))
+            blocks[chosen.searchsorted(block[own]), row[own], column[own]] = entries.data[own]
+            self._groups.append((starts[chosen, None] + np.arange(size), blocks))
+
+    def inverse(self, shift: Array) -> PETSc.Mat:
+        """Invert the blocks plus a diagonal. Collective."""
+        parts = [np.empty((3, 0))]
+        for rows, blocks in self._groups:
+            shifted = blocks + shift[rows][:, :, None] * np.eye(rows.shape[1])
+            table = np.broadcast_arrays(np.linalg.inv(shifted), rows[:, :, None], rows[:, None])
+            parts.append(np.reshape(table, (3, -1)))
+        values, row, column = np.hstack(parts)
+        places = (row.astype(int), self._first + column.astype(int))
+        matrix = scipy.sparse.csr_array((values, places), self._shape)
+        return from_rows(self._comm, matrix, self._shape[0])
+
+    def minimize(self, slope: Array, box: Array) -> tuple[Array, float]:
+        """Return the d in a box that minimises slope·d + ½ dᵀK d, and that least value.
+
+        Where the box binds, projected Gauss–Seidel sweeps find it. Collective.
+        """
+        move, least = np.zeros_like(slope), 0.0
+        for rows, blocks in self._groups:
+            g, (lower, upper) = slope[rows], box[:, rows]
+            free = -np.linalg.solve(blocks, g[..., None])[..., 0]
+            d = np.clip(free, lower, upper)
+            left = np.flatnonzero((d != free).any(axis=1) & (rows.shape[1] > 1))
+            for _ in range(_SWEEPS):
+                if not len(left):
+                    break
+                own, before = blocks[left], d[left]
+                for i in range(rows.shape[1]):
+                    step = -(g[left, i] + (own[:, i] * d[left]).sum(axis=1)) / own[:, i, i]
+                    d[left, i] = np.clip(d[left, i] + step, lower[left, i], upper[left, i])
+                left = left[abs(d[left] - before).max(axis=1) > _SETTLED * abs(d[left]).max(axis=1)]
+            move[rows] = d
+            least += float((d * (g + np.einsum("cij,cj->ci", blocks, d) / 2)).sum())
+        return move, self._comm.allreduce(least)
