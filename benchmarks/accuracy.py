@@ -32,8 +32,8 @@ from wgocp.problem.shapes import Everywhere
 
 import point_example  # isort: skip  # Importing `cases` has put the demos on the path.
 
-PATIENCE = 15  # The peer is given up on at this many times our time.
-REFERENCE = 2e-4  # The accuracy of the solutions that stand for exact ones.
+PATIENCE = 12  # The peer is given up on at this many times our time.
+POINTS = 60_000  # The most points of a rule that are drawn to measure an error.
 
 
 class Case(NamedTuple):
@@ -113,14 +113,16 @@ def by_wgocp(case: Case, accuracy: float) -> fem.Function:
 
 @cache
 def reference(name: str) -> Callable[[fem.Function], float]:
-    """Return the relative error of a control, by a rule on a mesh that resolves the exact one."""
+    """Return the relative error of a control, by a rule on a mesh that resolves the exact one.
+
+    Without a closed form, our solution for an eighth of the least error stands for that.
+    """
     case = CASES[name]
-    is_exact = case.control is not None
-    fine = by_wgocp(case, min(case.targets) / 3 if is_exact or options.small else REFERENCE)
+    accuracy = min(case.targets) / (2 if options.small else 1 if case.control else 8)
+    fine = by_wgocp(case, accuracy)
     grid = fine.function_space.mesh
-    rule = region_patch(Spaces(wgocp.Domain(grid)), Everywhere()).samples(
-        6 if grid.topology.dim == 2 else 4
-    )
+    rule = region_patch(Spaces(wgocp.Domain(grid)), Everywhere()).samples(9 - grid.topology.dim)
+    rule = rule.select(np.random.default_rng(0).permutation(len(rule.x))[:POINTS])
     exact = evaluate(case.control or fine, grid, rule, "The reference")
 
     def error(control: fem.Function) -> float:
@@ -133,7 +135,7 @@ def reference(name: str) -> Callable[[fem.Function], float]:
 def timed(name: str, solve: Callable[[], fem.Function]) -> tuple[float, float]:
     """Return the error and the seconds, which are the best of three runs if those are short."""
     seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < 6:
+    while len(seconds) < 3 and sum(seconds) < 3:
         started = time.perf_counter()
         control = solve()
         seconds.append(time.perf_counter() - started)
@@ -144,7 +146,7 @@ def peer_curve(name: str, degree: int, target: float, limit: float) -> list[tupl
     """Refine by about a third at a time, until the error or the time is reached."""
     case, curve = CASES[name], []
     conforming_peer.solve(case.grid(4), degree, case.given)  # This compiles its forms.
-    sizes = (2 * round(2 * case.first * 1.3**step / degree / 2) for step in count())
+    sizes = (2 * round(2 * case.first * 1.35**step / degree / 2) for step in count())
     for n in dict.fromkeys(next(sizes) for _ in range(20)):
         curve.append(
             timed(name, lambda n=n: conforming_peer.solve(case.grid(n), degree, case.given))
@@ -180,7 +182,10 @@ def main() -> None:
         by_wgocp(case, asked[0])
         ours = {a: timed(name, lambda a=a, case=case: by_wgocp(case, a)) for a in asked}
         limit = (1 if options.small else PATIENCE) * ours[asked[-1]][1]
-        curves = {k: peer_curve(name, k, asked[-1], limit) for k in (1, 2, 3, 4)}
+        curves = {}
+        for degree in (1, 2, 3, 4):  # Each is given up on once it has fallen behind another.
+            curves[degree] = peer_curve(name, degree, asked[-1], limit)
+            limit = min(limit, seconds_to(curves[degree], asked[-1]))
         for target in case.targets:
             error, seconds = ours[target]
             theirs, degree = min((seconds_to(c, max(target, error)), k) for k, c in curves.items())

@@ -16,12 +16,15 @@ import numpy as np
 from cases import CASES, bump, cube, square
 
 import wgocp
+import wgocp.assembly
 from wgocp.methods.check import Check
 
 SWEEP = np.logspace(-2, -6, 10)
 OPTIONS: dict[str, dict[str, Any]] = {
     "wgocp": {},
     "weak Galerkin": {"method": wgocp.WeakGalerkin()},
+    **{f"weak Galerkin {k}": {"method": wgocp.WeakGalerkin(degree=k)} for k in (2, 3, 4)},
+    **{f"state-adjoint {k}": {"method": wgocp.StateAdjoint(degree=k)} for k in (1, 2, 3, 4)},
     **{
         choice: {"method": wgocp.StateAdjoint(), "preconditioner": choice}
         for choice in ("direct", "multigrid")
@@ -30,8 +33,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 
 @contextmanager
-def timed(owner: type, name: str) -> Iterator[list[float]]:
-    """Collect the seconds of each call of a method."""
+def timed(owner: object, name: str) -> Iterator[list[float]]:
+    """Collect the seconds of each call of a method, or of a module's function."""
     method, seconds = getattr(owner, name), []
 
     def wrapper(*arguments: Any) -> Any:
@@ -59,10 +62,12 @@ def run(case: str, n: int, solver: str) -> dict[str, Any]:
         from peers import solve_by_peer
 
         return dict(zip(("cost", "outer"), solve_by_peer(problem, solver), strict=True))
-    with timed(Check, "__call__") as checks:
+    with timed(Check, "__call__") as checks, timed(wgocp.assembly, "estimate") as estimates:
         solution = wgocp.solve(problem, **OPTIONS[solver])
     facts = {
         "check": sum(checks),
+        "estimates": sum(estimates),
+        "estimate": solution.estimated_error["control"],
         "method": solution.method,
         "cost": solution.cost,
         "outer": solution.outer_iterations,

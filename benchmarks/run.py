@@ -67,11 +67,24 @@ def peers() -> Rows:
 
 
 def check() -> Rows:
-    """The time that the check adds, on one rank."""
-    yield "Case", "n", "Method", "Seconds", "Of them, the check", "Ratio to the rest"
-    for case, n in (("wide", 128), ("wide", 256), ("paper", 256), ("wide", 512), ("cube", 32)):
+    """What the check and the estimates add, as a part of the rest of the time, on one rank."""
+    yield "Case", "n", "Method", "Seconds", "Check", "Estimates"
+    sizes = {"wide": 256, "paper": 256, "cube": 24, "patch": 128, "20 heaters": 256}
+    for case, n in [("wide", 32), *sizes.items()]:
         run = measure(case, n)
-        yield case, n, run.method, run.seconds, run.check, run.check / (run.seconds - run.check)
+        rest = run.seconds - run.check - run.estimates
+        yield case, n, run.method, run.seconds, run.check / rest, run.estimates / rest
+
+
+def degrees() -> Rows:
+    """Each degree on wide contact, with about 66,000 unknowns, on one rank."""
+    yield "Method", "n", "Seconds", "Outer steps", "Iterations", "Estimated error of u", "GB"
+    for name, degree in [
+        *(("weak Galerkin", k) for k in (2, 3, 4)),
+        *(("state-adjoint", k) for k in (1, 2, 3, 4)),
+    ]:
+        run = measure("wide", n := 256 // degree, solver := f"{name} {degree}")
+        yield solver, n, run.seconds, run.outer, run.linear, run.estimate, run.gigabytes
 
 
 def conforming() -> Rows:
@@ -181,7 +194,7 @@ def rounding() -> Rows:
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers, check, conforming, poisson, controls),
+        *(peers, check, degrees, conforming, poisson, controls),
         *(scaling, variants, meshes, iterations, rounding),
     )
 }

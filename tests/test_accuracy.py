@@ -228,6 +228,17 @@ def test_a_control_of_zero_ends_the_search():
         assert wgocp.solve(problem, accuracy=1e-2).unknowns < 20_000
 
 
+@pytest.mark.serial
+def test_a_control_that_costs_nothing_switches_ever_more_sharply():
+    problem = wide_contact(
+        known.grid(8), beta=0, bounds=wgocp.Bounds(), control_bounds=wgocp.Bounds(-5, 8)
+    )
+    errors = [
+        level.estimated_error["control"] for level in wgocp.solve(problem, accuracy=0.07).levels
+    ]
+    assert len(errors) > 1 and errors == sorted(errors, reverse=True)
+
+
 def test_a_solver_refines_anew_for_each_beta():
     solver = wgocp.Solver(known.smooth(4).problem, accuracy=1e-3)
     first = solver.solve()

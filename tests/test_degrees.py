@@ -71,7 +71,7 @@ def test_a_plate_gains_its_orders(degree):
 
     plates = (
         wgocp.BiharmonicProblem(square(n), load=load, boundary=wgocp.Clamped("all"))
-        for n in (8, 16)
+        for n in (16, 32)
     )
     errors = [distance(wgocp.solve(plate, degree=degree).state, shape) for plate in plates]
     assert orders(*errors) == pytest.approx(degree + 1, abs=0.5)
@@ -108,7 +108,7 @@ def test_varying_data_keep_the_orders(method):
     def control(x):
         return -100 * np.sin(PI * x[1]) * x[0] * (1 - x[0]) ** 2 / (2 + x[0])
 
-    solutions = [wgocp.solve(with_every_term(n), method=method) for n in (6, 12)]
+    solutions = [wgocp.solve(with_every_term(n), method=method) for n in (12, 24)]
     errors = [
         [distance(s.state, lambda x: np.exp(x[0]) * np.cos(x[1])), distance(s.control, control)]
         for s in solutions
@@ -196,7 +196,8 @@ def test_a_target_that_jumps_inside_cells_is_integrated_closely():
         problem = ControlProblem(square(n), beta=1e-2, tracking=Tracking("all", step))
         return wgocp.solve(problem, method=StateAdjoint(degree=3)).evaluate([0.4, 0.5])
 
-    assert state(8) == pytest.approx(state(10), rel=2e-3)  # The second mesh follows the jump.
+    errors = [state(n) / state(10) - 1 for n in (7, 8, 9, 11)]  # Ten cells follow the jump.
+    assert np.mean(np.abs(errors)) < 5e-3  # The plain rule leaves 1.7%.
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,14 @@ def test_a_state_that_the_mesh_holds_exactly_has_no_error(level):
     assert solution.estimated_error["state"] < 1e-9
 
 
+def test_a_heater_that_stays_off_leaves_no_error():
+    problem = wide_contact(
+        known.grid(8), tracking=wgocp.Tracking("all", -1), control_bounds=wgocp.Bounds(0, 5)
+    )
+    for options in ({"method": StateAdjoint()}, {"accuracy": 1e-2}, {}):
+        assert max(wgocp.solve(problem, **options).estimated_error.values()) < 1e-2
+
+
 def test_a_failed_solve_has_no_estimates():
     with pytest.raises(wgocp.ConvergenceError) as caught:
         wgocp.solve(wide_contact(known.grid(8)), max_iterations=1)

@@ -13,6 +13,8 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.problem.problems import Problem
 
+_LOOSEST = 1e-3  # The greatest tolerance that a goal leads to.
+
 
 class Outcome(NamedTuple):
     """The end of a solve.
@@ -37,8 +39,14 @@ class Assembly:
         warnings: Reasons to doubt its results that are known before any solve.
     """
 
-    def __init__(self, problem: Problem, method: Method, options: SolverOptions) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, options: SolverOptions, goal: float = 0.0
+    ) -> None:
+        """Assemble it. The tolerance, which is for energies, may loosen to suit an error `goal`."""
         self.model = method.model(problem)
+        if self.model.controls.is_priced:  # Or else a small energy says little of the control.
+            tolerance = max(options.tolerance, min(goal**2 / 4, _LOOSEST))
+            options = replace(options, tolerance=tolerance)
         self._discretization = method.discretize(self.model, options)
         self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
 

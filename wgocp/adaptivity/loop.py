@@ -28,10 +28,9 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.problem.problems import Problem
 
 _FEWEST_CELLS = {2: 64, 3: 160}  # On fewer, the estimates can miss the whole solution.
-_AIM = 0.85  # Of the accuracy. A level that just misses it would cost another.
+_AIM = 0.8  # Of the accuracy. A level that just misses it would cost another.
 _STRIDE = 4.5  # The most that one level tries to gain.
 _RATE = 2  # The order in h that is expected of the cells with most error, which are seldom smooth.
-_LOOSEST = 1e-3  # The greatest tolerance of a solve.
 _SMALL = 3000  # A first mesh with fewer unknowns will hardly be the last, and is solved on roughly.
 _LEAST_GROWTH = 1.1  # Under a limit, a mesh that cannot grow by this factor is the last.
 _MOST_LEVELS = 40
@@ -120,7 +119,7 @@ class Adaptivity:
                 method = higher
             else:
                 domain, descent = self._refine(last, error / goal)
-        assembly = Assembly(replace(problem, mesh=domain), method, self._options(goal))
+        assembly = Assembly(replace(problem, mesh=domain), method, self.options, goal)
         return assembly.solve(None, transfer(last, assembly.model, descent), self.show), method
 
     def _first(
@@ -128,7 +127,7 @@ class Adaptivity:
     ) -> Outcome:
         is_small = choice.unknowns(domain.mesh, method.degree or 2) < _SMALL
         goal = 1.0 if is_small else self.accuracy
-        assembly = Assembly(replace(problem, mesh=domain), method, self._options(goal))
+        assembly = Assembly(replace(problem, mesh=domain), method, self.options, goal)
         model, guess = assembly.model, None
         if start is not None:
             guess = Start(interpolate_state(model.spaces, start))
@@ -138,12 +137,6 @@ class Adaptivity:
             contact = ((state >= upper).astype(np.int8) - (state <= lower)) * (guess is not None)
             guess = Start(state, np.zeros(len(model.controls.x)), contact, np.inf)
         return assembly.solve(None, guess, self.show)
-
-    def _options(self, goal: float) -> SolverOptions:
-        """Return the options with a tolerance, which is one on energies, that suits an error."""
-        return replace(
-            self.options, tolerance=max(self.options.tolerance, min(goal**2 / 4, _LOOSEST))
-        )
 
     def _limit(self, mesh: Mesh, degree: int) -> int:
         return min(self.max_unknowns, choice.affordable(mesh, degree))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import Array, dot, global_sum
+from wgocp.core.arrays import Array, dot, global_any, global_sum
+from wgocp.core.matrices import diagonal_of
 from wgocp.estimates.cells import Cells
 from wgocp.estimates.controls import ControlError, Surroundings, control_errors
 from wgocp.estimates.fields import examine
@@ -31,6 +32,7 @@ _OF_BENDS = 2  # The bend of the boundary at a cell, over the cell's sliver.
 _OF_FORCES = 0.4  # The error of the rule in a cell, over what `rule_error` makes of it.
 _IN_STEP = 1e-3  # The share of pairs of cells whose quadrature errors add up.
 _ROUNDING = 1e-11  # A field whose variation is below this part of its scale is flat, or zero.
+_NOISE = 1e-6  # Of the targets, in a state that is zero.
 _LEAST_COST = 0.05  # The exact cost is taken to be at least this part of the computed one.
 
 
@@ -78,10 +80,14 @@ class _Estimator:
         self._fields = fields = examine(model, self._cells, result, beta)
         self._excess, gap = model.overshoot.by_cell(fields.y)
         self._weight = tracking_density(model, self._cells)
+        is_off = not global_any(self._comm, result.control) and global_any(
+            self._comm, result.control_contact
+        )
         around = Surroundings(
             adjoint=fields.p,
             state_error=np.sqrt(fields.state.square),
-            adjoint_error=_OF_ADJOINT[spaces.dim] * np.sqrt(fields.adjoint.square),
+            # Beside a control of zero, any doubt would count as 100%.
+            adjoint_error=_OF_ADJOINT[spaces.dim] * np.sqrt(fields.adjoint.square) * (not is_off),
             adjoint_jump=np.sqrt(fields.jump),
             weight=self._weight,
             compliance=fields.residuals.compliance,
@@ -100,12 +106,16 @@ class _Estimator:
         means = self._cells.reference.mass.sum(axis=0) @ fields.y
         centred = fields.y - dot(self._comm, self._volumes, means) / self._sum(self._volumes)
         variance = dot(self._comm, self._volumes, self._cells.mean(centred, centred))
+        if is_off:  # The solver's noise in a state of zero is no error of the mesh.
+            misfit = sum(cost for name, cost in result.costs.items() if name in model.tracked)
+            stiffness = sum(self._sum(abs(diagonal_of(each))) for each in model.hessians_in_state())
+            self._square += _NOISE**2 * _ratio(misfit, stiffness) * self._sum(self._volumes)
         self._variation = min(self._square, 4 * variance)
         self._is_flat = variance <= _ROUNDING**2 * self._square
 
     def estimate(self) -> Estimate:
         fields, volumes, found = self._fields, self._volumes, self._result.nonconformity
-        control, size = self._worst_kind()
+        (control, size), cost = self._worst_kind(), abs(sum(self._result.costs.values()))
         local, damping = _ratio(control.square, size), self._damping()
         # Where sources or boundary values drive the state, its load may far exceed the control.
         load = _ratio(self._energy**2, self._variation) if control.kind == "region" else 0.0
@@ -150,7 +160,6 @@ class _Estimator:
         share = math.sqrt(size * (1 + self._sum(of_control)) / load) if load else np.inf
         of_state = _ratio(of_state, self._square + self._sum(of_state))
         of_control = of_control / (1 + self._sum(local if found is not None else of_control))
-        cost = abs(sum(self._result.costs.values()))
         least = max(cost - cost_error, _LEAST_COST * cost)
         errors = {
             "state": math.sqrt(self._sum(of_state)),
@@ -169,7 +178,7 @@ class _Estimator:
         kinds = []
         for kind in KINDS:
             if same := [each for each in self._controls if each.kind == kind]:
-                total = ControlError(kind, *np.sum([each[1:] for each in same], axis=0))
+                total = ControlError(kind, *map(sum, list(zip(*same, strict=True))[1:]))
                 # At the corners of a polygon, u differs from that of the curve that it stands for.
                 total = total._replace(
                     square=total.square + (_OF_BENDS * self._slivers) ** 2 * total.size
@@ -182,7 +191,7 @@ class _Estimator:
         """Return the share of a control that an error from afar moves, given its integral."""
         measure, pinned, margin = map(self._sum, (control.measure, control.pinned, control.margin))
         push = math.sqrt(square / measure) * pinned
-        return 1 - pinned / measure * (1 - min(push / margin, 1) ** 2 if margin else 0.0)
+        return max(1 - pinned / measure * (1 - min(push / margin, 1) ** 2 if margin else 0.0), 0.0)
 
     def _damping(self) -> float:
         """Return the share of the controls' own cost in the reduced Hessian, along themselves."""

@@ -58,6 +58,7 @@ class Controls(ABC):
         measures: That of its absolute value.
         cell_starts: Where each run of unknowns begins that are the coefficients in one cell. Any
             other unknown is a run of its own.
+        is_priced: Whether each costs something.
         budgeted: The controls that have a budget.
         lifting: The matrix L, unless no control is a Dirichlet value.
     """
@@ -68,6 +69,7 @@ class Controls(ABC):
     integrals: Array
     measures: Array
     cell_starts: npt.NDArray
+    is_priced: bool
     budgeted: Sequence[Actuator] = ()
     lifting: PETSc.Mat | None = None
 
@@ -102,6 +104,7 @@ class Controls(ABC):
 
     def require_price(self, curvature: Array) -> None:
         """Refuse an unknown that costs nothing, by the Hessian's diagonal, and has no limit."""
+        self.is_priced = not global_any(self._comm, curvature == 0)
         free = (curvature == 0) & ~np.isfinite(self.bounds).all(axis=0)
         for name, part in zip(self.labels, self.parts, strict=True):
             if where := self._spaces.name_one(self.x[part][free[part]]):

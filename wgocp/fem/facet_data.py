@@ -99,7 +99,7 @@ def barycentric_gradients(corners: Array) -> Array:
     else:
         gradients = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     gradients /= np.einsum("cd,cd->c", gradients[:, 0], edges[:, 0])[:, None, None]
-    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+    return np.concatenate([-np.einsum("cad->cd", gradients)[:, None], gradients], axis=1)
 
 
 def sample_on_facets(

@@ -14,15 +14,15 @@ from wgocp.fem.spaces import Spaces
 from wgocp.geometry.samples import SIMPLICES, barycentric, interior_rule, lattice
 from wgocp.meshes.refine import reference_children
 
-_HALVINGS = {2: 2, 3: 1}  # Of the edges of a rough cell, by dimension.
-_ROUGH = 1e-4  # The part of a datum's variance that no polynomial has, from which a cell is rough.
+_HALVINGS = {2: 3, 3: 1}  # Of the edges of a rough cell, by dimension.
+_ROUGH = 1e-3  # The part of a datum's variance that no polynomial has, from which a cell is rough.
 _ROUNDING = 1e-10
-_CHUNK = 2**12  # Cells at a time.
+_CHUNK = 2**10  # Cells at a time.
 
 
 def remainder(spaces: Spaces) -> float:
     """Return the part of the rule's error at a jump that `with_true_moments` leaves."""
-    return 2.0 ** -_HALVINGS[spaces.dim] if spaces.degree > 2 else 1.0
+    return min(3 * 2.0 ** -_HALVINGS[spaces.dim], 1) if spaces.degree > 2 else 1.0
 
 
 def rule_error(spaces: Spaces, values: Array) -> Array:
