@@ -5,11 +5,11 @@ form cache, and ours take in every level and every estimate. Run nothing else me
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import cache
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,8 +32,7 @@ from wgocp.problem.shapes import Everywhere
 
 import point_example  # isort: skip  # Importing `cases` has put the demos on the path.
 
-PATIENCE = 12  # The peer is given up on at this many times our time.
-POINTS = 60_000  # The most points of a rule that are drawn to measure an error.
+POINTS = 30_000  # The most points of a rule that are drawn to measure an error.
 
 
 class Case(NamedTuple):
@@ -41,6 +40,7 @@ class Case(NamedTuple):
 
     Attributes:
         control: The exact one, if it has a closed form.
+        patience: The peer is given up on at this many times our time.
     """
 
     title: str
@@ -49,6 +49,7 @@ class Case(NamedTuple):
     first: int
     targets: tuple[float, ...]
     control: Callable[[np.ndarray], np.ndarray] | None = None
+    patience: float = 10.5
 
 
 def square(n: int, low: float = 0, high: float = 1) -> mesh.Mesh:
@@ -86,6 +87,7 @@ CASES = {
         8,
         (2e-3,),
         lambda x: paper_example.exact_control(x, 0),
+        patience=6,
     ),
     "ell": Case("An L with a cap", ell, Statement(1e-4, level(0.5), level(1)), 8, (2e-3,)),
     "cube": Case(
@@ -135,19 +137,21 @@ def reference(name: str) -> Callable[[fem.Function], float]:
 def timed(name: str, solve: Callable[[], fem.Function]) -> tuple[float, float]:
     """Return the error and the seconds, which are the best of three runs if those are short."""
     seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < 3:
+    while len(seconds) < 3 and sum(seconds) < 2:
         started = time.perf_counter()
         control = solve()
         seconds.append(time.perf_counter() - started)
-    return reference(name)(control), min(seconds)
+    error = reference(name)(control)
+    print(f"{name}: {error:.2e} in {min(seconds):.3g} s", file=sys.stderr, flush=True)
+    return error, min(seconds)
 
 
 def peer_curve(name: str, degree: int, target: float, limit: float) -> list[tuple[float, float]]:
-    """Refine by about a third at a time, until the error or the time is reached."""
+    """Refine until the error or the time is reached, about doubling the time at each step."""
     case, curve = CASES[name], []
-    conforming_peer.solve(case.grid(4), degree, case.given)  # This compiles its forms.
-    sizes = (2 * round(2 * case.first * 1.35**step / degree / 2) for step in count())
-    for n in dict.fromkeys(next(sizes) for _ in range(20)):
+    dim = conforming_peer.solve(case.grid(4), degree, case.given).function_space.mesh.topology.dim
+    nodes, growth, unit = (24, 1.3, 2) if dim == 2 else (9, 1.15, 1)  # That has compiled its forms.
+    for n in sorted({unit * round(nodes * growth**step / degree / unit) for step in range(20)}):
         curve.append(
             timed(name, lambda n=n: conforming_peer.solve(case.grid(n), degree, case.given))
         )
@@ -181,7 +185,7 @@ def main() -> None:
         )
         by_wgocp(case, asked[0])
         ours = {a: timed(name, lambda a=a, case=case: by_wgocp(case, a)) for a in asked}
-        limit = (1 if options.small else PATIENCE) * ours[asked[-1]][1]
+        limit = (1 if options.small else case.patience) * ours[asked[-1]][1]
         curves = {}
         for degree in (1, 2, 3, 4):  # Each is given up on once it has fallen behind another.
             curves[degree] = peer_curve(name, degree, asked[-1], limit)

@@ -200,8 +200,11 @@ def patch(n, comm=WORLD):
     )
 
 
-def plate(n, comm=WORLD):
-    """A clamped disc under a uniform load, which lies flat on a ceiling within r = 0.2."""
+def pressed_disc():
+    """A clamped disc under a uniform load, which lies flat on a ceiling within r = 0.2.
+
+    Returns its deflection with −Δ of that, as a function of x, and the force of the ceiling.
+    """
 
     def radial(r):
         """Values, slopes and curvatures of four biharmonic functions, and last of r⁴/64."""
@@ -222,6 +225,11 @@ def plate(n, comm=WORLD):
         y, slope, curvature = factors @ radial(r)
         return y, -curvature - slope / r
 
+    return fields, 8 * PI * factors[0]
+
+
+def plate(n, comm=WORLD):
+    fields, _ = pressed_disc()
     ceiling = Bounds(upper=fields(np.zeros((3, 1)))[0][0])
     mesh = wgocp.disc([0, 0], 1, 2 / n, comm=comm)
     problem = wgocp.BiharmonicProblem(mesh, load=1.0, bounds=ceiling, boundary=wgocp.Clamped("all"))

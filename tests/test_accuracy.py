@@ -42,6 +42,9 @@ EXAMPLES = Path(wgocp.__file__).parent / "examples"
 
 def assert_delivered(solution, given, accuracy):
     true, estimated = known.true_errors(solution, given), solution.estimated_error
+    print(
+        f"{accuracy:g} asked for, {true['control']:.1e} delivered with {solution.unknowns} unknowns"
+    )
     assert solution.accuracy_reached and solution.converged and len(solution.levels) > 1
     assert max(estimated["state"], estimated["control"]) <= accuracy
     assert accuracy / 10 < max(true["state"], true["control"]) < 1.5 * accuracy

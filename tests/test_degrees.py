@@ -55,6 +55,7 @@ def test_the_orders_of_each_degree(method, dim, sizes):
     for known in (smooth(n, dim) for n in sizes):
         solution = wgocp.solve(known.problem, method=method)
         errors.append([true_errors(solution, known)[name] for name in ("state", "control")])
+    print(named(method), dim, orders(*errors, sizes[1] / sizes[0]).round(1))
     assert (solution.method, solution.degree) == (method.name, method.degree)
     assert solution.unknowns == (method.degree * sizes[1] + 1) ** dim
     assert orders(*errors, sizes[1] / sizes[0]) == pytest.approx(ORDERS[method], abs=0.45)

@@ -30,6 +30,7 @@ RUNS = [
 def assert_sharp(solution, case):
     for name, true in known.true_errors(solution, case).items():
         ratio = solution.estimated_error[name] / true
+        print(f"{name}: {true:.1e}, estimated {ratio:.2g} times that")
         assert 1 / 3 < ratio < (5 if name == "control" else np.inf), name
 
 

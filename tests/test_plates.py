@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from grids import ell, regular, square
+from known import pressed_disc
 from problems import coarse_meshes
 from reference import assert_converges, difference, error
 
@@ -50,23 +51,10 @@ def test_two_clamped_and_two_supported_edges():
 
 
 def test_a_clamped_disc_pressed_against_a_ceiling(comm):
-    def radial(r):
-        """Values, slopes and curvatures of four biharmonic functions, and last of r⁴/64."""
-        log = np.log(r)
-        return np.array(
-            [
-                [r**2 * log, r**2, log, r**0, r**4 / 64],
-                [2 * r * log + r, 2 * r, 1 / r, 0 * r, r**3 / 16],
-                [2 * log + 3, 2 * r**0, -(r**-2), 0 * r, 3 * r**2 / 16],
-            ]
-        )
-
-    touching = 0.2
-    conditions = np.vstack([radial(1.0)[:2], radial(touching)[1:]])
-    factors = np.append(np.linalg.solve(conditions[:, :4], -conditions[:, 4]), 1)
+    fields, force = pressed_disc()
 
     def exact(x):
-        return factors @ radial(np.maximum(np.hypot(*x), touching))[0]
+        return fields(x)[0]
 
     ceiling, errors, forces = wgocp.Bounds(upper=exact([0.0, 0.0])), [], []
     for k in (0, 1):
@@ -78,7 +66,7 @@ def test_a_clamped_disc_pressed_against_a_ceiling(comm):
         forces.append(comm.allreduce(plate.multiplier.x.array[:owned].sum()))
         errors.append(error(plate.state, exact))
     assert_converges(errors, 1.8, 2.6, 1.5e-3)
-    assert_converges(abs(np.divide(forces, 8 * np.pi * factors[0]) - 1), 1.5, 2.5, 0.01)
+    assert_converges(abs(np.divide(forces, force) - 1), 1.5, 2.5, 0.01)
 
 
 @pytest.mark.parametrize("method", [WG, IP])

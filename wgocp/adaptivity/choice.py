@@ -18,7 +18,7 @@ _HIGH_ACCURACY = 1e-3  # Below this, degree 4 beats degree 3 in 2D.
 _RESERVE = 0.8  # The part of the job's memory that a level may plan to take.
 _LIBRARIES = 2e8  # Bytes for each rank.
 _BYTES = {2: (8e3, 8e3, 1.2e4, 1.4e4), 3: (2e4, 2e4, 4e4, 5e4)}
-"""By dimension and degree, what a solve may take for each unknown: half as much again as measured."""
+"""By dimension and degree, what a solve may take for each unknown, with a margin of a third."""
 
 
 def choose(

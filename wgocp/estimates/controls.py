@@ -79,47 +79,53 @@ def control_errors(
     model: Model, cells: Cells, result: Result, beta: float, around: Surroundings
 ) -> Iterator[ControlError]:
     """Yield the local errors of each control. Collective."""
-    controls, spaces, extra = model.controls, model.spaces, model.extra_hessian.get((1, 1))
-    is_free, forces = result.control_contact == 0, result.control_multiplier
-    means = np.trace(spaces.control_basis.mass) * controls.measures
-    added = np.zeros(len(means)) if extra is None else abs(diagonal_of(extra)) / means
+    controls, extra = model.controls, model.extra_hessian.get((1, 1))
+    masses = np.trace(model.spaces.control_basis.mass) * controls.measures
+    added = np.zeros(len(masses)) if extra is None else abs(diagonal_of(extra)) / masses  # To β.
     if isinstance(controls, NamedControls):
-        rows = zip(
-            *map(controls.at_samples, (result.control, is_free, added, forces / controls.measures)),
-            strict=True,
-        )
-        for each, (u, free, more, pushes) in zip(controls.actuators, rows, strict=True):
-            samples, kind = each.samples, each.control.kind
-            price = beta if each.beta is None else each.beta
-            if isinstance(each, CellActuator):
-                slope = price * (u - each.target) + cells.at(around.adjoint, samples)
-                if each.control.budget is not None or model.extra_cost is not None:
-                    own = each.fit(samples, slope * samples.weights, forces[each.unknowns])
-                    slope -= each.own_basis(samples) @ own
-            else:
-                slope = pushes
-            near = Surroundings(*(values[..., samples.cells] for values in around))
-            if kind != "region":  # What counts is the distance from the bound along the wall.
-                near = near._replace(gap=np.minimum(near.gap, _gap(model, cells, result, samples)))
-            table = _densities(
-                kind,
-                near,
-                u,
-                free if not each.control.uniform else 1.0 * (free != 0),
-                slope,
-                price + abs(more),
-                each.limits,
-            )
-            if each.control.uniform:
-                table[4:7] = [0 * u] * 3
-            elif kind == "dirichlet":
-                table[4:7] = [values * free for values in table[4:7]]
-            sums = (
-                np.bincount(samples.cells, v * samples.weights, spaces.owned_cells) for v in table
-            )
-            yield ControlError(kind, *(values.astype(float) for values in sums))
-        return
+        yield from _of_listed(model, controls, cells, result, beta, added, around)
+    else:
+        yield _of_default(model, cells, result, beta, added, around)
 
+
+def _of_listed(
+    model: Model,
+    controls: NamedControls,
+    cells: Cells,
+    result: Result,
+    beta: float,
+    added: Array,
+    around: Surroundings,
+) -> Iterator[ControlError]:
+    forces, count = result.control_multiplier, model.spaces.owned_cells
+    vectors = (result.control, result.control_contact == 0, added, forces / controls.measures)
+    rows = zip(controls.actuators, *map(controls.at_samples, vectors), strict=True)
+    for each, u, free, more, slope in rows:
+        samples, kind = each.samples, each.control.kind
+        price = beta if each.beta is None else each.beta
+        if isinstance(each, CellActuator):
+            slope = price * (u - each.target) + cells.at(around.adjoint, samples)
+            if each.control.budget is not None or model.extra_cost is not None:
+                own = each.fit(samples, slope * samples.weights, forces[each.unknowns])
+                slope -= each.own_basis(samples) @ own
+        near = Surroundings(*(values[..., samples.cells] for values in around))
+        if kind != "region":  # What counts is the distance from the bound along the wall.
+            near = near._replace(gap=np.minimum(near.gap, _gap(model, cells, result, samples)))
+        free = 1.0 * (free != 0) if each.control.uniform else free
+        error = _densities(kind, near, u, free, slope, price + abs(more), each.limits)
+        if not isinstance(each, CellActuator):  # One number has no local error, nor has a bound.
+            share = 0.0 if each.control.uniform else free
+            error = error._replace(
+                square=share * error.square, state=share * error.state, cost=share * error.cost
+            )
+        sums = (np.bincount(samples.cells, values * samples.weights, count) for values in error[1:])
+        yield ControlError(kind, *(values.astype(float) for values in sums))
+
+
+def _of_default(
+    model: Model, cells: Cells, result: Result, beta: float, added: Array, around: Surroundings
+) -> ControlError:
+    spaces, is_free, forces = model.spaces, result.control_contact == 0, result.control_multiplier
     default, basis, reference = model.default_control, spaces.control_basis, cells.reference
 
     def at_points(coefficients: npt.NDArray) -> Array:
@@ -138,8 +144,8 @@ def control_errors(
     table = _densities(
         "region", around, u, at_points(is_free), slope, price + at_points(added), limits
     )
-    means = (reference.weights @ v if v.ndim == 2 and len(v) > 1 else v.ravel() for v in table)
-    yield ControlError("region", *(values * spaces.volumes for values in means))
+    means = (reference.weights @ v if v.ndim == 2 and len(v) > 1 else v.ravel() for v in table[1:])
+    return ControlError("region", *(values * spaces.volumes for values in means))
 
 
 def _gap(model: Model, cells: Cells, result: Result, samples: Samples) -> Array:
@@ -152,7 +158,7 @@ def _gap(model: Model, cells: Cells, result: Result, samples: Samples) -> Array:
 
 def _densities(
     kind: Kind, near: Surroundings, u: Array, free: Array, slope: Array, price: Array, limits: tuple
-) -> list[Array]:
+) -> ControlError:
     """Return the integrands of a `ControlError`."""
     depth = 1.0 if kind == "region" else near.length  # Of the layer in which a control acts.
     gain = 1.0 if kind == "dirichlet" else near.compliance / depth  # Of the state.
@@ -173,13 +179,14 @@ def _densities(
     square = np.minimum(square, ((near.state_error + near.gap) / gain) ** 2)
     cost = np.maximum(curvature * square / 2, abs(slope) * np.sqrt(square) / 2)
     pinned = 1 - np.clip(free, 0, 1)
-    return [
-        u**2,
-        np.ones(near.length.shape),
-        pinned,
-        pinned * abs(aim),
-        square,
-        square * gain**2 * depth,
-        cost,
-        price * u**2,
-    ]
+    return ControlError(
+        kind,
+        size=u**2,
+        measure=np.ones(near.length.shape),
+        pinned=pinned,
+        margin=pinned * abs(aim),
+        square=square,
+        state=square * gain**2 * depth,
+        cost=cost,
+        energy=price * u**2,
+    )

@@ -6,6 +6,7 @@ norm, as in the method of dual weighted residuals. The factors are fitted to kno
 """
 
 import math
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -114,59 +115,80 @@ class _Estimator:
         self._is_flat = variance <= _ROUNDING**2 * self._square
 
     def estimate(self) -> Estimate:
-        fields, volumes, found = self._fields, self._volumes, self._result.nonconformity
-        (control, size), cost = self._worst_kind(), abs(sum(self._result.costs.values()))
-        local, damping = _ratio(control.square, size), self._damping()
+        control, size = self._worst_kind()
+        local, far = _ratio(control.square, size), self._pollution()
         # Where sources or boundary values drive the state, its load may far exceed the control.
         load = _ratio(self._energy**2, self._variation) if control.kind == "region" else 0.0
         leverage = math.sqrt(max(_ratio(load, size), 1))
-        far = self._pollution()
-        apart, cost_error = np.zeros(len(volumes)), far.cost
-        if found is not None:
-            e = self._model.spaces.in_cells(found.state)
-            apart, cost_error = volumes * self._cells.mean(e, e), cost_error + found.cost
         in_state, in_control = self._of_rough_targets()
 
-        # The control has to undo an error of the state as far as tracking or a bound holds that.
-        is_held = self._sum(self._force) > 0 or any(
-            t.dim < self._model.spaces.dim for t in self._model.tracked.values()
-        )
-        undone = (1.0 if is_held else 1 - damping) * (leverage - 1)
-        kept = 1.0 if self._model.controls.actuators else damping
-        shared = far.lasting + kept * (far.own + far.cross) + undone * (far.lasting + far.own)
-        afar = shared * self._sum(shared) + _ratio(apart, self._variation) + in_control
-        if found is not None:
-            drift, basis = (
-                self._model.spaces.in_cells(found.drift),
-                self._model.spaces.control_basis,
-            )
-            afar += undone**2 * _ratio(volumes * self._cells.mean(drift, drift), self._variation)
-            change = found.control.reshape(len(volumes), basis.size)
-            afar += _ratio(volumes * (change @ basis.mass * change).sum(axis=1), size)
+        afar = self._control_from_afar(far, leverage, size) + in_control
         free = self._free_share(control, size * self._sum(afar))
         of_control = local + free * afar
-
-        shared = far.lasting + (1 - free * (1 - kept)) * (far.own + far.cross)
-        spread = max(damping, _LEAST_DAMPING) * (1 + self._model.spaces.control_basis.degree / 2)
-        shared += spread * local / (1 + self._sum(local)) / leverage
-        of_state = volumes * (_OF_STATE**2 * fields.state.square + self._excess**2 / 4)
-        of_state += sum(each.state for each in self._controls) + apart + in_state
-        of_state += shared * self._sum(shared) * self._variation
-        cost_error += sum(self._sum(each.cost) for each in self._controls)
-        cost_error += dot(self._comm, self._force, self._excess)
-        cost_error += tracking_rule_error(self._model, self._cells, fields.y)
+        of_state = (
+            self._state_error(far, free, local / (1 + self._sum(local)) / leverage) + in_state
+        )
+        share = math.sqrt(size * (1 + self._sum(of_control)) / load) if load else np.inf
 
         # The exact fields have the norm of what the mesh holds of them, and of what it does not.
-        share = math.sqrt(size * (1 + self._sum(of_control)) / load) if load else np.inf
+        missing = of_control if self._result.nonconformity is None else local
+        of_control = of_control / (1 + self._sum(missing))
         of_state = _ratio(of_state, self._square + self._sum(of_state))
-        of_control = of_control / (1 + self._sum(local if found is not None else of_control))
-        least = max(cost - cost_error, _LEAST_COST * cost)
         errors = {
             "state": math.sqrt(self._sum(of_state)),
             "control": math.sqrt(self._sum(of_control)),
-            "cost": cost_error / least if least else float(cost_error > 0),
+            "cost": self._cost_error(far),
         }
         return Estimate(errors, np.array([of_state, of_control]), share)
+
+    def _control_from_afar(self, far: _Pollution, leverage: float, size: float) -> Array:
+        """Return the squared relative error that pollution would leave in a free control."""
+        spaces, found = self._model.spaces, self._result.nonconformity
+        # The control has to undo an error of the state as far as tracking or a bound holds that.
+        on_thin_sets = any(each.dim < spaces.dim for each in self._model.tracked.values())
+        is_held = on_thin_sets or self._sum(self._force) > 0
+        undone = (1.0 if is_held else 1 - self._damping) * (leverage - 1)
+        shared = far.lasting + self._kept * (far.own + far.cross) + undone * (far.lasting + far.own)
+        square = shared * self._sum(shared)
+        if found is not None:
+            square += _ratio(self._apart + undone**2 * self._squares(found.drift), self._variation)
+            change = found.control.reshape(-1, spaces.control_basis.size)
+            means = (change @ spaces.control_basis.mass * change).sum(axis=1)
+            square += _ratio(self._volumes * means, size)
+        return square
+
+    def _state_error(self, far: _Pollution, free: float, of_control: Array) -> Array:
+        """Return the squared error of the state, given the control's and the share that is free."""
+        richness = 1 + self._model.spaces.control_basis.degree / 2
+        shared = far.lasting + (1 - free * (1 - self._kept)) * (far.own + far.cross)
+        shared += max(self._damping, _LEAST_DAMPING) * richness * of_control
+        square = self._volumes * (_OF_STATE**2 * self._fields.state.square + self._excess**2 / 4)
+        square += sum(each.state for each in self._controls) + self._apart
+        return square + shared * self._sum(shared) * self._variation
+
+    def _cost_error(self, far: _Pollution) -> float:
+        found, cost = self._result.nonconformity, abs(sum(self._result.costs.values()))
+        error = far.cost + (0.0 if found is None else found.cost)
+        error += sum(self._sum(each.cost) for each in self._controls)
+        error += dot(self._comm, self._force, self._excess)
+        error += tracking_rule_error(self._model, self._cells, self._fields.y)
+        least = max(cost - error, _LEAST_COST * cost)
+        return error / least if least else float(error > 0)
+
+    @cached_property
+    def _apart(self) -> Array:
+        """The squared error of the state that the method's own check has found."""
+        found = self._result.nonconformity
+        return 0 * self._volumes if found is None else self._squares(found.state)
+
+    @property
+    def _kept(self) -> float:
+        """The share of the pollution that a free control leaves. Listed ones reach too little."""
+        return 1.0 if self._model.controls.actuators else self._damping
+
+    def _squares(self, nodal: Array) -> Array:
+        values = self._model.spaces.in_cells(nodal)
+        return self._volumes * self._cells.mean(values, values)
 
     def _worst_kind(self) -> tuple[ControlError, float]:
         """Return the sum of the controls of one kind, and ∫ u² with a floor above rounding.
@@ -178,7 +200,9 @@ class _Estimator:
         kinds = []
         for kind in KINDS:
             if same := [each for each in self._controls if each.kind == kind]:
-                total = ControlError(kind, *map(sum, list(zip(*same, strict=True))[1:]))
+                total = ControlError(
+                    kind, *(reduce(np.add, v) for v in list(zip(*same, strict=True))[1:])
+                )
                 # At the corners of a polygon, u differs from that of the curve that it stands for.
                 total = total._replace(
                     square=total.square + (_OF_BENDS * self._slivers) ** 2 * total.size
@@ -193,8 +217,9 @@ class _Estimator:
         push = math.sqrt(square / measure) * pinned
         return max(1 - pinned / measure * (1 - min(push / margin, 1) ** 2 if margin else 0.0), 0.0)
 
+    @cached_property
     def _damping(self) -> float:
-        """Return the share of the controls' own cost in the reduced Hessian, along themselves."""
+        """The share of the controls' own cost in the reduced Hessian, along themselves."""
         response, size = self._variation, sum(self._sum(each.size) for each in self._controls)
         compliance = _ratio(self._variation, self._energy)  # Rayleigh quotients tell its scale.
         if not self._model.controls.actuators:
