@@ -97,6 +97,7 @@ CASES = {
         3,
         (0.1,),
         lambda x: point_example.exact(x, 3, cap=0.5)[1],
+        patience=3,
     ),
 }
 

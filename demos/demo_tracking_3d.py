@@ -4,6 +4,8 @@ The state should be warm on an inner panel, cold along a helix and as given at t
 the bounds −0.6 ≤ y ≤ 0.7. The panel is a set of tagged facets, as it would be in a Gmsh mesh.
 """
 
+import warnings
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -26,7 +28,9 @@ def helix(t: npt.NDArray) -> npt.NDArray:
 
 
 demo = Demo(__file__, __doc__)
-n = demo.choose(8, 16, 24)  # A multiple of four, so that the panel follows the mesh.
+n = demo.choose(8, 24, 32)  # A multiple of four, so that the panel follows the mesh.
+if n == 8:  # That is a trial of the script, with an error of over 10%.
+    warnings.filterwarnings("ignore", "The mesh is too coarse")
 
 mesh = wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n]).mesh
 tags = meshtags(mesh, 2, locate_entities(mesh, 2, on_panel), 1)

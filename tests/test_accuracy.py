@@ -107,6 +107,18 @@ def test_any_mesh_will_do(dim):
     assert known.true_errors(solution, given)["control"] < 1.5 * solution.accuracy
 
 
+def test_a_point_that_presses_on_a_bound_gets_a_vertex(comm):
+    """The state there is bound to the cap, so the cost is at least that of a miss by ½."""
+    solution, alone = (
+        wgocp.solve(known.point_example.problem(known.grid(8, comm=c), cap=0.5), accuracy=1e-2)
+        for c in (comm, MPI.COMM_SELF)
+    )
+    vertices, point = solution.problem.mesh.mesh.geometry.x[:, :2], known.point_example.POINT[:2]
+    assert comm.allreduce((vertices == point).all(axis=1).any(), MPI.LOR)
+    assert solution.evaluate(point) == pytest.approx(0.5, abs=1e-6) and solution.cost > 0.125
+    assert solution.unknowns == alone.unknowns and solution.cost == pytest.approx(alone.cost)
+
+
 def test_a_mesh_that_is_fine_already_goes_to_weak_galerkin(monkeypatch):
     monkeypatch.setattr("wgocp.adaptivity.choice._FINE", {2: 1000})
     solution = wgocp.solve(known.smooth(32).problem, accuracy=0.05)

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from wgocp.adaptivity import choice
 from wgocp.adaptivity.marking import halvings
+from wgocp.adaptivity.pinning import pin, pressing_points
 from wgocp.adaptivity.transfer import transfer
 from wgocp.assembly import Assembly, Outcome
 from wgocp.core.checks import positive_number
@@ -170,6 +171,7 @@ class Adaptivity:
             finer = adapt(spaces.ghosted, times)
             count = choice.unknowns(finer[0].mesh, spaces.degree)
             if count <= limit:
+                pin(finer[0], pressing_points(last))
                 return finer
             # The cells around those that were marked have taken more than was left for them.
             planned = spaces.comm.allreduce(float((2.0**times).sum())) / cells

@@ -23,7 +23,7 @@ class Descent(NamedTuple):
     Attributes:
         ancestors: The global number of the coarse cell that holds each.
         mixes: The barycentric coordinates in that cell of its vertices, one vertex to a row. They
-            are exact, and disregard any move onto a curved boundary.
+            disregard any move onto a curved boundary or a tracked point.
     """
 
     ancestors: npt.NDArray
