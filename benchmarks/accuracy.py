@@ -206,7 +206,8 @@ def main() -> None:
             style = {"color": str(0.8 - 0.18 * degree), "marker": ".", "label": f"peer, P{degree}"}
             axes.loglog(*np.transpose(curve)[::-1], linewidth=1, **style)
         axes.loglog(*np.transpose(list(ours.values()))[::-1], "o-", color="#b2182b", label="wgocp")
-        axes.set(title=case.title, xlabel="seconds")
+        axes.set_title(case.title, fontsize=10)
+        axes.set_xlabel("seconds")
     figure.axes[0].set_ylabel("error of the control")
     figure.axes[0].legend(frameon=False, fontsize=8)
     figure.savefig(options.out / "accuracy.png", dpi=130)

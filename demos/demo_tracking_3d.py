@@ -28,7 +28,7 @@ def helix(t: npt.NDArray) -> npt.NDArray:
 
 
 demo = Demo(__file__, __doc__)
-n = demo.choose(8, 24, 32)  # A multiple of four, so that the panel follows the mesh.
+n = demo.choose(8, 16, 24)  # A multiple of four, so that the panel follows the mesh.
 if n == 8:  # That is a trial of the script, with an error of over 10%.
     warnings.filterwarnings("ignore", "The mesh is too coarse")
 

@@ -101,6 +101,7 @@ def test_a_state_that_the_mesh_holds_exactly_has_no_error(level):
     assert solution.estimated_error["state"] < 1e-9
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_heater_that_stays_off_leaves_no_error():
     problem = wide_contact(
         known.grid(8), tracking=wgocp.Tracking("all", -1), control_bounds=wgocp.Bounds(0, 5)

@@ -56,7 +56,7 @@ def test_a_clamped_disc_pressed_against_a_ceiling(comm):
     def exact(x):
         return fields(x)[0]
 
-    ceiling, errors, forces = wgocp.Bounds(upper=exact([0.0, 0.0])), [], []
+    ceiling, errors, forces = wgocp.Bounds(upper=exact(np.zeros((2, 1)))[0]), [], []
     for k in (0, 1):
         disc = wgocp.disc([0, 0], 1, 0.1, refinements=k)
         plate = wgocp.solve(

@@ -30,6 +30,7 @@ _CAP = 1e13  # The greatest penalty on a control, over its stiffness.
 _HOLD = 1e3  # The same ratio for the first point. It took the fewest steps on random problems.
 _MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
 _CAUTION = 2  # The path is taken up as if a guess had this many times its error.
+_LEAST_ERROR = 1e-6  # Even a perfect guess needs some slack.
 _WIDER, _MOST_WIDENINGS, _MOST_TRIAL_STEPS = 1.25, 12, 40  # For `least_miss`.
 _NEARLY = 1e-4  # A violation that is small beside any miss worth reporting.
 _STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
@@ -128,7 +129,7 @@ class PrimalDual:
     def _barrier_steps(self, guess: Guess | None) -> Iterator[Step]:
         """Follow the central path, and take it up again further out whenever the steps jam."""
         stiffness = self._program.weights + np.pad(self._program.response, (len(self.adjoint), 0))
-        error = 1.0 if guess is None else min(_CAUTION * guess.error, 1.0)
+        error = 1.0 if guess is None else np.clip(_CAUTION * guess.error, _LEAST_ERROR, 1.0)
         if guess is None or guess.error == np.inf:
             self._approach_bounds(stiffness)
         else:
