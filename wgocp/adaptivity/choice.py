@@ -43,9 +43,7 @@ def choose(
         return method
     is_high = dim == 2 and (accuracy < _HIGH_ACCURACY or not isinstance(method, StateAdjoint))
     best = 2 if is_fine and accuracy >= 10 * _HIGH_ACCURACY else 4 if is_high and not is_fine else 3
-    fitting = (
-        k for k in range(best, 2, -1) if k in method.degrees and _fits(mesh, k, max_unknowns)
-    )
+    fitting = (k for k in range(best, 2, -1) if k in method.degrees and fits(mesh, k, max_unknowns))
     return replace(method, degree=next(fitting, 2))
 
 
@@ -55,11 +53,12 @@ def raised(method: Method, given: Method, mesh: Mesh, max_unknowns: int) -> Meth
     That is worth several refinements of a control that is constant in each cell.
     """
     is_open = given.degree is None and method.degree == 2 and 3 in method.degrees
-    return replace(method, degree=3) if is_open and _fits(mesh, 3, max_unknowns) else None
+    return replace(method, degree=3) if is_open and fits(mesh, 3, max_unknowns) else None
 
 
-def _fits(mesh: Mesh, degree: int, max_unknowns: int) -> bool:
-    return unknowns(mesh, degree) <= min(max_unknowns, affordable(mesh, degree))
+def fits(mesh: Mesh, degree: int, max_unknowns: int) -> bool:
+    """Tell whether a Lagrange space keeps to `most_unknowns`. Collective."""
+    return unknowns(mesh, degree) <= most_unknowns(mesh, degree, max_unknowns)
 
 
 def unknowns(mesh: Mesh, degree: int) -> int:
@@ -71,7 +70,7 @@ def unknowns(mesh: Mesh, degree: int) -> int:
     return count
 
 
-def affordable(mesh: Mesh, degree: int) -> int:
-    """Return the number of unknowns that the job has the memory for. Collective."""
+def most_unknowns(mesh: Mesh, degree: int, max_unknowns: int) -> int:
+    """Return the user's limit, or less if the job has not the memory for it. Collective."""
     room = _RESERVE * job_memory(mesh.comm) - _LIBRARIES * mesh.comm.size
-    return int(room / _BYTES[mesh.topology.dim][degree - 1])
+    return min(max_unknowns, int(room / _BYTES[mesh.topology.dim][degree - 1]))

@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from wgocp.adaptivity import choice
 from wgocp.adaptivity.marking import halvings
@@ -139,9 +138,6 @@ class Adaptivity:
             guess = Start(state, np.zeros(len(model.controls.x)), contact, np.inf)
         return assembly.solve(None, guess, self.show)
 
-    def _limit(self, mesh: Mesh, degree: int) -> int:
-        return min(self.max_unknowns, choice.affordable(mesh, degree))
-
     def _fine_enough(self, domain: Domain, method: Method) -> Domain:
         """Refine a mesh of very few cells all over."""
         dim, degree = domain.mesh.topology.dim, method.degree or 2
@@ -149,17 +145,15 @@ class Adaptivity:
             ghosted = GhostedDomain(domain)
             times = np.full(ghosted.domain.mesh.topology.index_map(dim).size_local, dim)
             finer = adapt(ghosted, times)[0]
-            if choice.unknowns(finer.mesh, degree) > self._limit(finer.mesh, degree):
+            if not choice.fits(finer.mesh, degree, self.max_unknowns):
                 break
             domain = finer
         return domain
 
     def _refine(self, last: Outcome, reduction: float) -> tuple[Domain, Descent]:
         """Return a mesh on which the error falls by a factor, or as far as the limit allows."""
-        spaces, limit = (
-            last.model.spaces,
-            self._limit(last.model.spaces.mesh, last.model.spaces.degree),
-        )
+        spaces = last.model.spaces
+        limit = choice.most_unknowns(spaces.mesh, spaces.degree, self.max_unknowns)
         assert last.estimate is not None
         shares = last.estimate.indicators.sum(axis=0)
         rate = min(_RATE, spaces.control_basis.degree + 1)
@@ -184,10 +178,8 @@ class Adaptivity:
 
     def _require_hope(self, last: Outcome, levels: int) -> None:
         assert last.estimate is not None
-        errors, is_tiny = (
-            last.estimate.errors,
-            last.estimate.control_share < _NOTHING * self.accuracy,
-        )
+        errors = last.estimate.errors
+        is_tiny = last.estimate.control_share < _NOTHING * self.accuracy
         if is_tiny and errors["state"] <= self.accuracy and errors["control"] > 0.5:
             raise _Stop("the control cannot be told from zero, and so has no relative accuracy")
         if levels == _MOST_LEVELS:

@@ -1,8 +1,10 @@
 """The right sides of the state equation and of its adjoint, in the cells and on the facets."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from wgocp.core.arrays import Array, dot
 from wgocp.core.matrices import diagonal_of, map_entries, multiply
@@ -55,11 +57,9 @@ def loads(model: Model, cells: Cells, result: Result, y: Array, p: Array) -> tup
 
     if model.load is not None:
         adjoint.in_cells[:] -= held_values(spaces, model.load).T
+    for own, weight, misfit in _misfits(model, cells, y):
+        adjoint.in_cells[:, own] += weight * misfit
     for tracked in model.tracked.values():
-        if tracked.in_cells is not None:
-            own = slice(None) if len(tracked.cells) == spaces.owned_cells else tracked.cells
-            target, weight = (held_values(spaces, each)[own].T for each in tracked.in_cells)
-            adjoint.in_cells[:, own] += weight * (reference.values @ y[:, own] - target)
         if (term := tracked.on_samples) is not None and tracked.dim >= spaces.dim - 1:
             forces = term.weights * term.misfit(result.state)
             if tracked.dim == spaces.dim:
@@ -101,10 +101,18 @@ def tracking_density(model: Model, cells: Cells) -> Array:
 def tracking_rule_error(model: Model, cells: Cells, y: Array) -> float:
     """Estimate the error with which the cells' rule integrates the tracking terms. Collective."""
     spaces, error = model.spaces, 0.0
+    for own, weight, misfit in _misfits(model, cells, y):
+        error += dot(spaces.comm, spaces.volumes[own], rule_error(spaces, weight * misfit**2 / 2))
+    return error
+
+
+def _misfits(
+    model: Model, cells: Cells, y: Array
+) -> Iterator[tuple[npt.NDArray | slice, Array, Array]]:
+    """Yield the cells that each tracked set fills, with its weight and y − target in them."""
+    spaces = model.spaces
     for tracked in model.tracked.values():
         if tracked.in_cells is not None:
             own = slice(None) if len(tracked.cells) == spaces.owned_cells else tracked.cells
             target, weight = (held_values(spaces, each)[own].T for each in tracked.in_cells)
-            density = weight * (cells.reference.values @ y[:, own] - target) ** 2 / 2
-            error += dot(spaces.comm, spaces.volumes[own], rule_error(spaces, density))
-    return error
+            yield own, weight, cells.reference.values @ y[:, own] - target

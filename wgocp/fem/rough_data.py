@@ -5,6 +5,7 @@ Its error is of first order there, which would spoil the higher degrees.
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -52,40 +53,41 @@ def with_true_moments(
     variance, beyond = _variances(spaces, values.T)
     noise = (_ROUNDING * max_norm(spaces.comm, values)) ** 2
     rough = np.flatnonzero(beyond > _ROUGH * variance + noise)
-    points, _, fit = _rule(spaces.dim, spaces.degree, spaces.quadrature_degree, 0)
-    fine_points, _, fine_fit = _rule(
-        spaces.dim, spaces.degree, spaces.quadrature_degree, _HALVINGS[spaces.dim]
+    plain, fine = (
+        _rule(spaces.dim, spaces.degree, spaces.quadrature_degree, halvings)
+        for halvings in (0, _HALVINGS[spaces.dim])
     )
-    basis, values = (
-        lattice(spaces.dim, spaces.degree).tabulate(0, points)[0, :, :, 0],
-        values.copy(),
-    )
+    values = values.copy()
     while global_any(spaces.comm, len(rough)):
         part, rough = rough[:_CHUNK], rough[_CHUNK:]
-        values[part] += (
-            read(fine_points, cells[part]) @ fine_fit.T - values[part] @ fit.T
-        ) @ basis.T
+        missing = read(fine.points, cells[part]) @ fine.fit.T - values[part] @ plain.fit.T
+        values[part] += missing @ plain.basis.T
     return values
 
 
 def _variances(spaces: Spaces, values: Array) -> tuple[Array, Array]:
-    points, weights, fit = _rule(spaces.dim, spaces.degree, spaces.quadrature_degree, 0)
-    beyond = (
-        np.eye(len(points))
-        - lattice(spaces.dim, spaces.degree).tabulate(0, points)[0, :, :, 0] @ fit
-    )
+    _, weights, basis, fit = _rule(spaces.dim, spaces.degree, spaces.quadrature_degree, 0)
+    beyond = np.eye(len(weights)) - basis @ fit
     return weights @ (values - weights @ values) ** 2, weights @ (beyond @ values) ** 2
 
 
+class _Rule(NamedTuple):
+    """A quadrature rule, with the basis of the `lattice` at its points and the fit by that."""
+
+    points: Array
+    weights: Array
+    basis: Array
+    fit: Array
+
+
 @cache
-def _rule(
-    dim: int, degree: int, quadrature_degree: int, halvings: int
-) -> tuple[Array, Array, Array]:
-    """Return the points and weights on a refined cell, and the projection onto the `lattice`."""
+def _rule(dim: int, degree: int, quadrature_degree: int, halvings: int) -> _Rule:
+    """Return the rule on a cell whose edges are halved some times."""
     points, weights = interior_rule(SIMPLICES[dim], quadrature_degree)
     for _ in range(halvings):
         points = (barycentric(points) @ reference_children(dim)).reshape(-1, dim)
         weights = np.tile(weights, 2**dim)
     weights = weights / weights.sum()
     basis = lattice(dim, degree).tabulate(0, points)[0, :, :, 0]
-    return points, weights, np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+    fit = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+    return _Rule(points, weights, basis, fit)
