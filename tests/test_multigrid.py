@@ -3,12 +3,18 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import ufl
+from dolfinx import fem
 from grids import square
 from problems import coarse_meshes, solve_by_wg, wave, wide_contact
 
 import wgocp
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.matrices import from_rows, multiply, own_rows
+from wgocp.fem.spaces import Spaces
+from wgocp.fem.terms import Functional
+from wgocp.methods.weak_galerkin.forms import stabilizer
+from wgocp.methods.weak_galerkin.jumps import flux_jumps
 from wgocp.preconditioners.splines import Nodes, spline_prolongations
 from wgocp.preconditioners.symmetric import SymmetricMatrix
 
@@ -98,7 +104,7 @@ def test_the_compiled_loops_match_dense_algebra(comm):
     shares = np.array_split(np.arange(size), comm.size)
     own, diagonal = shares[comm.rank], np.diag(dense)[shares[comm.rank]]
     matrix = from_rows(lasting_comm(comm), scipy.sparse.csr_array(dense[own]), len(own))
-    symmetric = SymmetricMatrix(lasting_comm(comm), matrix, diagonal)
+    symmetric = SymmetricMatrix.sum_of(lasting_comm(comm), [(matrix, 1.0)])
     blocks = scipy.linalg.block_diag(*(dense[np.ix_(share, share)] for share in shares))
     if comm.size > 2:
         root = np.sqrt(np.diag(dense))
@@ -114,6 +120,54 @@ def test_the_compiled_loops_match_dense_algebra(comm):
     assert residual == pytest.approx((b - dense @ np.linalg.solve(smoother, b))[own])
     symmetric.sweep(diagonal, b[own], swept := x[own])
     assert swept == pytest.approx((x + np.linalg.solve(smoother, b - dense @ x))[own])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sums_of_squares_and_their_parts_match_dense_algebra(comm, seed):
+    random, ranks = np.random.default_rng(seed), lasting_comm(comm)
+
+    def share(count):
+        return np.array_split(np.arange(count), comm.size)[comm.rank]
+
+    def draw(rows, columns):
+        return scipy.sparse.random_array((rows, columns), density=0.12, rng=random).toarray()
+
+    def spread(dense):
+        rows = scipy.sparse.csr_array(dense[share(len(dense))])
+        return from_rows(ranks, rows, len(share(dense.shape[1])))
+
+    own, factor, other, functions = share(25), draw(40, 25), draw(25, 25), draw(25, 1 + 4 * seed)
+    weights, kept = random.uniform(size=40), random.uniform(size=25) < 0.6
+    other += other.T + np.eye(25)
+    squares = [(spread(factor), weights[share(40)])]
+    matrix = SymmetricMatrix.sum_of(ranks, [(spread(other), 0.0)], squares)
+    matrix.add(spread(other), 3)
+    dense = factor.T * weights @ factor + 3 * other
+    coarse, coarse_rows = functions.T @ dense @ functions, share(functions.shape[1])
+
+    assert matrix.diagonal == pytest.approx(np.diag(dense)[own])
+    assert own_rows(matrix.rows(kept[own])).toarray() == pytest.approx(dense[own][kept[own]])
+    part = matrix.restricted(kept[own]).rows(np.ones(kept[own].sum(), bool))
+    assert own_rows(part).toarray() == pytest.approx(dense[own][kept[own]][:, kept])
+    assert own_rows(matrix.galerkin(spread(functions))).toarray() == pytest.approx(
+        coarse[coarse_rows]
+    )
+    assert matrix.energies(spread(functions)) == pytest.approx(np.diag(coarse)[coarse_rows])
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
+def test_the_jump_matrix_gives_the_energy_of_the_form(dim, degree):
+    domain = graded(4) if dim == 2 else wgocp.box([[0, 0, 0], [9, 1, 1]], [2, 2, 2])
+    spaces = Spaces(domain, degree)
+    x = ufl.SpatialCoordinate(spaces.mesh)
+    equation = wgocp.Equation(lambda y: (1 + x[0]) * ufl.grad(y) + y * x)
+    sigma, y = spaces.by_cell(1 + spaces.midpoints[:, 1]), fem.Function(spaces.V)
+    values = np.sin(40 * spaces.nodes.x[: spaces.owned] @ np.arange(1, dim + 1))
+    form = Functional(spaces, stabilizer(equation, y, sigma, fit_cells=True), y)
+    energy, gradient = flux_jumps(spaces, equation, sigma, fit_cells=True).evaluate(values)
+    assert energy == pytest.approx(form.evaluate(values)[0], rel=1e-11)
+    assert gradient == pytest.approx(form.evaluate(values)[1], abs=1e-11 * energy)
 
 
 def test_a_slender_ring(save):

@@ -83,9 +83,7 @@ def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
     laplacian = spaces.source_function(multiply_blocks(spaces.from_moments(), moments)).x.array[
         : len(moments)
     ]
-    kinks = 2 * integral(
-        stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0), flux_boundaries=())
-    )
+    kinks = 2 * integral(stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0)))
     mass, hessian = integral(v**2 * dx), grad(grad(v))
     squares = {
         "L2": mass,

@@ -45,3 +45,8 @@ def dot(comm: MPI.Comm, a: Array, b: Array) -> float:
 def global_range(comm: MPI.Comm, values: npt.NDArray) -> float:
     """Return the greatest entry less the least, or zero if there is none."""
     return max(global_max(comm, values) - global_min(comm, values), 0.0)
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of a count over the ranks before this one."""
+    return MPI.Intracomm(comm).scan(count) - count

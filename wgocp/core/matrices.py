@@ -8,12 +8,17 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask
+from wgocp.core.arrays import Array, Mask, offset
 from wgocp.core.lifetime import Context
 
+INDEX = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+"""PETSc's integer, as a type of `ctypes`."""
+
+_CHUNK = 2**16  # Entries that fit into the processor's cache.
 _PETSC = ctypes.CDLL(PETSc.__file__)
 
 
@@ -33,12 +38,32 @@ def as_vec(array: Array, comm: MPI.Comm | PETSc.Comm) -> Iterator[PETSc.Vec]:
         vec.destroy()
 
 
+def _act(owner: PETSc.Mat | PETSc.PC, name: str, x: Array | Mask, size: int) -> Array:
+    """Call the method of a matrix or a preconditioner that maps one vector to another.
+
+    The owner keeps two vectors for that, since making one sends each rank the sizes of all.
+    """
+    arrays, vectors = (np.ascontiguousarray(x, float), np.empty(size)), []
+    try:
+        for number, array in enumerate(arrays):
+            if (vec := owner.query(key := f"wgocp_{name}_{number}")) is None:
+                unused = np.empty(len(array))
+                vec = PETSc.Vec().createWithArray(unused, (len(array), None), comm=owner.comm)
+                owner.compose(key, vec)
+            vec.placeArray(array)
+            vectors.append(vec)
+        getattr(owner, name)(*vectors)
+    finally:
+        for vec in vectors:
+            vec.resetArray()
+            vec.destroy()  # This reference alone.
+    return arrays[1]
+
+
 def multiply(matrix: PETSc.Mat, x: Array | Mask, transposed: bool = False) -> Array:
     """Return the product of a matrix, or of its transpose, with a vector. Collective."""
-    y = np.empty(matrix.getLocalSize()[transposed])
-    with as_vec(np.asarray(x, float), matrix.comm) as source, as_vec(y, matrix.comm) as target:
-        (matrix.multTranspose if transposed else matrix.mult)(source, target)
-    return y
+    name = "multTranspose" if transposed else "mult"
+    return _act(matrix, name, x, matrix.getLocalSize()[transposed])
 
 
 def multiply_rows(matrix: PETSc.Mat, rows: Array) -> Array:
@@ -59,10 +84,7 @@ def multiply_rows(matrix: PETSc.Mat, rows: Array) -> Array:
 
 def apply(pc: PETSc.PC, b: Array) -> Array:
     """Return what a preconditioner makes of a vector. Collective."""
-    x = np.empty_like(b)
-    with as_vec(b, pc.comm) as source, as_vec(x, pc.comm) as target:
-        pc.apply(source, target)
-    return x
+    return _act(pc, "apply", b, len(b))
 
 
 def diagonal_of(matrix: PETSc.Mat) -> Array:
@@ -90,7 +112,7 @@ def map_entries(matrix: PETSc.Mat, function: Callable[[Array], Array]) -> PETSc.
     """Return the matrix whose stored entries are a function of those of another. Collective."""
     rows = own_rows(matrix)
     rows.data = function(rows.data)
-    return from_rows(matrix.comm, rows, matrix.getLocalSize()[1])
+    return from_rows(matrix.comm.tompi4py(), rows, matrix.getLocalSize()[1])
 
 
 def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
@@ -101,11 +123,12 @@ def diagonal_matrix(comm: MPI.Comm, diagonal: Array) -> PETSc.Mat:
 def block_diagonal(comm: MPI.Comm, blocks: Array) -> PETSc.Mat:
     """Return the matrix that has square blocks of one size along its diagonal. Collective."""
     count, size, _ = blocks.shape
-    first = sum(comm.allgather(count * size)[: comm.rank])
+    first = offset(comm, count * size)
     columns = first + np.arange(count * size).reshape(count, 1, size).repeat(size, axis=1)
     starts = size * np.arange(count * size + 1)
-    csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType).ravel(), blocks.ravel())
-    return PETSc.Mat().createAIJ(((count * size, None), (count * size, None)), csr=csr, comm=comm)
+    shape = (count * size, comm.allreduce(count * size))
+    rows = scipy.sparse.csr_array((blocks.flatten(), columns.ravel(), starts), shape)
+    return from_rows(comm, rows, count * size)
 
 
 def mix_rows(matrix: PETSc.Mat, blocks: Array) -> PETSc.Mat:
@@ -151,6 +174,11 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     return result
 
 
+def galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
+    """Return PᵀAP. Collective."""
+    return product(transpose(prolongation), product(matrix, prolongation))
+
+
 def gram(matrix: PETSc.Mat, weights: Array) -> PETSc.Mat:
     """Return Bᵀ diag(weights) B for a matrix B and weights that are not negative. Collective."""
     used = weights > 0
@@ -158,11 +186,68 @@ def gram(matrix: PETSc.Mat, weights: Array) -> PETSc.Mat:
     return product(transpose(rows), rows)  # On several ranks, far faster than transposeMatMult.
 
 
-def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:
-    """Make a matrix of each rank's rows, which have global column indices. Collective."""
+def from_rows(
+    comm: MPI.Comm, rows: scipy.sparse.csr_array, own_columns: int, consume: bool = False
+) -> PETSc.Mat:
+    """Make a matrix of each rank's rows, which have global column indices. Collective.
+
+    PETSc takes over the arrays of a copy, or with `consume` their own. Setting the entries takes
+    five times as long.
+    """
+    rows = rows if consume else rows.copy()
     rows.sum_duplicates()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
+    starts, columns = (np.asarray(each, PETSc.IntType) for each in (rows.indptr, rows.indices))
+    values, sizes = np.asarray(rows.data, float), ((rows.shape[0], None), (own_columns, None))
+    arrays: tuple = (starts, columns, values)
+    if comm.size > 1:
+        first = offset(comm, own_columns)
+        others = np.flatnonzero((columns < first) | (columns >= first + own_columns))
+        other_starts = np.searchsorted(others, starts).astype(PETSc.IntType)
+        coupling = (other_starts, columns[others], values[others])
+        columns -= first
+        own = (starts - other_starts, _close_up(columns, others), _close_up(values, others))
+        arrays = (own, coupling)
+    matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+    return matrix
+
+
+def _close_up(array: npt.NDArray, gaps: npt.NDArray) -> npt.NDArray:
+    """Delete entries in place, since fresh memory takes longer to map than to fill."""
+    for start in range(0, len(array), _CHUNK):
+        first, last = np.searchsorted(gaps, [start, start + _CHUNK])
+        kept = np.delete(array[start : start + _CHUNK], gaps[first:last] - start)
+        array[start - first : start - first + len(kept)] = kept
+    return array[: len(array) - len(gaps)]
+
+
+def blocks_of(matrix: PETSc.Mat) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+    """Return a view of a rank's own block, and its rows' other entries with global columns.
+
+    The view is valid for as long as the matrix lives and keeps its pattern.
+    """
+    local = matrix.getLocalSize()
+    shape = (local[0], matrix.getSize()[1])
+    own, others = ctypes.c_void_p(matrix.handle), ctypes.c_void_p()
+    if matrix.comm.size == 1:
+        return scipy.sparse.csr_array(_view(own, shape[0]), local), scipy.sparse.csr_array(shape)
+    numbers = ctypes.POINTER(INDEX)()
+    call_petsc("MatMPIAIJGetSeqAIJ", ctypes.c_void_p(matrix.handle), own, others, numbers)
+    values, columns, starts = _view(others, shape[0])
+    columns = _array(numbers, columns.max(initial=-1) + 1)[columns]
+    coupling = scipy.sparse.csr_array((values, columns, starts), shape, copy=True)
+    return scipy.sparse.csr_array(_view(own, shape[0]), local), coupling
+
+
+def _view(handle: ctypes.c_void_p, rows: int) -> tuple[npt.NDArray, ...]:
+    pointers = [ctypes.POINTER(kind)() for kind in (INDEX, INDEX, ctypes.c_double)]
+    call_petsc("MatSeqAIJGetCSRAndMemType", handle, *pointers, ctypes.c_int())
+    starts = _array(pointers[0], rows + 1)
+    return _array(pointers[2], starts[-1]), _array(pointers[1], starts[-1]), starts
+
+
+def _array(pointer: Any, length: int) -> npt.NDArray:
+    return np.ctypeslib.as_array(pointer, (length,)) if length else np.empty(0, pointer._type_)
 
 
 def own_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -4,6 +4,7 @@ Arrays have the cells along their last axis. NumPy does this work, and not forms
 to be compiled for each equation, and would take longer than the estimates may.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from wgocp.fem.spaces import Spaces
 from wgocp.geometry.samples import SIMPLICES, Samples, barycentric, interior_rule
 from wgocp.meshes.groups import cell_entities
 
+_CHUNK = 2**11
 _ON_FACET = 1e-8  # In a barycentric coordinate.
 
 
@@ -88,15 +90,20 @@ class Cells:
         for node in range(names.shape[1]):
             self._slots += names > names[:, node, None]
 
-    def gradient(self, nodal: Array) -> Array:
-        """Return the gradient at the nodes, with shape (dim, nodes, cells)."""
-        return np.einsum("adc,anc->dnc", self.slopes[1:], self.reference.derivatives @ nodal)
+    def chunks(self) -> Iterator[slice]:
+        """Yield runs of cells whose arrays stay in the processor's cache."""
+        return (slice(first, first + _CHUNK) for first in range(0, self.spaces.owned_cells, _CHUNK))
 
-    def divergence(self, vector: Array) -> tuple[Array, Array]:
-        """Return the divergence at the nodes, and the outward part at those of each facet."""
-        along = np.einsum("fdc,dnc->fnc", self.slopes, vector)
+    def gradient(self, nodal: Array, part: slice = slice(None)) -> Array:
+        """Return the gradient at the nodes of a run of cells, with shape (dim, nodes, cells)."""
+        steps = self.reference.derivatives @ nodal
+        return np.einsum("adc,anc->dnc", self.slopes[1:, :, part], steps)
+
+    def divergence(self, vector: Array, part: slice) -> tuple[Array, Array]:
+        """Return the divergence at those nodes, and the outward part at those of each facet."""
+        along = np.einsum("fdc,dnc->fnc", self.slopes[..., part], vector)
         nodes, derivatives = self.reference.facet_nodes, self.reference.derivatives
-        outward = along[np.arange(len(nodes))[:, None], nodes] * -self.heights[:, None]
+        outward = along[np.arange(len(nodes))[:, None], nodes] * -self.heights[:, None, part]
         return np.hstack(list(derivatives)) @ np.vstack(list(along[1:])), outward
 
     def mean(self, nodal: Array, other: Array) -> Array:

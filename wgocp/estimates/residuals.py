@@ -81,19 +81,16 @@ class Residuals:
 
     def __call__(self, field: Array, load: Load, free: Mask, adjoint: bool = False) -> LocalError:
         """Return the local error of the state or the adjoint, with a flux `free` on some facets."""
-        cells, reference = self._cells, self._cells.reference
-        carried, along = (
-            (self._convection, self._drift) if adjoint else (self._drift, self._convection)
-        )
-        gradient = cells.gradient(field)
-        flux = self._flux(gradient, adjoint)
-        own_energy: Array = abs(np.sum(list(map(cells.mean, gradient, flux)), axis=0))
-        residual, outward = cells.divergence(flux + carried * field if carried.any() else flux)
-        if along.any() or self._reaction.any():
-            residual -= (along * gradient).sum(axis=0) + self._reaction * field
-            own_energy += cells.mean(field, field) * abs(self._reaction).mean(axis=0)
-        inside = reference.weights @ (load.in_cells + reference.values @ residual) ** 2
-        jumps = cells.facet_square(cells.across(outward - load.on_facets)) * ~free
+        cells, outward = self._cells, np.empty_like(load.on_facets)
+        inside, own_energy = np.empty((2, field.shape[1]))
+        for part in cells.chunks():
+            residual, outward[..., part], own_energy[part] = self._apply(
+                field[:, part], part, adjoint
+            )
+            density = load.in_cells[:, part] + cells.reference.values @ residual
+            inside[part] = cells.reference.weights @ density**2
+        outward -= load.on_facets
+        jumps = cells.facet_square(cells.across(outward)) * ~free
         moves = _OF_JUMPS * jumps / self._both_sides**2
         of_facets = moves * self._stiffness * self._waves / cells.heights
         return LocalError(
@@ -101,6 +98,25 @@ class Residuals:
             energy=inside * self.compliance + of_facets.sum(axis=0),
             own_energy=own_energy,
         )
+
+    def _apply(self, field: Array, part: slice, adjoint: bool) -> tuple[Array, Array, Array]:
+        """Return minus the operator on a field, its outward flux and its energy, in some cells."""
+        diffusion, carried, along, reaction = (
+            values[..., part] if values.shape[-1] > 1 else values
+            for values in (self._diffusion, self._drift, self._convection, self._reaction)
+        )
+        if adjoint:
+            carried, along = along, carried
+        cells, gradient = self._cells, self._cells.gradient(field, part)
+        flux = _flux(diffusion, gradient, adjoint)
+        energy: Array = abs(np.sum(list(map(cells.mean, gradient, flux)), axis=0))
+        if carried.any():
+            flux += carried * field
+        residual, outward = cells.divergence(flux, part)
+        if along.any() or reaction.any():
+            residual -= (along * gradient).sum(axis=0) + reaction * field
+            energy += cells.mean(field, field) * abs(reaction).mean(axis=0)
+        return residual, outward, energy
 
     def _aligned(self, y: Array, limits: Array) -> Array:
         """Return h²/κ along the state's gradient, given its least and greatest value by cell.
@@ -110,16 +126,15 @@ class Residuals:
         """
         cells, gradient = self._cells, self._cells.gradient(y)
         steps = ((cells.reference.derivatives @ y) ** 2).sum(axis=(0, 1))
-        energy = (gradient * self._flux(gradient, False)).sum(axis=(0, 1))
+        energy = (gradient * _flux(self._diffusion, gradient, False)).sum(axis=(0, 1))
         aligned = np.divide(steps, energy, out=limits[0].copy(), where=energy > 0).clip(*limits)
         weights = abs(energy) * cells.spaces.volumes * (1 - limits[0] / limits[1])
         total = global_sum(cells.spaces.comm, weights)
         typical = dot(cells.spaces.comm, weights, aligned / limits[0]) / total if total else 1.0
         return np.minimum(aligned, 2 * typical * limits[0])
 
-    def _flux(self, gradient: Array, adjoint: bool) -> Array:
-        if self._diffusion.ndim == 2:
-            return self._diffusion * gradient
-        return (self._diffusion * (gradient[:, None] if adjoint else gradient)).sum(
-            axis=1 - adjoint
-        )
+
+def _flux(diffusion: Array, gradient: Array, adjoint: bool) -> Array:
+    if diffusion.ndim == 2:
+        return diffusion * gradient
+    return (diffusion * (gradient[:, None] if adjoint else gradient)).sum(axis=1 - adjoint)

@@ -8,7 +8,6 @@ from itertools import combinations
 from typing import Any
 
 import basix
-import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
@@ -87,7 +86,8 @@ class Spaces:
 
     def corners(self, cells: npt.NDArray | slice = slice(None)) -> Array:
         """Return the vertices of cells, with shape (cells, dim + 1, dim)."""
-        return self.mesh.geometry.x[:, : self.dim][self.mesh.geometry.dofmaps[0][cells]]
+        x = np.ascontiguousarray(self.mesh.geometry.x[:, : self.dim])
+        return x.take(self.mesh.geometry.dofmaps[0][cells], axis=0)
 
     @cached_property
     def midpoints(self) -> Array:
@@ -175,16 +175,19 @@ class Spaces:
         """Name one of the points of all ranks, if there is any: the first in their order."""
         return name_one(self.comm, points)
 
-    def p1_prolongation(self, fixed: Mask) -> PETSc.Mat:
+    def p1_prolongation(self, fixed: Mask, between: float | None = None) -> PETSc.Mat:
         """Return the square matrix whose column for a vertex is its P1 basis function. Collective.
 
-        The other columns are empty, and so are those of the `fixed` vertices.
+        The other columns are empty, and so are those of the `fixed` vertices. A number `between`
+        replaces the values at all other nodes than vertices.
         """
         owned = slice(self.owned)
         weights = barycentric(self.nodes.reference[owned])
         vertices = self.V.dofmap.list[self.nodes.cells[owned], : self.dim + 1]
         used = (weights > _ROUNDING) & ~fixed[vertices]
         starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        if between is not None:
+            weights[~self.is_vertex] = between
         return self.matrix(weights[used], vertices[used], starts, self.V.dofmap.index_map)
 
     def by_cell(self, values: npt.NDArray) -> fem.Function:
@@ -217,34 +220,26 @@ class Spaces:
         matrix.scatter_reverse()
         starts = matrix.indptr[: matrix.index_map(0).size_local + 1]
         entries = slice(starts[-1])
-        return self.matrix(
-            matrix.data[entries], matrix.indices[entries], starts, matrix.index_map(1)
-        )
-
-    def add_matrix(self, matrix: PETSc.Mat, form: ufl.Form) -> None:
-        """Assemble a bilinear form on V straight into a matrix that has room for it."""
-        numbering = PETSc.LGMap().create(_global_indices(self.V.dofmap.index_map), comm=self.comm)
-        matrix.setLGMap(numbering, numbering)
-        # The result of a product would drop the entries for other ranks' rows, without a word.
-        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
-        matrix.setOption(PETSc.Mat.Option.IGNORE_OFF_PROC_ENTRIES, False)
-        dolfinx.fem.petsc.assemble_matrix(matrix, compile_form(form, self.comm))
-        matrix.assemble()
+        values = matrix.data[entries].copy()  # A view would keep all of DOLFINx's matrix alive.
+        return self.matrix(values, matrix.indices[entries], starts, matrix.index_map(1))
 
     def matrix(
         self, values: Array, columns: npt.NDArray, starts: npt.NDArray, numbering: IndexMap
     ) -> PETSc.Mat:
-        """Make a distributed matrix of rows whose columns are local to a numbering. Collective."""
+        """Make a distributed matrix of rows whose columns are local to a numbering. Collective.
+
+        It takes over the array of the values.
+        """
         columns = _global_indices(numbering)[columns]
         shape = (len(starts) - 1, numbering.size_global)
         rows = scipy.sparse.csr_array((values, columns, starts.astype(PETSc.IntType)), shape)
-        return from_rows(self.comm, rows, numbering.size_local)
+        return from_rows(self.comm, rows, numbering.size_local, consume=True)
 
     def cell_rows(self, cells: npt.NDArray, values: Array) -> PETSc.Mat:
         """Make a matrix with a row for each given cell, of one value for each of its unknowns."""
         dofs = self.V.dofmap.list[cells]
         starts = np.arange(len(dofs) + 1) * dofs.shape[1]
-        return self.matrix(values.ravel(), dofs.ravel(), starts, self.V.dofmap.index_map)
+        return self.matrix(values.flatten(), dofs.ravel(), starts, self.V.dofmap.index_map)
 
     def combine(self, numbering: IndexMap, values: npt.NDArray, greatest: bool = False) -> Array:
         """Return the sum, or the greatest, of what the ranks hold for each entry. Collective."""

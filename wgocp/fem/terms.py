@@ -6,6 +6,7 @@ or from its form, which lose about n² times. All methods are collective.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 from mpi4py import MPI
@@ -59,6 +60,18 @@ class LeastSquares:
         return gram(self.matrix, self.weights)
 
 
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """The sum of some terms."""
+
+    terms: list[Term]
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the value and the gradient."""
+        values, gradients = zip(*(term.evaluate(x) for term in self.terms), strict=True)
+        return sum(values), reduce(np.add, gradients)
+
+
 class Functional:
     """A UFL functional that is quadratic in some functions. In the state alone, it is a `Term`."""
 
@@ -86,10 +99,6 @@ class Functional:
         for number, form in self._gradients.items():
             gradients[number] = self._spaces.assemble_vector(form)
         return self._spaces.assemble_scalar(self._value), gradients
-
-    def add_hessian(self, matrix: PETSc.Mat) -> None:
-        """Add the Hessian of a functional of the state to a matrix that has room for it."""
-        self._spaces.add_matrix(matrix, _derivative(self._derivatives[0], self._variables[0]))
 
     def hessian(self) -> PETSc.Mat | None:
         """Assemble the Hessian of a functional of one variable, unless it is linear."""

@@ -111,8 +111,6 @@ def minimize(
             return Outcome(point, residual, shortfall(residual, tolerance))
         except LinearSolveError as error:
             return Outcome(point, float("inf"), str(error))
-        finally:
-            program.level.plain()
 
 
 def _steps(point: Iterate, system: LinearSystem, tolerance: float, prefix: str) -> Iterator[Step]:
@@ -148,7 +146,6 @@ def _solve_inexactly(point: Iterate, prefix: str) -> None:
         for step in islice(steps, _GUESS_STEPS):
             if step.changes == 0 or step.residual < _GUESS_TOLERANCE:
                 break
-    program.level.plain()
 
 
 def _new_ksp(program: QuadraticProgram, prefix: str) -> PETSc.KSP:

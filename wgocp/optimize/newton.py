@@ -37,7 +37,7 @@ class NewtonSystem:
             add(self._matrix, base.plain())
             add(self._matrix, gram(program.constraint_matrix, on_rows))
             self._level = Level(
-                base.comm, self._matrix, base.prolongations, base.stiffness, base.p1_prolongation
+                base.comm, self._matrix, base.prolongations, base.stiffness, base.zigzags
             )
             self._level.stiffness = base.stiffness + (self._level.diagonal / base.diagonal - 1)
             self._on_rows = on_rows

@@ -27,10 +27,10 @@ from wgocp.core.matrices import (
     diagonal_matrix,
     diagonal_of,
     from_rows,
+    galerkin,
     map_entries,
     multiply,
     own_rows,
-    product,
     set_diagonal,
     submatrix,
     transpose,
@@ -92,7 +92,7 @@ class CoupledMultigrid:
             self._in_pairs(_block(each, 0, 0) + _block(each, 1, 1), each.getLocalSize()[1])
             for each in [p1_prolongation, *_aggregates(stiffness.ptap(p1_prolongation), prefix)]
         ]
-        self._fixed_coarse = _galerkin(fixed, self._prolongations[0])
+        self._fixed_coarse = galerkin(fixed, self._prolongations[0])
         self._cycle = self._schwarz = None
         self.set_mobility(mobility)
         # In 2D a vertex's basis function has no mean, and so nothing on the diagonal of G.
@@ -140,7 +140,7 @@ class CoupledMultigrid:
     def _create_cycle(self, change: scipy.sparse.csr_array) -> PETSc.PC:
         """Return the V-cycle for the fixed part of K plus a change."""
         finest = _in_blocks(self._fixed_blocks + change.tobsr((2, 2)), self._matrix)
-        matrix = _galerkin(self._in_pairs(change, len(self._squares)), self._prolongations[0])
+        matrix = galerkin(self._in_pairs(change, len(self._squares)), self._prolongations[0])
         add(matrix, self._fixed_coarse, within_pattern=False)
         pc, count = PETSc.PC().create(self._comm), len(self._prolongations)
         pc.setOptionsPrefix(self._prefix)
@@ -154,7 +154,7 @@ class CoupledMultigrid:
                 smoother.setOperators(finest)
             else:
                 smoother.setOperators(_in_blocks(own_rows(matrix).tobsr((2, 2)), matrix))
-                matrix = _galerkin(matrix, prolongation)
+                matrix = galerkin(matrix, prolongation)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.pc.setType("sor")
@@ -214,10 +214,6 @@ def _in_blocks(rows: scipy.sparse.bsr_array, like: PETSc.Mat) -> PETSc.Mat:
     rows.sort_indices()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createBAIJ(like.getSizes(), 2, csr=csr, comm=like.comm)
-
-
-def _galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
-    return product(transpose(prolongation), product(matrix, prolongation))
 
 
 def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

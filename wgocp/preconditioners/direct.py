@@ -21,6 +21,7 @@ _CAUSES = {
 
 def direct(pc: PETSc.PC, level: Level, penalty: Array) -> None:
     """Make `pc` a factorisation. Later calls reuse its ordering and its symbolic part."""
+    pc.setOperators(matrix := level.penalised(penalty), matrix)
     if pc.getType() != "cholesky":
         use_cholesky(pc)
 

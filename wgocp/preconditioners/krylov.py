@@ -14,7 +14,7 @@ from wgocp.preconditioners.direct import direct, negative_pivots, require_factor
 from wgocp.preconditioners.level import Level
 
 type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
-"""Configures a PC, which has its matrix, for a level and the penalty on its diagonal."""
+"""Gives a PC its matrix and configures it, for a level and the penalty on its diagonal."""
 
 RIGID = 1e25
 """A penalty of this many times the diagonal holds an unknown to the last digit."""
@@ -162,15 +162,18 @@ class LinearSystem:
 
     def _penalised(self) -> Level:
         assert self._level is not None, "set_operator() comes first"
-        self._level.penalised(self._penalty)
+        if self.ksp.getOperators()[1].getType() != "python":  # Another may have changed it.
+            self._level.penalised(self._penalty)
         return self._level
 
     def _set_up(self, level: Level) -> None:
         pc = self.ksp.pc
         pc.setReusePreconditioner(False)
-        self.ksp.setOperators(level.penalised(self._penalty))
-        if self._preconditioner is not None:
+        if self._preconditioner is None:
+            pc.setOperators(matrix := level.penalised(self._penalty), matrix)
+        else:
             self._preconditioner(pc, level, self._penalty)
+        self.ksp.setOperators(*pc.getOperators())  # Or else it would not notice them.
         self.ksp.setFromOptions()
         self.ksp.setUp()
         pc.setUpOnBlocks()

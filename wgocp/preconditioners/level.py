@@ -2,72 +2,90 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask
+from wgocp.core.arrays import Array, Mask, global_any
 from wgocp.core.matrices import diagonal_of, multiply, set_diagonal, submatrix
 from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 _PATCH_LEVELS = 2  # A patch is a thin band, so that its third level is small enough to factor.
 
 
+class Zigzags(NamedTuple):
+    """A peak at each vertex, in the column of its unknown, and the factor of their Jacobi step."""
+
+    functions: PETSc.Mat
+    relaxation: float
+
+
 class Level:
     """A Hessian, and the prolongations from the ever coarser spaces below it.
 
     Unknowns are held on their bounds by a penalty on the diagonal, which spares a copy of the
-    matrix. `penalised` and `plain` switch the one PETSc matrix between its two states.
+    matrix. Multigrid needs only its triangle. A matrix of PETSc's is made when one is asked for,
+    and `penalised` and `plain` switch that between its two states.
 
     Attributes:
         prolongations: From each level to the one above it, finest first.
         stiffness: At each unknown, the ratio of terms that a point smoother cannot relax, such as
             a heavily weighted point, to the rest of the diagonal.
-        p1_prolongation: On a mesh, the P1 function of each vertex, in the column of its unknown.
+        zigzags: On a mesh, the rough functions that a point smoother cannot relax either.
         diagonal: That of the plain matrix.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        matrix: PETSc.Mat,
+        matrix: PETSc.Mat | SymmetricMatrix,
         prolongations: Sequence[PETSc.Mat],
         stiffness: Array,
-        p1_prolongation: PETSc.Mat | None = None,
+        zigzags: Zigzags | None = None,
     ) -> None:
         self.comm = comm
         self.prolongations = prolongations
         self.stiffness = stiffness
-        self.p1_prolongation = p1_prolongation
-        self.diagonal = diagonal_of(matrix)
-        self._matrix = matrix
+        self.zigzags = zigzags
+        self._matrix: PETSc.Mat | None = None
         self._penalty: Array | None = None
+        if isinstance(matrix, SymmetricMatrix):
+            self.symmetric, self.diagonal = matrix, matrix.diagonal
+        else:
+            self._matrix, self.diagonal = matrix, diagonal_of(matrix)
 
     def plain(self) -> PETSc.Mat:
         """Return the matrix, free of any penalty. Collective."""
-        if self._penalty is not None:
-            set_diagonal(self._matrix, self.diagonal)
-            self._penalty = None
-        return self._matrix
+        return self.penalised(None)
 
-    def penalised(self, penalty: Array) -> PETSc.Mat:
+    def penalised(self, penalty: Array | None) -> PETSc.Mat:
         """Return the matrix with `penalty` on its diagonal, until the next call. Collective."""
+        if self._matrix is None:
+            self._matrix = self.symmetric.rows(np.ones(len(self.diagonal), bool))
         if self._penalty is not penalty:
-            set_diagonal(self._matrix, self.diagonal + penalty)
+            set_diagonal(self._matrix, self.diagonal + (0 if penalty is None else penalty))
             self._penalty = penalty
         return self._matrix
 
     @cached_property
     def symmetric(self) -> SymmetricMatrix:
-        """A copy of the matrix for fast products and sweeps. Collective."""
-        return SymmetricMatrix(self.comm, self.plain(), self.diagonal)
+        """The matrix for fast products and sweeps. Collective."""
+        return SymmetricMatrix.sum_of(self.comm, [(self.plain(), 1.0)])
 
     @cached_property
-    def p1_diagonal(self) -> Array:
-        """The energy of each vertex's P1 function, and ∞ at the other unknowns. Collective."""
-        energies = self.symmetric.energies(self.p1_prolongation)
+    def stiff_rows(self) -> PETSc.Mat | None:
+        """The rows of the plain matrix whose `stiffness` is above one, if any is. Collective."""
+        stiff = self.stiffness > 1
+        return self.symmetric.rows(stiff) if global_any(self.comm, stiff) else None
+
+    @cached_property
+    def zigzag_energies(self) -> Array:
+        """The energy of each of the `zigzags`, and ∞ at the other unknowns. Collective."""
+        assert self.zigzags is not None
+        energies = self.symmetric.energies(self.zigzags.functions)
         return np.where(energies > 0, energies, np.inf)
 
     def multiply(self, x: Array) -> Array:
@@ -95,8 +113,9 @@ class Level:
             columns = multiply(prolongation, rows.astype(float), transposed=True) > 0
             prolongations.append(submatrix(prolongation, rows, columns))
             rows = columns
-        matrix = submatrix(self.plain(), patch, patch)
-        return Level(self.comm, matrix, prolongations, self.stiffness[patch])
+        return Level(
+            self.comm, self.symmetric.restricted(patch), prolongations, self.stiffness[patch]
+        )
 
 
 def coarse_stiffness(prolongation: PETSc.Mat, stiffness: Array) -> Array:

@@ -23,13 +23,15 @@ from wgocp.preconditioners.direct import direct, solve_exactly
 from wgocp.preconditioners.level import Level, coarse_stiffness
 from wgocp.preconditioners.symmetric import damping
 
+_CUT = 0.35  # With the whole diagonal, CG takes a sixth more steps, and with a tenth a third more.
+
 
 def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
     """Make `pc` a V-cycle. Collective."""
     if level.prolongations:
         pc.setType("python")
         pc.setPythonContext(Multigrid(level, penalty, pc.getOptionsPrefix() or ""))
-        operator = level.symmetric.as_petsc(level.diagonal + penalty)
+        operator = level.symmetric.as_shell(level.diagonal + penalty)
         pc.setOperators(operator, operator)
     else:
         direct(pc, level, penalty)
@@ -38,19 +40,22 @@ def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:
 class Multigrid(Context):
     """The V-cycle, as a Python PC.
 
-    Coarse functions are cut off at the held unknowns. The energy of that cut is replaced by twice
-    the diagonal there, so that the costly first Galerkin product serves for every active set.
+    Coarse functions are cut off at the held unknowns. The energy of that cut is replaced by a part
+    of the diagonal there, so that the costly first Galerkin product serves for every active set.
 
     A zigzag of the vertex values has no weak Laplacian, so that Gauss–Seidel barely reduces it, and
-    it is too rough for the splines. A Jacobi step in the hat functions removes it.
+    it is too rough for the splines. A Jacobi step in peaks at the vertices removes it.
     """
 
     def __init__(self, level: Level, penalty: Array, prefix: str) -> None:
         self._level, self._diagonal = level, level.diagonal + penalty
         self._sweeps = PETSc.Options(prefix or None).getInt("mg_levels_ksp_max_it", 1)
-        self._freedom = 2 * level.diagonal / (2 * level.diagonal + penalty)
-        self._p1_diagonal = None if level.p1_prolongation is None else level.p1_diagonal + penalty
-        self._stiff = _StiffBlock.of(level.penalised(penalty), level.stiffness, prefix)
+        self._freedom = _CUT * level.diagonal / (_CUT * level.diagonal + penalty)
+        if level.zigzags is not None:
+            self._jacobi = 1 / (level.zigzag_energies / level.zigzags.relaxation + penalty)
+        self._stiff = None
+        if level.stiff_rows is not None:
+            self._stiff = _StiffBlock(level.stiff_rows, level.stiffness > 1, penalty, prefix)
         matrix = level.coarser.plain().copy()
         add(matrix, gram(level.prolongations[0], penalty * self._freedom))
         self._below = _spline_cycle(level.coarser, matrix, prefix)
@@ -73,17 +78,15 @@ class Multigrid(Context):
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the cycle."""
-        viewer.printfASCII("  Gauss-Seidel and hat functions on the mesh, above these levels:\n")
+        viewer.printfASCII("  Gauss-Seidel and zigzags on the mesh, above these levels:\n")
         self._below.view(viewer)
 
     def _coarse_correction(self, residual: Array) -> Array:
-        splines, p1_prolongation = self._level.prolongations[0], self._level.p1_prolongation
+        splines, zigzags = self._level.prolongations[0], self._level.zigzags
         change = multiply(splines, apply(self._below, multiply(splines, residual, transposed=True)))
-        if p1_prolongation is not None and self._p1_diagonal is not None:
-            change += multiply(
-                p1_prolongation,
-                multiply(p1_prolongation, residual, transposed=True) / self._p1_diagonal,
-            )
+        if zigzags is not None:
+            peaks = zigzags.functions
+            change += multiply(peaks, self._jacobi * multiply(peaks, residual, transposed=True))
         return change
 
 
@@ -107,9 +110,10 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
             smoother.setConvergenceTest(lambda *_: 0)
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
-        if stiff := _StiffBlock.of(matrix, stiffness, smoother.prefix):
+        if global_sum(level.comm, stiff := stiffness > 1):
+            block = _StiffBlock(submatrix(matrix, stiff), stiff, 0 * stiffness, smoother.prefix)
             smoother.pc.setType("python")
-            smoother.pc.setPythonContext(stiff)
+            smoother.pc.setPythonContext(block)
         else:
             smoother.pc.setType("sor")
         matrix, stiffness = matrix.ptap(prolongation), coarse_stiffness(prolongation, stiffness)
@@ -123,7 +127,7 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
 
 def _damped(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the matrix to sweep with, which is the same one unless it needs `damping`."""
-    if not global_sum(matrix.comm.tompi4py(), extra := damping(matrix)):
+    if not global_sum(matrix.comm.tompi4py(), extra := damping(matrix, diagonal_of(matrix))):
         return matrix
     copy = matrix.copy()
     set_diagonal(copy, diagonal_of(matrix) + extra)
@@ -133,32 +137,31 @@ def _damped(matrix: PETSc.Mat) -> PETSc.Mat:
 class _StiffBlock(Context):
     """An exact solve for the unknowns that Gauss–Seidel cannot relax."""
 
-    def __init__(self, matrix: PETSc.Mat, stiff: Mask, prefix: str) -> None:
-        self._stiff, self._rows = stiff, submatrix(matrix, stiff)
-        self._pc = PETSc.PC().create(matrix.comm)
+    def __init__(self, rows: PETSc.Mat, stiff: Mask, penalty: Array, prefix: str) -> None:
+        """Take their rows of a matrix, and a penalty to add to its diagonal."""
+        self._stiff, self._rows, self._penalty = np.flatnonzero(stiff), rows, penalty[stiff]
+        block = submatrix(rows, np.ones(len(self._stiff), bool), stiff)
+        set_diagonal(block, diagonal_of(block) + self._penalty)
+        self._pc = PETSc.PC().create(rows.comm)
         self._pc.setOptionsPrefix(f"{prefix}stiff_")
-        solve_exactly(self._pc, submatrix(matrix, stiff, stiff))
-
-    @classmethod
-    def of(cls, matrix: PETSc.Mat, stiffness: Array, prefix: str) -> "_StiffBlock | None":
-        """Return the block of a matrix, unless it has no stiff unknowns."""
-        stiff = stiffness > 1
-        return cls(matrix, stiff, prefix) if global_sum(matrix.comm.tompi4py(), stiff) else None
+        solve_exactly(self._pc, block)
 
     def relax(self, b: Array, x: Array) -> Array:
         """Solve for the stiff unknowns of x in place, and return their change."""
-        change = apply(self._pc, b[self._stiff] - multiply(self._rows, x))
-        x[self._stiff] += change
+        residual = b[self._stiff] - multiply(self._rows, x) - self._penalty * x[self._stiff]
+        x[self._stiff] += (change := apply(self._pc, residual))
         return change
 
     def product(self, change: Array) -> Array:
         """Return the matrix times a change in the stiff unknowns."""
-        return multiply(self._rows, change, transposed=True)
+        product = multiply(self._rows, change, transposed=True)
+        product[self._stiff] += self._penalty * change
+        return product
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """As a Python PC, do a Gauss–Seidel sweep between two such solves."""
         matrix, damped = pc.getOperators()
-        rhs, values = b.array_r, np.zeros(len(self._stiff))
+        rhs, values = b.array_r, np.zeros(b.getLocalSize())
         self.relax(rhs, values)
         with as_vec(rhs - multiply(matrix, values), pc.comm) as residual:
             kinds = PETSc.Mat.SORType

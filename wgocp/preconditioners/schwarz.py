@@ -34,6 +34,7 @@ class AdditiveSchwarz:
 
     def __call__(self, pc: PETSc.PC, level: Level, penalty: Array) -> None:
         """Make `pc` this preconditioner. Collective."""
+        pc.setOperators(matrix := level.penalised(penalty), matrix)
         for splines in self._splines:
             freedom = level.diagonal / (level.diagonal + penalty)
             pc = _beside_coarse_solve(pc, scale_rows(splines.copy(), freedom))

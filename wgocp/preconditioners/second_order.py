@@ -7,7 +7,8 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.matrices import as_vec, from_rows, product, transpose
+from wgocp.core.lifetime import release_memory
+from wgocp.core.matrices import as_vec, from_rows, galerkin, transpose
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.direct import factor
 
@@ -33,7 +34,7 @@ class SecondOrderSolver:
     ) -> None:
         """Take a regular matrix. Without a prolongation, it is factored."""
         self._planar = planar
-        self._symmetric, self._prefix, self._comm = symmetric, prefix, matrix.comm
+        self._symmetric, self._prefix, self._comm = symmetric, prefix, matrix.comm.tompi4py()
         self._prolongation = p1_prolongation if matrix.getSize()[0] > _SMALL else None
         self._matrix, self._is_on_all_ranks = matrix, np.diff(matrix.getOwnershipRanges()).all()
         self._multigrid: dict[bool, PETSc.KSP] = {}
@@ -104,8 +105,8 @@ class SecondOrderSolver:
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
         smoother.pc.setType("sor")
-        restriction = transpose(self._prolongation)
-        coarse.setOperators(product(restriction, product(matrix, self._prolongation)))
+        coarse.setOperators(galerkin(matrix, self._prolongation))
+        release_memory(self._comm)
         coarse.setType("preonly")
         coarse.pc.setType("gamg")
         defaults = {

@@ -157,7 +157,7 @@ def _distribute(
     matrix = scipy.sparse.csr_array(
         (np.insert(rows.data, places, 1.0), indices, starts), (len(kept), columns)
     )
-    return from_rows(comm, matrix, own_splines + own_nodes), keys[own]
+    return from_rows(comm, matrix, own_splines + own_nodes, consume=True), keys[own]
 
 
 def _least(comm: MPI.Comm, keys: npt.NDArray, values: npt.NDArray) -> npt.NDArray:

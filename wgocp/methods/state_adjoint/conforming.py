@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any, global_min, global_range, global_sum, max_norm
 from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
+from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import (
     add,
     as_vec,
@@ -73,10 +74,12 @@ class ConformingProblem:
             with as_vec(inside, self._comm) as kept:
                 stiffness.diagonalScale(kept, kept)
             set_diagonal(stiffness, np.where(held, on_held, diagonal))
+        stiffness, acting = submatrix(stiffness, free, free), submatrix(acting, free)
+        release_memory(self._comm)
         return Constraints(
             comm=self._comm,
-            stiffness=submatrix(stiffness, free, free),
-            control_matrix=submatrix(acting, free),
+            stiffness=stiffness,
+            control_matrix=acting,
             load=load[free],
             bounds=np.hstack([np.array(model.state_bounds)[:, free], model.controls.bounds]),
         )

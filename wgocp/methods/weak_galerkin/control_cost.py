@@ -1,6 +1,9 @@
 """The control as a function of the state, and its cost as an energy of the state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -9,10 +12,11 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array
 from wgocp.core.matrices import mix_rows, multiply_blocks
 from wgocp.fem.model import Model
-from wgocp.fem.terms import Functional, LeastSquares, Term
+from wgocp.fem.terms import LeastSquares, Sum, Term
 from wgocp.methods.weak_galerkin import forms
 from wgocp.methods.weak_galerkin.corners import Corners
 from wgocp.methods.weak_galerkin.materials import Materials
+from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 
 class WeakOperator:
@@ -65,18 +69,22 @@ class ControlCost:
 
     operator: WeakOperator
     energy: Term
-    penalty: Functional
+    penalty: Sum
     penalty_name: str
     corner_weights: Array
     warnings: list[str]
 
     @property
-    def terms(self) -> list[tuple[str, Term]]:
+    def terms(self) -> list[tuple[str, Term | Sum]]:
         """The two terms, with their names in `Solution.costs`."""
         return [("control", self.energy), (self.penalty_name, self.penalty)]
 
-    def hessian(self) -> PETSc.Mat:
-        """Assemble the matrix of a. Collective."""
-        matrix = self.energy.hessian()
-        self.penalty.add_hessian(matrix)
-        return matrix
+    def hessian(self, comm: MPI.Comm, others: Sequence[PETSc.Mat]) -> SymmetricMatrix:
+        """Assemble the matrix of a, with room for the entries of some others. Collective."""
+        matrices, squares = [(matrix, 0.0) for matrix in others], []
+        for term in (self.energy, *self.penalty.terms):
+            if isinstance(term, LeastSquares):
+                squares.append((term.matrix, term.weights))
+            else:
+                matrices.append((term.hessian(), 1.0))
+        return SymmetricMatrix.sum_of(comm, matrices, squares)

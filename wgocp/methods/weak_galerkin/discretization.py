@@ -157,9 +157,6 @@ class ReducedDiscretization:
         is_regular = self._settings.is_regular
         system = LinearSystem(ksp, multigrid, direct_in_reserve=True, is_regular=is_regular)
         held = program.fixed | (point.active_set[program.unknowns] != 0)
-        try:
-            system.set_operator(level, RIGID * level.diagonal * held)
-            system.probe()
-            return system.solve(rhs, ROUGH).step
-        finally:
-            level.plain()
+        system.set_operator(level, RIGID * level.diagonal * held)
+        system.probe()
+        return system.solve(rhs, ROUGH).step

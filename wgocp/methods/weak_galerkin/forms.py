@@ -39,36 +39,28 @@ def weak_operator(
     return form
 
 
-def stabilizer(
-    equation: Equation,
-    y: Expr,
-    sigma: Expr,
-    flux_boundaries: Sequence[FluxBoundary],
-    fit_cells: bool = False,
-) -> ufl.Form:
-    """Return the energy of the jumps in the normal flux. The factor `sigma` may vary.
+def stabilizer(equation: Equation, y: Expr, sigma: Expr, fit_cells: bool = False) -> ufl.Form:
+    """Return the energy of the jumps in the normal flux. The factor `sigma` may vary."""
+    mesh = ufl.domain.extract_unique_domain(y)
+    n, h = ufl.FacetNormal(mesh), facet_size(mesh, fit_cells)
+    return avg(sigma) / ufl.min_value(h("+"), h("-")) * jump(equation.flux(y), n) ** 2 / 2 * dS
 
-    With `fit_cells`, h is at most 4 |T| / |e|, which is a few times the height of the cell T over
-    the facet e. That changes h on stretched cells alone, whose long facets let the state kink.
-    """
-    n, h = _normal_and_size(y)
-    inner_h = h("+")
-    if fit_cells:
-        mesh = ufl.domain.extract_unique_domain(y)
-        h = ufl.min_value(h, 4 * ufl.CellVolume(mesh) / ufl.FacetArea(mesh))
-        inner_h = ufl.min_value(h("+"), h("-"))
-    flux = equation.flux(y)
-    energy = avg(sigma) / inner_h * jump(flux, n) ** 2 / 2 * dS
-    for part in flux_boundaries:  # Half of the jump between the state and its mirror image.
-        energy += sigma / h * (dot(flux, n) - part.flux_of(y)) ** 2 * part.ds
-    return energy
+
+def boundary_stabilizer(
+    equation: Equation, y: Expr, sigma: Expr, part: FluxBoundary, fit_cells: bool
+) -> ufl.Form:
+    """Return half that energy for the jump between the state and its mirror image in a wall."""
+    mesh = ufl.domain.extract_unique_domain(y)
+    n, h = ufl.FacetNormal(mesh), facet_size(mesh, fit_cells)
+    return sigma / h * (dot(equation.flux(y), n) - part.flux_of(y)) ** 2 * part.ds
 
 
 def interior_penalty(
     y: Expr, rho: Expr, clamped: Sequence[FluxBoundary]
 ) -> tuple[ufl.Form, ufl.Form]:
     """Return the consistent part of the C0 interior penalty energy, and the penalty."""
-    n, h = _normal_and_size(y)
+    mesh = ufl.domain.extract_unique_domain(y)
+    n, h = ufl.FacetNormal(mesh), facet_size(mesh)
     hessian = grad(grad(y))
     bending, kink, slope = dot(hessian * n, n), jump(grad(y), n), dot(grad(y), n)
     energy = inner(hessian, hessian) / 2 * dx - avg(bending) * kink * dS
@@ -79,8 +71,12 @@ def interior_penalty(
     return energy, penalty
 
 
-def _normal_and_size(y: Expr) -> tuple[Expr, Expr]:
-    """Return the facet normal, and h = |e|^(1/(d−1)) for a facet e."""
-    mesh = ufl.domain.extract_unique_domain(y)
+def facet_size(mesh: ufl.Mesh, fit_cells: bool = False) -> Expr:
+    """Return h = |e|^(1/(d−1)) for a facet e.
+
+    With `fit_cells`, h is at most 4 |T| / |e|, which is a few times the height of the cell T over
+    the facet. That changes h on stretched cells alone, whose long facets let the state kink.
+    """
     area = ufl.FacetArea(mesh)
-    return ufl.FacetNormal(mesh), area if mesh.topological_dimension == 2 else ufl.sqrt(area)
+    h = area if mesh.topological_dimension == 2 else ufl.sqrt(area)
+    return ufl.min_value(h, 4 * ufl.CellVolume(mesh) / area) if fit_cells else h

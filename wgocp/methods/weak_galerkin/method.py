@@ -11,11 +11,12 @@ from wgocp.core.arrays import global_any, global_max
 from wgocp.core.checks import positive_number
 from wgocp.core.errors import InputError
 from wgocp.fem.model import Model
-from wgocp.fem.terms import Functional
+from wgocp.fem.terms import Functional, Sum, Term
 from wgocp.methods.interface import Method
 from wgocp.methods.weak_galerkin import forms, plates
 from wgocp.methods.weak_galerkin.control_cost import ControlCost, WeakOperator
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
+from wgocp.methods.weak_galerkin.jumps import flux_jumps
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize.options import SolverOptions
 from wgocp.problem.pde import Neumann, Robin
@@ -96,12 +97,13 @@ class WeakGalerkin(FourthOrderMethod):
             weights = corners.weights()
         factor = self.sigma * (_STIFFER if spaces.degree > 2 else 1)
         y, sigma = fem.Function(spaces.V), spaces.by_cell(factor * model.beta_profile * weights)
-        energy = forms.stabilizer(
-            weak.equation, y, sigma, model.boundary.flux_boundaries, fit_cells=not has_control
-        )
-        stabilizer = Functional(spaces, energy, y)
+        fit_cells = not has_control
+        stabilizer: list[Term] = [flux_jumps(spaces, weak.equation, sigma, fit_cells)]
+        for part in model.boundary.flux_boundaries:
+            on_wall = forms.boundary_stabilizer(weak.equation, y, sigma, part, fit_cells)
+            stabilizer.append(Functional(spaces, on_wall, y))
         warnings = [] if has_control else plates.about_corners(corners)
-        return ControlCost(weak, weak.energy, stabilizer, "stabilizer", weights, warnings)
+        return ControlCost(weak, weak.energy, Sum(stabilizer), "stabilizer", weights, warnings)
 
 
 @dataclass(frozen=True)
@@ -150,4 +152,6 @@ class InteriorPenalty(FourthOrderMethod):
             warnings = plates.about_corners(weak.corners) + plates.about_curved_boundary(
                 weak.corners
             )
-        return ControlCost(weak, energy, penalty, "control", np.ones(spaces.owned_cells), warnings)
+        return ControlCost(
+            weak, energy, Sum([penalty]), "control", np.ones(spaces.owned_cells), warnings
+        )

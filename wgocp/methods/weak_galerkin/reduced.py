@@ -4,18 +4,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_any, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.lifetime import release_memory
-from wgocp.core.matrices import add, diagonal_of, multiply, set_diagonal, transpose
+from wgocp.core.matrices import diagonal_of, multiply, transpose
 from wgocp.fem.model import Model
 from wgocp.fem.terms import LeastSquares
 from wgocp.methods.weak_galerkin.control_cost import ControlCost
 from wgocp.methods.weak_galerkin.hierarchy import Hierarchy
 from wgocp.optimize.program import Evaluation, QuadraticProgram
 from wgocp.preconditioners.level import Level
+from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 _MOST_CANCELLATION = 1e6  # The factor by which a change of β may magnify rounding in the Hessian.
 
@@ -60,7 +60,7 @@ class ReducedProblem:
         comm, hierarchy, matrix = self.model.spaces.comm, self.hierarchy, self._hessian.at(beta)
         release_memory(comm)
         stiffness = hierarchy.stiffness + self._hessian.sampled / beta
-        level = Level(comm, matrix, hierarchy.prolongations, stiffness, hierarchy.p1_prolongation)
+        level = Level(comm, matrix, hierarchy.prolongations, stiffness, hierarchy.zigzags)
         if global_any(comm, ~np.isfinite(level.diagonal)):
             raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
 
@@ -119,13 +119,13 @@ class _Hessian:
 
     def __init__(self, model: Model, control_cost: ControlCost) -> None:
         self._comm, self._control_cost = model.spaces.comm, control_cost
-        self._reset()
-        own, control = diagonal_of(self._matrix), control_cost.operator.control.matrix
+        control = control_cost.operator.control.matrix
         self._parts = [matrix for _, matrix in model.state_hessians]
         for (row, column), block in model.extra_hessian.items():  # The chain rule, for u = Cy − f.
             block = block @ control if column else block
             self._parts.append(transpose(control) @ block if row else block)
-        self._within_pattern = model.extra_cost is None
+        self._reset()
+        own = self._matrix.diagonal
         self._relative, self.sampled = np.zeros_like(own), np.zeros_like(own)
         for matrix in self._parts:
             self._relative += abs(diagonal_of(matrix)) / own
@@ -133,21 +133,21 @@ class _Hessian:
             if isinstance(term, LeastSquares):
                 self.sampled += abs(diagonal_of(matrix)) / own
 
-    def at(self, beta: float) -> PETSc.Mat:
+    def at(self, beta: float) -> SymmetricMatrix:
         """Return the matrix for a value of β. It is the one of earlier calls, changed in place."""
         cancellation = self._greatest_factor * self._relative / (1 + self._relative / beta)
         if max_norm(self._comm, cancellation) > _MOST_CANCELLATION:
             self._reset()
         if change := 1 / beta - self._factor:
             for matrix in self._parts:
-                add(self._matrix, matrix, change, self._within_pattern)
+                self._matrix.add(matrix, change)
         self._factor, self._greatest_factor = 1 / beta, max(1 / beta, self._greatest_factor)
         return self._matrix
 
     def _reset(self) -> None:
-        self._matrix = self._control_cost.hessian()
-        if global_any(self._comm, (diagonal := diagonal_of(self._matrix)) == 0):
+        self._matrix = self._control_cost.hessian(self._comm, self._parts)
+        if global_any(self._comm, (diagonal := self._matrix.diagonal) == 0):
             # In a lone cell, a Dirichlet node can have no energy. It is held, so any will do.
-            set_diagonal(self._matrix, np.where(diagonal, diagonal, max_norm(self._comm, diagonal)))
+            self._matrix.diagonal = np.where(diagonal, diagonal, max_norm(self._comm, diagonal))
         self._factor = self._greatest_factor = 0.0
         release_memory(self._comm)
