@@ -31,6 +31,33 @@ def cube(n: int) -> wgocp.Domain:
     return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n])
 
 
+def graded(domain: wgocp.Domain) -> wgocp.Domain:
+    """A unit square or cube whose cells shrink toward the origin, and keep their shape."""
+    x = domain.mesh.geometry.x
+    x *= x.max(axis=1, keepdims=True)
+    return domain
+
+
+def layered(domain: wgocp.Domain) -> wgocp.Domain:
+    """One whose cells grow thin toward two opposite sides."""
+    x = domain.mesh.geometry.x
+    x[:, 0] = (1 - np.cos(np.pi * x[:, 0])) / 2
+    return domain
+
+
+def wavy(sides: int) -> wgocp.Domain:
+    """A disc with a wavy outline of many short sides, and large cells inside."""
+    t = np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    z = (0.45 + 0.03 * np.sin(7 * t)) * np.exp(1j * t)
+    return wgocp.polygon(np.column_stack([z.real, z.imag]) + 0.5, 30 / sides)
+
+
+def grid(sides: list[float], cells: list[float]) -> wgocp.Domain:
+    """A rectangle or a box."""
+    make = wgocp.rectangle if len(sides) == 2 else wgocp.box
+    return make([[0] * len(sides), sides], [max(round(n), 2) for n in cells])
+
+
 def wide(mesh: Any, *more: wgocp.Tracking, **changes: Any) -> wgocp.ControlProblem:
     """Wide contact: a third of the domain lies on the bound."""
     tracking = [wgocp.Tracking("all", wave), *more]
@@ -101,6 +128,21 @@ CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
         bounds=wgocp.Bounds(upper=0.5),
         control_bounds=wgocp.Bounds(0, 15),
     ),
+    "heater in a cube": lambda n: wide(
+        cube(n),
+        beta=1e-3,
+        tracking=wgocp.Tracking("all", 1),
+        bounds=wgocp.Bounds(upper=0.2),
+        control_bounds=wgocp.Bounds(0, 8),
+    ),
+    "graded": lambda n: wide(graded(square(n))),
+    "wavy": lambda n: wide(wavy(16 * n)),
+    "slender": lambda n: wide(grid([25, 1], [5 * n, n / 5])),
+    "stretched": lambda n: wide(grid([1, 1], [3 * n, n / 3])),
+    "layered": lambda n: wide(layered(square(n))),
+    "graded cube": lambda n: wide(graded(cube(n)), beta=1e-3),
+    "slender cube": lambda n: wide(grid([27, 1, 1], [9 * n, n / 3, n / 3]), beta=1e-3),
+    "stretched cube": lambda n: wide(grid([1, 1, 1], [3 * n, n / 1.7, n / 1.7]), beta=1e-3),
     "patch": lambda n: heated(
         square(n), 1.5, controls=wgocp.Control(region=_PATCH, lower=0, upper=400)
     ),

@@ -91,7 +91,7 @@ def test_every_spline_level_holds_the_constants(comm, dim):
     nodes = Nodes(lasting_comm(comm), x, size, (x[:, 0] > 0.5).astype(int), np.zeros(1500, bool))
     prolongations = spline_prolongations(nodes, 0.1, fewest=100)
     assert len(prolongations) >= 2
-    for prolongation in prolongations:
+    for prolongation, _ in prolongations:
         ones = np.ones(prolongation.getLocalSize()[1])
         assert multiply(prolongation, ones) == pytest.approx(1, abs=1e-7)
 

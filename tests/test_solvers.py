@@ -79,7 +79,7 @@ def test_the_watchdog_notices_a_cycle_and_nothing_else(comm):
 
 
 def test_a_factorisation_takes_over_from_a_stalled_multigrid(problem, expected, monkeypatch):
-    monkeypatch.setattr("wgocp.preconditioners.krylov._MOST_ITERATIONS_BEFORE_FACTORING", 2)
+    monkeypatch.setattr("wgocp.methods.weak_galerkin.discretization.PATIENCE", 2)
     solution = solve_by_wg(problem)
     assert solution.history[-1].linear_iterations <= 1
     assert_same(solution, expected)

@@ -11,6 +11,7 @@ from wgocp.fem.model import Model
 from wgocp.methods.interface import Method, Progress, Result, Start
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
+from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
 
 _LOOSEST = 1e-3  # The greatest tolerance that a goal leads to.
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
 
 
 class Assembly:
-    """A problem that can be solved for any β. All of it is collective.
+    """A problem that can be solved for any β, targets and bounds. All of it is collective.
 
     Attributes:
         warnings: Reasons to doubt its results that are known before any solve.
@@ -49,6 +50,13 @@ class Assembly:
             options = replace(options, tolerance=tolerance)
         self._discretization = method.discretize(self.model, options)
         self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
+
+    def update(self, changes: Changes) -> list[str]:
+        """Take new targets and bounds, and return the `warnings` that they add."""
+        self.model.update(changes)
+        before = self.warnings
+        self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
+        return [warning for warning in self.warnings if warning not in before]
 
     def solve(self, beta: float | None, start: Start | None, show: bool) -> Outcome:
         """Solve for the problem's β or for another, and perhaps show the progress on rank 0."""

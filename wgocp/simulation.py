@@ -11,13 +11,13 @@ from wgocp.core.arrays import Array, dot, global_any, max_norm
 from wgocp.core.errors import InputError, LinearSolveError, warn
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.parallel import one_thread, require_same
-from wgocp.fem.controls import DEFAULT
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.preconditioners.direct import require_mumps
+from wgocp.problem.controls import DEFAULT
 from wgocp.problem.data import Value
 from wgocp.problem.problems import ControlProblem
 

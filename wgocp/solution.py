@@ -15,7 +15,7 @@ from wgocp.core.arrays import Array, dot, global_any, global_sum, max_norm
 from wgocp.core.errors import percent
 from wgocp.core.matrices import multiply
 from wgocp.fem.actuators import Actuator
-from wgocp.fem.controls import DEFAULT, NamedControls
+from wgocp.fem.controls import NamedControls
 from wgocp.fem.model import Model
 from wgocp.fem.settings import Setting, describe, figures
 from wgocp.fem.spaces import assign
@@ -23,6 +23,7 @@ from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.meshes.functions import shared_space
 from wgocp.methods.interface import Result
 from wgocp.optimize.program import Step
+from wgocp.problem.controls import DEFAULT
 from wgocp.problem.problems import Problem
 
 ERRORS = ("state", "control", "cost")

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy.typing as npt
 from dolfinx import fem
 
 from wgocp.adaptivity.loop import Adaptivity, check_accuracy
@@ -21,12 +22,14 @@ from wgocp.methods.interface import Method, Start
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
 from wgocp.preconditioners.direct import require_mumps
 from wgocp.preconditioners.subdomains import Schwarz
-from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
+from wgocp.problem.changes import Changes
+from wgocp.problem.data import Value
+from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Problem
 from wgocp.solution import Postprocessor, Solution
 
 
 class Solver:
-    """A problem, assembled once, to be solved for any number of values of β."""
+    """A problem, assembled once, to be solved for any number of values of β, targets and bounds."""
 
     def __init__(
         self,
@@ -106,6 +109,37 @@ class Solver:
             )
             self._comm = lasting_comm(as_domain(problem.mesh).mesh.comm)
         self._unreported_seconds = time.perf_counter() - started
+
+    def update(
+        self,
+        *,
+        targets: Mapping[str, Value | npt.ArrayLike] | None = None,
+        bounds: Bounds | None = None,
+        control_bounds: Bounds | Mapping[str, Bounds] | None = None,
+    ) -> None:
+        """Change the problem for all later solves, without assembling it again. Collective.
+
+        After a small change, the next solve starts from the last solution.
+
+        Args:
+            targets: New targets, by the names that their terms have in `Solution.costs`.
+            bounds: Both new bounds on the state.
+            control_bounds: Those on the default control, or on listed ones by their names.
+
+        Raises:
+            InputError: If one of them is not valid. The solver then keeps all that it had.
+
+        Warns:
+            AccuracyWarning: If the mesh does not resolve a new target.
+        """
+        started = time.perf_counter()
+        changes = Changes(self._problem, targets, bounds, control_bounds)
+        with one_thread():
+            warnings = self._work.update(changes) if isinstance(self._work, Assembly) else []
+        self._problem = changes.problem
+        self._unreported_seconds += time.perf_counter() - started
+        for warning in warnings:
+            warn(warning)
 
     def solve(self, beta: float | None = None, *, start: fem.Function | None = None) -> Solution:
         """Solve the problem, and check that the optimality conditions hold. Collective.

@@ -10,9 +10,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
 from wgocp.core.errors import InputError
+
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads a regular pattern evenly.
 
 
 @contextmanager
@@ -41,6 +44,28 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     with collective(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result, root=0)
+
+
+def least_by_key(
+    comm: MPI.Comm, keys: npt.NDArray, values: npt.NDArray, blocks: npt.NDArray
+) -> npt.NDArray:
+    """Return the least of the integers that the ranks give to each key. Collective.
+
+    All keys of one block meet on one rank, so that a rank with few blocks sends few messages.
+    """
+    homes = (blocks.astype(np.uint64) * _SCRAMBLE >> np.uint64(32)).astype(np.int64) % comm.size
+    order, sent = np.argsort(homes, kind="stable"), np.bincount(homes, minlength=comm.size)
+    comm.Alltoall(sent, received := np.empty_like(sent))
+    pairs = np.empty((received.sum(), 2), np.int64)
+    own = np.column_stack([keys, values]).astype(np.int64)[order]
+    comm.Alltoallv([own, 2 * sent], [pairs, 2 * received])
+    distinct, group = np.unique(pairs[:, 0], return_inverse=True)
+    least = np.full(len(distinct), np.iinfo(np.int64).max)
+    np.minimum.at(least, group, pairs[:, 1])
+    comm.Alltoallv([least[group], received], [replies := np.empty(len(keys), np.int64), sent])
+    answers = np.empty_like(replies)
+    answers[order] = replies
+    return answers
 
 
 def one_thread() -> AbstractContextManager:

@@ -11,9 +11,10 @@ order h² in the state.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -57,7 +58,9 @@ class Actuator(ABC):
     space: fem.FunctionSpace
     places: Samples
     bounds: Array
+    limits: tuple[Array | float, ...]
     unknowns: slice
+    _bounded_at: tuple[Samples, npt.NDArray]  # Where bounds are read, and for which unknown.
 
     def __init__(self, name: str, control: Control, patch: Patch, beta: Value | None) -> None:
         """Read the data of a control, whose β is given unless it is the problem's number."""
@@ -66,8 +69,6 @@ class Actuator(ABC):
         varies = any(map(callable, (control.profile, control.target, beta))) or spaces.degree > 2
         self.samples = patch.samples(spaces.quadrature_degree if varies else 2)
         self.target = self._integrand(control.target, "target")
-        read = partial(self._at, self.samples, infinite=True)
-        self.limits = sampled_bounds(read, control, str(self))
         self.beta = None if beta is None else self._integrand(beta, "beta")
         if self.beta is not None and (where := spaces.name_one(self.samples.x[self.beta < 0])):
             raise InputError(f"The beta of {self} is negative at {where}.")
@@ -79,6 +80,13 @@ class Actuator(ABC):
     def x(self) -> Array:
         """The coordinates of `places`."""
         return self.places.x
+
+    def with_bounds(self, control: Control) -> Self:
+        """Return a copy for a control that differs in its bounds alone."""
+        new = copy(self)
+        new.control = control
+        new._read_bounds()
+        return new
 
     def cell_starts(self) -> npt.NDArray:
         """Return its part of `Controls.cell_starts`, counting from its own first unknown."""
@@ -131,8 +139,14 @@ class Actuator(ABC):
             compare_integrals(spaces, name, cells, first, second)
         return values
 
-    def _read_bounds(self, samples: Samples, unknowns: npt.NDArray) -> Array:
+    def _read_bounds(self) -> None:
+        read = partial(self._at, self.samples, infinite=True)
+        self.limits = sampled_bounds(read, self.control, str(self))
+        self.bounds = self._bounds_of_unknowns()
+
+    def _bounds_of_unknowns(self) -> Array:
         """Return for each unknown the tightest bounds at the samples that belong to it."""
+        samples, unknowns = self._bounded_at
         limits = [np.full(len(self.x), side) for side in (-np.inf, np.inf)]
         sides = sampled_bounds(partial(self._at, samples, infinite=True), self.control, str(self))
         np.maximum.at(limits[0], unknowns, sides[0])
@@ -155,11 +169,13 @@ class UniformActuator(Actuator):
         centroid = moments / global_sum(spaces.comm, samples.weights)
         x = centroid[None][: spaces.comm.rank == 0]
         self.places = Samples(np.zeros(len(x), np.int32), 0 * x, x, np.ones(len(x)))  # In no cell.
-        lower = -np.inf if control.lower is None else float(control.lower)  # type: ignore[arg-type]
-        upper = np.inf if control.upper is None else float(control.upper)  # type: ignore[arg-type]
+        self._read_bounds()
+
+    def _bounds_of_unknowns(self) -> Array:
+        lower, upper = map(float, self.limits)
         if lower > upper or lower == np.inf or upper == -np.inf:
             raise InputError(f"The bounds on {self} cross: {lower:g} lies above {upper:g}.")
-        self.bounds = np.outer([lower, upper], np.ones(len(self.x)))
+        return np.outer([lower, upper], np.ones(len(self.x)))
 
     def number(self, local: int, first: int, total: int) -> None:
         """Say where its unknown is, which only rank 0 knows."""
@@ -211,7 +227,8 @@ class CellActuator(Actuator):
         cut = np.isin(self._cells, patch.cut.cells)
         self._columns[cut] = self._columns[cut, :1]
         self.places = samples.means(unknowns)
-        self.bounds = self._read_bounds(samples, unknowns)
+        self._bounded_at = (samples, unknowns)
+        self._read_bounds()
 
     def cell_starts(self) -> npt.NDArray:
         """Return the first unknown of each cell."""
@@ -261,7 +278,8 @@ class NodeActuator(Actuator):
         marks = spaces.combine(dofmap.index_map, marks)
         self._nodes = np.flatnonzero(marks[: dofmap.index_map.size_local])
         self.places = spaces.points_of(self._numbering, peaks).select(self._nodes)
-        self.bounds = self._read_bounds(self.places, np.arange(len(self._nodes)))
+        self._bounded_at = (self.places, np.arange(len(self._nodes)))
+        self._read_bounds()
 
     def number(self, local: int, first: int, total: int) -> None:
         """Say where its owned unknowns begin, and tell the ranks that have them as ghosts."""

@@ -1,7 +1,9 @@
 """Sorting the boundary's facets by condition, and the values that these prescribe."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.fem.coefficients import refuse
-from wgocp.fem.facet_data import integrals_by_cell, read_on_part
+from wgocp.fem.facet_data import integrals_by_cell, is_plain, is_zero, read_on_part
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import call, evaluate
@@ -29,13 +31,20 @@ from wgocp.problem.shapes import Tagged
 
 _DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
 _TRANSFER, _AMBIENT = "The transfer coefficient", "The ambient value"
+_DATA = (_NEUMANN, _TRANSFER, _AMBIENT)
 _DIP = 0.5  # Of its integral on a facet: by so much, the interpolant of a jump may dip below zero.
 
 
 class FluxBoundary(NamedTuple):
-    """A part of the boundary where the outward flux is `flux` − `transfer` y."""
+    """A part of the boundary where the outward flux is `flux` − `transfer` y.
+
+    Attributes:
+        ds: Its measure, which has the same number for all parts, so that their forms are the same.
+        joint_ds: Its measure for a form that has other parts too.
+    """
 
     ds: ufl.Measure
+    joint_ds: ufl.Measure
     facets: npt.NDArray
     flux: Expr
     transfer: Expr | None = None
@@ -57,6 +66,7 @@ class Boundary:
         controlled: Whether that value is a control's.
         values: The value if it is not, or else zero.
         flux_boundaries: The parts with a condition on the flux: Neumann, Robin or clamped.
+            Conditions of one kind share a part, unless their data are UFL.
         has_flux: For each condition, whether it is one of those.
         ds_dirichlet: The measure of the rest of the boundary.
         inflow: The integral around each owned cell of the flux for y = 0.
@@ -83,26 +93,14 @@ class Boundary:
         self.inflow, self.exchange = np.zeros((2, spaces.owned_cells))
         self.has_data = np.zeros(len(self.conditions), bool)
         self.flux_boundaries: list[FluxBoundary] = []
-        self.has_flux = has_flux = np.array(
+        self.has_flux = np.array(
             [isinstance(c, Neumann | Robin | Clamped) for c in self.conditions]
         )
-        parts = np.append(has_flux.cumsum() * has_flux, 0)[self.facet_condition].astype(np.int32)
-        tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts)
-        ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
-        self.ds_dirichlet = ds(0)
         for number, condition in enumerate(self.conditions):
-            facets = self.facets[self.facet_condition == number]
-            next_ds = ds(len(self.flux_boundaries) + 1)
-            match condition:
-                case Neumann() | Robin():
-                    self.has_data[number] = self._add_flux(condition, facets, next_ds)
-                case Clamped():
-                    self.flux_boundaries.append(
-                        FluxBoundary(next_ds, facets, fem.Constant(spaces.mesh, 0.0))
-                    )
-                    self._fix(facets, 0.0)
-                case _:
-                    self.has_data[number] = self._fix(facets, getattr(condition, "value", 0.0))
+            if not isinstance(condition, Neumann | Robin):
+                value = getattr(condition, "value", 0.0)
+                self.has_data[number] = self._fix(self._facets_of(number), value)
+        self._add_flux_boundaries()
 
         self._node_control = np.full(len(self.fixed), -1)
         for number, facets in enumerate(self.control_facets.values()):
@@ -204,21 +202,52 @@ class Boundary:
         self.fixed[nodes], self.values[nodes] = True, values
         return global_range(spaces.comm, values) > 0
 
-    def _add_flux(self, condition: Neumann | Robin, facets: npt.NDArray, ds: ufl.Measure) -> bool:
-        """Add a Neumann or Robin part. Tell whether it lets anything through."""
+    def _facets_of(self, *numbers: int) -> npt.NDArray:
+        return self.facets[np.isin(self.facet_condition, numbers)]
+
+    def _add_flux_boundaries(self) -> None:
+        spaces, groups = self._spaces, defaultdict[object, dict[int, list[Value]]](dict)
+        parts = np.zeros(len(self.conditions) + 1, np.int32)
+        for number in np.flatnonzero(self.has_flux).tolist():
+            given = _flux_data(self.conditions[number])
+            data = [spaces.read(value, name) for value, name in zip(given, _DATA, strict=False)]
+            key = (len(data), all(is_plain(value, spaces) for value in data) or -1 - number)
+            groups[key][number], parts[number] = data, 1 + list(groups).index(key)
+        tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts[self.facet_condition])
+        ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
+        self.ds_dirichlet = ds(0)
+        for part, group in enumerate(groups.values(), start=1):
+            self._add_flux(group, ds(part))
+
+    def _add_flux(self, group: Mapping[int, list[Value]], joint_ds: ufl.Measure) -> None:
+        """Add one part for some conditions, given the `_flux_data` of each by its number."""
         spaces, exchange, transfer = self._spaces, np.zeros_like(self.exchange), None
-        given = condition.value if isinstance(condition, Neumann) else condition.flux
-        flux, inflow = read_on_part(spaces, given, _NEUMANN, facets, ds)
-        if isinstance(condition, Robin):
-            transfer, exchange = read_on_part(spaces, condition.transfer, _TRANSFER, facets, ds)
+        facets, each = self._facets_of(*group), list(map(self._facets_of, group))
+        tags = meshtags(spaces.mesh, spaces.dim - 1, facets, 1)
+        ds = ufl.Measure("ds", spaces.mesh, subdomain_id=1, subdomain_data=tags)
+        pieces = [list(zip(data, each, strict=True)) for data in zip(*group.values(), strict=True)]
+        flux, inflow = read_on_part(spaces, pieces[0], _NEUMANN, ds)
+        if len(pieces) > 1:
+            transfer, exchange = read_on_part(spaces, pieces[1], _TRANSFER, ds)
             negative = integrals_by_cell(spaces, abs(transfer) - transfer, _TRANSFER, ds)
             refuse(spaces, spaces.cells, negative > _DIP * exchange, f"{_TRANSFER} is negative")
-            flux += transfer * read_on_part(spaces, condition.ambient, _AMBIENT, facets, ds)[0]
+            flux += transfer * read_on_part(spaces, pieces[2], _AMBIENT, ds)[0]
             inflow = integrals_by_cell(spaces, flux, _NEUMANN, ds)
-        self.flux_boundaries.append(FluxBoundary(ds, facets, flux, transfer))
+        self.flux_boundaries.append(FluxBoundary(ds, joint_ds, facets, flux, transfer))
         self.inflow += inflow
         self.exchange += exchange
-        return global_any(spaces.comm, abs(inflow) + exchange)
+        if len(group) == 1:
+            self.has_data[list(group)] = global_any(spaces.comm, abs(inflow) + exchange)
+        else:
+            for number, *own in zip(group, *pieces[:2], strict=True):
+                self.has_data[number] = not all(map(partial(is_zero, spaces), own, _DATA))
+
+
+def _flux_data(condition: Condition) -> list[Value]:
+    """Return a condition's flux, and then any transfer coefficient and ambient value."""
+    if isinstance(condition, Robin):
+        return [condition.flux, condition.transfer, condition.ambient]
+    return [condition.value if isinstance(condition, Neumann) else 0.0]
 
 
 @contextmanager

@@ -5,10 +5,11 @@ Vectors cover a rank's own unknowns, and all methods are collective.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from copy import copy
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -38,11 +39,9 @@ from wgocp.fem.patches import boundary_patch, region_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import LeastSquares
 from wgocp.geometry.samples import Samples, interior_rule
-from wgocp.problem.problems import Problem
+from wgocp.problem.controls import DEFAULT
+from wgocp.problem.problems import Bounds, Problem
 from wgocp.problem.shapes import as_shape
-
-DEFAULT = "control"
-"""The name of the source that acts everywhere, in a problem that names no controls."""
 
 _ROUNDING = 1e-12  # Of a budget.
 
@@ -92,6 +91,10 @@ class Controls(ABC):
     def project(self, settings: Mapping[str, Any]) -> Array:
         """Return the unknowns that stand for a user's setting of each control."""
 
+    @abstractmethod
+    def with_bounds(self, problem: Problem, names: Container[str]) -> Self:
+        """Return a copy in which some controls have the bounds that they have in a problem."""
+
     @property
     def parts(self) -> list[slice]:
         """Where the unknowns of each control lie."""
@@ -128,15 +131,11 @@ class DefaultControl(Controls):
         super().__init__(spaces)
         basis, volumes = spaces.control_basis, spaces.volumes
         self.x = (basis.peaks @ spaces.corners(slice(spaces.owned_cells))).reshape(-1, spaces.dim)
-        limits = control_bounds(spaces, problem.control_bounds, self.x)
-        unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, len(self.x)))
-        self.bounds = unbounded if limits is None else np.array(limits)
+        self._read_bounds(problem.control_bounds)
         self.integrals = self.measures = np.repeat(volumes / basis.size, basis.size)
         self.cell_starts = basis.size * np.arange(spaces.owned_cells)
 
         points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
-        read = partial(sample_bound, spaces, points)
-        self.limits = sampled_bounds(read, problem.control_bounds, "the control")
         is_number = isinstance(problem.beta, Real)
         self.beta_values = at_points(spaces, 1 if is_number else problem.beta, "beta", signed=False)
         self.beta_profile, means = np.ones(spaces.owned_cells), basis.mass
@@ -145,7 +144,15 @@ class DefaultControl(Controls):
             self.beta_profile = weighted.sum(axis=1)
             means = np.tensordot(weighted, np.einsum("qi,qj->qij", basis(points), basis(points)), 1)
         self.masses = volumes[:, None, None] * means
-        self.require_price(np.repeat(self.beta_profile * beta, basis.size))
+        self._curvature = np.repeat(self.beta_profile * beta, basis.size)
+        self.require_price(self._curvature)
+
+    def with_bounds(self, problem: Problem, names: Container[str]) -> Self:
+        """Return a copy that has a problem's bounds."""
+        new = copy(self)
+        new._read_bounds(problem.control_bounds)
+        new.require_price(self._curvature)
+        return new
 
     def cost(self, u: Array, beta: float) -> tuple[float, Array]:
         """Return ½ ∫ β u² and its gradient."""
@@ -172,6 +179,14 @@ class DefaultControl(Controls):
         """Return the matrix from u to the owned values of its function."""
         at_nodes = self._spaces.control_basis.at_nodes
         return block_diagonal(self._comm, np.broadcast_to(at_nodes, self.masses.shape))
+
+    def _read_bounds(self, bounds: Bounds) -> None:
+        spaces = self._spaces
+        limits = control_bounds(spaces, bounds, self.x)
+        unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, len(self.x)))
+        self.bounds = unbounded if limits is None else np.array(limits)
+        points = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)[0]
+        self.limits = sampled_bounds(partial(sample_bound, spaces, points), bounds, "the control")
 
 
 class NamedControls(Controls):
@@ -200,7 +215,20 @@ class NamedControls(Controls):
         self.integrals = multiply(self._basis, self._weights, transposed=True)
         self.lifting = self._lifting(boundary)
         self.budgeted = [each for each in self.actuators if self._has_budget(each)]
-        self.require_price(diagonal_of(self.hessian(beta)))
+        self._curvature = diagonal_of(self.hessian(beta))
+        self.require_price(self._curvature)
+
+    def with_bounds(self, problem: Problem, names: Container[str]) -> Self:
+        """Return a copy in which some controls have the bounds that they have in a problem."""
+        new, controls = copy(self), problem.named_controls
+        new.actuators = tuple(
+            each.with_bounds(controls[each.name]) if each.name in names else each
+            for each in self.actuators
+        )
+        new.bounds = np.hstack([each.bounds for each in new.actuators])
+        new.budgeted = [each for each in new.actuators if new._has_budget(each)]
+        new.require_price(self._curvature)
+        return new
 
     def cost(self, u: Array, beta: float) -> tuple[float, Array]:
         """Return Σ ½ ∫ β (u − target)² and its gradient."""

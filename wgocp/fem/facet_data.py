@@ -1,6 +1,9 @@
 """Turning users' values on a part of the boundary into coefficients of forms. All is collective."""
 
+from collections.abc import Sequence
+from functools import reduce
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -8,7 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr, ScalarValue, Zero
 
-from wgocp.core.arrays import Array
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.jit import compile_expression, compile_form
 from wgocp.fem.coefficients import compare_integrals, constant, refuse
 from wgocp.fem.patches import boundary_patch
@@ -23,25 +26,43 @@ _FINE = 13  # The degree of a rule that UFL is unlikely to have chosen itself.
 _INSET = 1e-6  # Nodes move this far toward their facet's centre, to tell the facets at them apart.
 
 
+type Piece = tuple[Value, npt.NDArray]
+"""A value that `Spaces.read` has copied, and some boundary facets."""
+
+
+def is_plain(value: Value, spaces: Spaces) -> bool:
+    """Tell whether a value can share a coefficient with others, as UFL that may use n cannot."""
+    return _as_number(value) is not None or _is_sampled(value, spaces)
+
+
 def read_on_part(
-    spaces: Spaces, value: Value, name: str, facets: npt.NDArray, ds: ufl.Measure
+    spaces: Spaces, pieces: Sequence[Piece], name: str, ds: ufl.Measure
 ) -> tuple[Expr, Array]:
-    """Return a value as it can stand in a form on a part, and its integral by each cell."""
-    cells = spaces.cells[: spaces.owned_cells]
-    value = spaces.read(value, name)
-    if isinstance(value, Real | ScalarValue | Zero):
-        number = constant(spaces, float(value), name)
-        return number, _by_gauss(spaces, facets, float(value), name)
-    is_sampled = _is_sampled(value, spaces)
-    expression = _on_facets(spaces, facets, value, name) if is_sampled else value
+    """Return one value, or several plain ones, for a form on their facets, and its cell sums."""
+    numbers = {_as_number(value) for value, _ in pieces}
+    for number in numbers - {None}:
+        held = constant(spaces, number, name)
+    if len(numbers) == 1 and None not in numbers:
+        facets = np.concatenate([facets for _, facets in pieces])
+        return held, _by_gauss(spaces, facets, number, name)
+    first = pieces[0][0]
+    is_sampled = is_plain(first, spaces)
+    expression = _on_facets(spaces, pieces, name) if is_sampled else first
     integrals = integrals_by_cell(spaces, expression, name, ds)
     refuse(spaces, spaces.cells, ~np.isfinite(integrals), f"{name} is NaN or infinite")
     if is_sampled:
-        finer = _by_gauss(spaces, facets, value, name)
+        finer = reduce(np.add, (_by_gauss(spaces, f, value, name) for value, f in pieces))
     else:
         finer = integrals_by_cell(spaces, expression, name, ds(degree=_FINE))
-    compare_integrals(spaces, name, cells, integrals, finer)
+    for _, facets in pieces:
+        cells = np.unique(boundary_patch(spaces, facets).cells)
+        compare_integrals(spaces, name, cells, integrals[cells], finer[cells])
     return expression, integrals
+
+
+def is_zero(spaces: Spaces, piece: Piece, name: str) -> bool:
+    """Tell whether a plain value has no integral on any cell's facets."""
+    return not global_any(spaces.comm, _by_gauss(spaces, piece[1], piece[0], name))
 
 
 def integrals_by_cell(spaces: Spaces, density: Expr, name: str, ds: ufl.Measure) -> Array:
@@ -51,27 +72,39 @@ def integrals_by_cell(spaces: Spaces, density: Expr, name: str, ds: ufl.Measure)
     return spaces.assemble_vector(form)
 
 
+def _as_number(value: Value) -> Any:
+    if isinstance(value, fem.Constant) and not value.ufl_shape:
+        return float(value.value)
+    return float(value) if isinstance(value, Real | ScalarValue | Zero) else None
+
+
 def _is_sampled(value: Value, spaces: Spaces) -> bool:
     """Tell whether a flux cannot stand in a form as it is. One that can may use the normal."""
     is_ufl = isinstance(value, Expr) and not (value.ufl_shape or value.ufl_free_indices)
     return not isinstance(value, Real) and (not is_ufl or is_foreign(value, spaces.mesh))
 
 
+def _evaluate(spaces: Spaces, value: Value, samples: Samples, name: str) -> Array:
+    number = _as_number(value)
+    return evaluate(value if number is None else number, spaces.mesh, samples, name)
+
+
 def _by_gauss(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Array:
     """Integrate a value over some boundary facets, and return the sum for each owned cell."""
     samples = boundary_patch(spaces, facets).samples(DEGREE)
-    values = evaluate(value, spaces.mesh, samples, name)
+    values = _evaluate(spaces, value, samples, name)
     return np.bincount(samples.cells, values * samples.weights, spaces.owned_cells)
 
 
-def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> Expr:
-    """Interpolate a value on each of some boundary facets alone, so that it may jump between them.
+def _on_facets(spaces: Spaces, pieces: Sequence[Piece], name: str) -> Expr:
+    """Interpolate values on each of their facets alone, so that they may jump there.
 
-    It is held as the normal component of a discontinuous vector. At a node, the ray from the vertex
-    opposite one facet runs along all other facets there, and so leaves their values alone.
+    They are held as the normal component of a discontinuous vector. At a node, the ray from the
+    vertex opposite one facet runs along all other facets there, and so leaves their values alone.
     """
     dim, element = spaces.dim, spaces.V.element.basix_element
-    cells, opposite = np.nonzero(np.isin(cell_entities(spaces.mesh, dim - 1), facets))
+    table = cell_entities(spaces.mesh, dim - 1)
+    cells, opposite = np.nonzero(np.isin(table, np.concatenate([own for _, own in pieces])))
     nodes = np.array(element.entity_closure_dofs[dim - 1])[opposite]
     exact = element.points[nodes]
     inside = exact + _INSET * (exact.mean(axis=1, keepdims=True) - exact)
@@ -79,7 +112,10 @@ def _on_facets(spaces: Spaces, facets: npt.NDArray, value: Value, name: str) -> 
     edges = corners[:, 1:] - corners[:, :1]
     x, each = corners[:, :1] + inside @ edges, cells.repeat(nodes.shape[1]).astype(np.int32)
     samples = Samples(each, inside.reshape(-1, dim), x.reshape(-1, dim), each * 0.0)
-    values = evaluate(value, spaces.mesh, samples, name).reshape(nodes.shape)
+    values = np.empty(nodes.shape)
+    for value, facets in pieces:
+        own = np.isin(table[cells, opposite], facets).repeat(nodes.shape[1])
+        values.reshape(-1)[own] = _evaluate(spaces, value, samples.select(own), name)
 
     rays = (exact - element.points[opposite, None]) @ edges
     steepness = np.linalg.norm(

@@ -25,6 +25,7 @@ from wgocp.fem.state_equation import StateEquation
 from wgocp.fem.terms import Functional, Term
 from wgocp.fem.tracking import read_tracking
 from wgocp.meshes.domain import as_domain
+from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
 
 _MILD_CONTRAST = 100  # In β κ², the coefficient of the fourth-order problem.
@@ -43,8 +44,6 @@ class Model:
         overshoot: Measures how far a state passes its bounds between the nodes.
         tracked: Each tracked set with its data, by name.
         load: That of a plate.
-        point_data: The targets and the weights, in two rows, of each term that tracks `Points`.
-        state_costs: The terms in the state alone, each with its name: tracking, or a plate's load.
         operator: The coefficients of the state equation, as a polynomial in each cell.
         source: Its source, projected onto the space of the default control.
         state_equation: Its conforming form.
@@ -67,20 +66,16 @@ class Model:
             self.controls = DefaultControl(spaces, problem, self.beta)
         self.overshoot = Overshoot(spaces, problem.bounds)
 
-        y = fem.Function(spaces.V)
+        self._y = y = fem.Function(spaces.V)
         self.tracked = {
             name: read_tracking(spaces, tracking, name, y)
             for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True)
         }
-        self.point_data = {n: t.listed for n, t in self.tracked.items() if t.listed is not None}
-        self.state_costs = [(n, term) for n, each in self.tracked.items() for term in each.terms]
-        self.load = None
+        self.load, self._work = None, []
         if not problem.has_control:
             self.load = integrand(spaces, problem.load, "The load")
-            work = self.load * y
-            self.state_costs.append(
-                ("load", Functional(spaces, -work * ufl.dx(degree=spaces.quadrature_degree), y))
-            )
+            work = self.load * y * ufl.dx(degree=spaces.quadrature_degree)
+            self._work = [("load", Functional(spaces, -work, y))]
 
         self.operator = sample_operator(spaces, problem.equation, polynomial_fit(spaces))
         at_points(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Too rough?
@@ -89,6 +84,40 @@ class Model:
         self.extra_cost = None
         if problem.extra_cost is not None:
             self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
+
+    def update(self, changes: Changes) -> None:
+        """Take new targets and bounds, or none if one is refused. No array changes in place."""
+        spaces, problem, before = self.spaces, changes.problem, dict(vars(self))
+        warnings = dict(spaces.data_warnings)
+        try:
+            self.problem = problem
+            if changes.has_bounds:
+                self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
+                self.overshoot = Overshoot(spaces, problem.bounds)
+            if changes.control_bounds:
+                self.controls = self.controls.with_bounds(problem, changes.control_bounds)
+            self.tracked = self.tracked | {
+                name: each.with_target(spaces, changes.targets[name], name, self._y)
+                for name, each in self.tracked.items()
+                if name in changes.targets
+            }
+            for name in ("control_bounds", "undetermined"):
+                vars(self).pop(name, None)
+            self._uniqueness()
+        except BaseException:
+            self.__dict__, spaces.data_warnings = before, warnings
+            raise
+
+    @property
+    def point_data(self) -> dict[str, Array]:
+        """The targets and the weights, in two rows, of each term that tracks `Points`."""
+        return {name: t.listed for name, t in self.tracked.items() if t.listed is not None}
+
+    @property
+    def state_costs(self) -> list[tuple[str, Term]]:
+        """The terms in the state alone, each with its name: tracking, or a plate's load."""
+        tracking = [(name, term) for name, each in self.tracked.items() for term in each.terms]
+        return [*tracking, *self._work]
 
     @property
     def default_control(self) -> DefaultControl:

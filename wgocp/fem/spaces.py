@@ -123,12 +123,17 @@ class Spaces:
         return (math.factorial(self.dim) * self.by_cell(self.volumes).x.array) ** (1 / self.dim)
 
     @cached_property
-    def is_stretched(self) -> bool:
-        """Whether some cell is far longer than it is thick. Collective."""
+    def stretch(self) -> Array:
+        """The longest edge of each owned cell, over its size. Collective."""
         corners = self.corners(slice(self.owned_cells))
         edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(self.dim + 1), 2))
         longest = np.sqrt(np.max([np.einsum("cd,cd->c", edge, edge) for edge in edges], axis=0))
-        return global_any(self.comm, longest > _STRETCHED * self.sizes[: self.owned_cells])
+        return longest / self.sizes[: self.owned_cells]
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether some cell is far longer than it is thick. Collective."""
+        return global_any(self.comm, self.stretch > _STRETCHED)
 
     @cached_property
     def is_vertex(self) -> Mask:

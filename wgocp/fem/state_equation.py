@@ -55,7 +55,7 @@ class StateEquation:
         form = density * _measure(spaces, density)
         for part in self._flux_boundaries:
             if part.transfer is not None:
-                form += part.transfer * y * v * part.ds
+                form += part.transfer * y * v * part.joint_ds
         return spaces.assemble_matrix(form)
 
 

@@ -1,6 +1,7 @@
 """Tracking terms: whole cells as a UFL functional, all else as a sum over samples."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -12,7 +13,7 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
-from wgocp.fem.coefficients import integrand
+from wgocp.fem.coefficients import held_values, integrand
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional, LeastSquares, Term
 from wgocp.geometry.cover import cover
@@ -44,40 +45,57 @@ class Tracked(NamedTuple):
     on_samples: LeastSquares | None
     listed: Array | None
 
+    def with_target(self, spaces: Spaces, target: Any, name: str, y: fem.Function) -> "Tracked":
+        """Return the same set and weight with another target. Collective."""
+        label, terms = f"The target of {name}", list[Term]()
+        in_cells, on_samples, listed = self.in_cells, self.on_samples, self.listed
+        spaces.data_warnings.pop(label, None)
+        if in_cells is not None:
+            held, weight = in_cells = (integrand(spaces, target, label, self.cells), in_cells[1])
+            tags = meshtags(spaces.mesh, spaces.dim, self.cells, 1)
+            degree = spaces.quadrature_degree
+            dx = ufl.dx(1, domain=spaces.mesh, subdomain_data=tags, degree=degree)
+            terms.append(Functional(spaces, weight * (y - held) ** 2 / 2 * dx, y))
+        if on_samples is not None:
+            targets = evaluate(spaces.read(target, label), spaces.mesh, self.samples, label)
+            terms.append(on_samples := replace(on_samples, targets=targets))
+            if listed is not None:
+                listed = np.array([_listed(spaces, self.samples, targets, listed), listed[1]])
+        return self._replace(terms=terms, in_cells=in_cells, on_samples=on_samples, listed=listed)
+
+    def targets(self, spaces: Spaces) -> Array:
+        """Return the values of the target at all of this rank's quadrature points."""
+        parts = [np.empty(0)] if self.on_samples is None else [self.on_samples.targets]
+        if self.in_cells is not None:
+            parts.append(held_values(spaces, self.in_cells[0])[self.cells].ravel())
+        return np.concatenate(parts)
+
 
 def read_tracking(spaces: Spaces, tracking: Tracking, name: str, y: fem.Function) -> Tracked:
     """Read a tracking term. Collective."""
     shape = spaces.own_shape(tracking.shape)
     covered = cover(spaces.domain, shape, spaces.quadrature_degree)
     cells, samples = covered.whole_cells, covered.samples
-    names = (f"The target of {name}", f"The weight of {name}")
-    terms: list[Term] = []
-    in_cells = on_samples = None
+    label, in_cells, on_samples = f"The weight of {name}", None, None
     listed = np.zeros((2, len(shape.coordinates))) if isinstance(shape, Points) else None
-
     if spaces.comm.allreduce(len(cells)):
-        target = integrand(spaces, tracking.target, names[0], cells)
-        weight = integrand(spaces, tracking.weight, names[1], cells, signed=False)
-        in_cells = (target, weight)
-        tags = meshtags(spaces.mesh, spaces.dim, cells, 1)
-        dx = ufl.dx(1, domain=spaces.mesh, subdomain_data=tags, degree=spaces.quadrature_degree)
-        terms.append(Functional(spaces, weight * (y - target) ** 2 / 2 * dx, y))
-
+        in_cells = (ufl.zero(), integrand(spaces, tracking.weight, label, cells, signed=False))
     if spaces.comm.allreduce(len(samples.cells)):
-        targets, weights = (
-            evaluate(spaces.read(value, label), spaces.mesh, samples, label)
-            for value, label in zip((tracking.target, tracking.weight), names, strict=True)
-        )
+        weights = evaluate(spaces.read(tracking.weight, label), spaces.mesh, samples, label)
         with collective(spaces.comm):
             if (weights < 0).any():
-                raise InputError(
-                    f"{names[1]} is negative at {format_point(samples.x[weights.argmin()])}."
-                )
+                where = format_point(samples.x[weights.argmin()])
+                raise InputError(f"{label} is negative at {where}.")
         rows = spaces.cell_rows(samples.cells, spaces.basis(samples.reference))
-        terms.append(
-            on_samples := LeastSquares(spaces.comm, rows, targets, weights * samples.weights)
-        )
+        on_samples = LeastSquares(spaces.comm, rows, 0 * weights, weights * samples.weights)
         if listed is not None:
-            listed[:, samples.index] = targets, weights
-            listed = spaces.comm.allreduce(listed)
-    return Tracked(terms, covered.dim, cells, in_cells, samples, on_samples, listed)
+            listed[1] = _listed(spaces, samples, weights, listed)
+    aimless = Tracked([], covered.dim, cells, in_cells, samples, on_samples, listed)
+    return aimless.with_target(spaces, tracking.target, name, y)
+
+
+def _listed(spaces: Spaces, samples: Samples, values: Array, listed: Array) -> Array:
+    """Return the values of all ranks' points, in the order of the user's list."""
+    row = np.zeros(listed.shape[1])
+    row[samples.index] = values
+    return spaces.comm.allreduce(row)

@@ -1,9 +1,9 @@
 """Solving a programme: a first guess from the coarse levels, then TAO on the finest."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,7 +19,7 @@ from wgocp.optimize.subproblems import CoarseProblem
 from wgocp.optimize.tao_builtin import run_tao_builtin
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import PATIENCE, LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
 
 _ROUNDING = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
@@ -27,6 +27,7 @@ _GUESS_STEPS = 40  # The most steps that are spent on a guess.
 _GUESS_TOLERANCE = (
     1e-10  # Below any that the finest level asks for: a still active set ends a guess.
 )
+_NOTICEABLE = 1000  # The unknowns of a coarse level from which the user may have to wait for it.
 _GOOD_START = 0.02  # A given start with a larger residual is worse than the coarse levels' guess.
 
 
@@ -36,14 +37,26 @@ class Settings(NamedTuple):
     Attributes:
         options: The user's choices.
         preconditioner: For the inner systems on the finest level.
+        patience: The CG steps for one of them after which to factor it instead, if any.
         maybe_indefinite: Whether the user's input could make the objective fail to be convex.
         is_regular: Whether the mesh and the coefficients are such as multigrid assumes.
     """
 
     options: SolverOptions
     preconditioner: Preconditioner
+    patience: int | None
     maybe_indefinite: bool
     is_regular: bool
+
+
+class Observer(Protocol):
+    """Follows a solve."""
+
+    def step(self, step: Step) -> None:
+        """Take note of an outer step."""
+
+    def say(self, line: str) -> None:
+        """Take note of something else."""
 
 
 class Outcome(NamedTuple):
@@ -59,7 +72,7 @@ def minimize(
     settings: Settings,
     x: Array,
     cost_unit: float,
-    report: Callable[[Step], None],
+    progress: Observer,
     start: Literal["none", "doubtful", "close"] = "none",
 ) -> Outcome:
     """Solve a programme. Collective.
@@ -69,7 +82,7 @@ def minimize(
         settings: How to solve it.
         x: A point that has the values of the fixed unknowns.
         cost_unit: The factor that turns the objective into the cost that is reported.
-        report: Is told of each step on the finest level.
+        progress: Is told of the first guess, and of each step on the finest level.
         start: What x is worth as a guess of the solution.
 
     Raises:
@@ -91,9 +104,12 @@ def minimize(
     with create_tao(comm, options) as tao:
         ksp = tao.getKSP() if kind == "python" else PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix or None)
-        in_reserve = options.preconditioner == "auto"
         system = LinearSystem(
-            ksp, settings.preconditioner, in_reserve, settings.maybe_indefinite, settings.is_regular
+            ksp,
+            settings.preconditioner,
+            settings.patience,
+            settings.maybe_indefinite,
+            settings.is_regular,
         )
         tao.setFromOptions()
         tolerance = tao.getTolerances()[0]
@@ -102,12 +118,12 @@ def minimize(
                 has_constraints or kkt_residual(point, system) > _GOOD_START
             )
             if start == "none" or is_poor:
-                point = _first_guess(point, prefix)
+                point = _first_guess(point, prefix, progress)
             if kind == "python":
                 steps = map(in_units, _steps(point, system, tolerance, prefix))
-                residual = run_steps(tao, steps, point.x, report)
+                residual = run_steps(tao, steps, point.x, progress.step)
             else:
-                residual = run_tao_builtin(tao, point, system, lambda step: report(in_units(step)))
+                residual = run_tao_builtin(tao, point, system, lambda s: progress.step(in_units(s)))
             return Outcome(point, residual, shortfall(residual, tolerance))
         except LinearSolveError as error:
             return Outcome(point, float("inf"), str(error))
@@ -121,12 +137,14 @@ def _steps(point: Iterate, system: LinearSystem, tolerance: float, prefix: str) 
     )
 
 
-def _first_guess(point: Iterate, prefix: str) -> Iterate:
+def _first_guess(point: Iterate, prefix: str, progress: Observer) -> Iterate:
     """Correct a point from the next coarse space, which starts in turn from the one below it."""
     if not point.program.level.prolongations:
         return point
     coarse = CoarseProblem(point)
-    solution = _first_guess(coarse.start, prefix)
+    solution = _first_guess(coarse.start, prefix, progress)
+    if (size := point.program.level.prolongations[0].matrix.getSize()[1]) >= _NOTICEABLE:
+        progress.say(f"first guess on {size:,} splines")
     _solve_inexactly(solution, f"{prefix}coarse_")
     step, active_set = coarse.prolong(solution)
     return Iterate(point.program, point.x + step, active_set)
@@ -136,7 +154,7 @@ def _solve_inexactly(point: Iterate, prefix: str) -> None:
     """Take steps until the active set is still. This serves as a guess, so it may fail."""
     program = point.program
     if program.constraint_matrix is None:
-        system = LinearSystem(_new_ksp(program, prefix), multigrid, direct_in_reserve=True)
+        system = LinearSystem(_new_ksp(program, prefix), multigrid, PATIENCE)
         steps = active_set_steps(point, system, _GUESS_TOLERANCE)
     else:
         steps = lagrangian_steps(

@@ -37,7 +37,7 @@ class CoarseProblem:
 
     def __init__(self, point: Iterate) -> None:
         self._fine = program = point.program
-        self._prolongation = program.level.prolongations[0]
+        self._prolongation = program.level.prolongations[0].matrix
         level, values = program.level.coarser, program.apply(point.x)
         room = np.array([program.lower, program.upper]) - values
         on_unknowns, on_rows = np.hsplit(room, [program.unknowns.stop])

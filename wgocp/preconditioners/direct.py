@@ -19,11 +19,16 @@ _CAUSES = {
 }
 
 
-def direct(pc: PETSc.PC, level: Level, penalty: Array) -> None:
-    """Make `pc` a factorisation. Later calls reuse its ordering and its symbolic part."""
+def direct(pc: PETSc.PC, level: Level, penalty: Array, quick: bool = False) -> None:
+    """Make `pc` a factorisation. Later calls reuse its ordering and its symbolic part.
+
+    A `quick` ordering pays for a few factorisations on a planar mesh: see `factor`.
+    """
     pc.setOperators(matrix := level.penalised(penalty), matrix)
     if pc.getType() != "cholesky":
         use_cholesky(pc)
+        if quick:
+            pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
 
 
 def use_cholesky(pc: PETSc.PC) -> None:

@@ -19,7 +19,9 @@ type Preconditioner = Callable[[PETSc.PC, Level, Array], None]
 RIGID = 1e25
 """A penalty of this many times the diagonal holds an unknown to the last digit."""
 
-_MOST_ITERATIONS_BEFORE_FACTORING = 150  # About the price of a factorisation, in V-cycles.
+PATIENCE = 150
+"""About the price of a few factorisations in V-cycles, unless they are large and in 3D."""
+
 _PROBE_RESIDUAL = 0.01  # The chance that noise has less than this along a mode is under 1%.
 _MOST_ITERATIONS = 20_000  # Enough for one-level Schwarz with many subdomains.
 _EXPLAINED = {
@@ -43,7 +45,7 @@ class LinearSystem:
         self,
         ksp: PETSc.KSP,
         preconditioner: Preconditioner,
-        direct_in_reserve: bool = False,
+        patience: int | None = None,
         maybe_indefinite: bool = False,
         is_regular: bool = True,
     ) -> None:
@@ -52,7 +54,7 @@ class LinearSystem:
         Args:
             ksp: The solver.
             preconditioner: What to make of its PC, unless PETSc options name a `pc_type`.
-            direct_in_reserve: Whether to change to a factorisation if that proves too weak.
+            patience: The steps for one system after which to change to a factorisation, if any.
             maybe_indefinite: Whether the user's input could make the matrix indefinite. That is an
                 `InputError` once a factorisation shows it, and one is made if CG breaks down.
             is_regular: Whether the preconditioner can be trusted to have no modes that it barely
@@ -61,7 +63,7 @@ class LinearSystem:
         self.ksp, self._maybe_indefinite = ksp, maybe_indefinite
         options = PETSc.Options(ksp.prefix)
         self._preconditioner = None if options.hasName("pc_type") else preconditioner
-        self._reserve = direct_in_reserve and self._preconditioner is not None
+        self._reserve = patience is not None and self._preconditioner is not None
         self._rtol = options.getReal("ksp_rtol", 0.0)
         self._smallest: float | None = None  # The least eigenvalue of BA that has been seen.
         self._level: Level | None = None
@@ -69,9 +71,7 @@ class LinearSystem:
         ksp.setType("cg")
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setComputeSingularValues(True)
-        ksp.setTolerances(
-            max_it=_MOST_ITERATIONS_BEFORE_FACTORING if self._reserve else _MOST_ITERATIONS
-        )
+        ksp.setTolerances(max_it=patience if self._reserve else _MOST_ITERATIONS)
         if is_foreign := options.getString("ksp_type", "cg") != "cg":
             ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         self._is_probed, self._referee = is_regular, None
@@ -81,7 +81,9 @@ class LinearSystem:
             for name in ("ksp_type", "pc_type"):
                 if PETSc.Options(own.prefix).hasName(name):
                     raise InputError(f"The check takes no {name}: it needs CG's Ritz values.")
-            self._referee = LinearSystem(own, preconditioner, True, maybe_indefinite, is_regular)
+            self._referee = LinearSystem(
+                own, preconditioner, patience or PATIENCE, maybe_indefinite, is_regular
+            )
 
     def set_operator(self, level: Level, penalty: Array) -> None:
         """Set the matrix and the penalty, and bring the preconditioner up to date with them."""

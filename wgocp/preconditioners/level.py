@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask, global_any
 from wgocp.core.matrices import diagonal_of, multiply, set_diagonal, submatrix
+from wgocp.preconditioners.splines import Prolongation
 from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 _PATCH_LEVELS = 2  # A patch is a thin band, so that its third level is small enough to factor.
@@ -42,7 +43,7 @@ class Level:
         self,
         comm: MPI.Comm,
         matrix: PETSc.Mat | SymmetricMatrix,
-        prolongations: Sequence[PETSc.Mat],
+        prolongations: Sequence[Prolongation],
         stiffness: Array,
         zigzags: Zigzags | None = None,
     ) -> None:
@@ -76,10 +77,14 @@ class Level:
         return SymmetricMatrix.sum_of(self.comm, [(self.plain(), 1.0)])
 
     @cached_property
+    def stiff(self) -> Mask:
+        """The unknowns that a V-cycle has to solve for exactly."""
+        return is_stiff(self.stiffness, self.prolongations[0])
+
+    @cached_property
     def stiff_rows(self) -> PETSc.Mat | None:
-        """The rows of the plain matrix whose `stiffness` is above one, if any is. Collective."""
-        stiff = self.stiffness > 1
-        return self.symmetric.rows(stiff) if global_any(self.comm, stiff) else None
+        """Their rows of the plain matrix, if there are any. Collective."""
+        return self.symmetric.rows(self.stiff) if global_any(self.comm, self.stiff) else None
 
     @cached_property
     def zigzag_energies(self) -> Array:
@@ -95,7 +100,7 @@ class Level:
     @cached_property
     def coarser(self) -> "Level":
         """The Galerkin projection onto the next coarse space. Collective."""
-        prolongation, *others = self.prolongations
+        (prolongation, _), *others = self.prolongations
         stiffness = coarse_stiffness(prolongation, self.stiffness)
         return Level(self.comm, self.symmetric.galerkin(prolongation), others, stiffness)
 
@@ -103,19 +108,26 @@ class Level:
         """Return the unknowns that share a spline with a marked one. Collective."""
         if not self.prolongations:
             return np.ones_like(marked)
-        splines = self.prolongations[0]
+        splines = self.prolongations[0].matrix
         return multiply(splines, multiply(splines, marked.astype(float), transposed=True)) > 0
 
     def restricted(self, patch: Mask) -> "Level":
         """Return the level that has only the unknowns of a patch. Collective."""
         prolongations, rows = [], patch
-        for prolongation in self.prolongations[:_PATCH_LEVELS]:
+        for prolongation, stranded in self.prolongations[:_PATCH_LEVELS]:
             columns = multiply(prolongation, rows.astype(float), transposed=True) > 0
-            prolongations.append(submatrix(prolongation, rows, columns))
+            prolongations.append(
+                Prolongation(submatrix(prolongation, rows, columns), stranded[rows])
+            )
             rows = columns
         return Level(
             self.comm, self.symmetric.restricted(patch), prolongations, self.stiffness[patch]
         )
+
+
+def is_stiff(stiffness: Array, prolongation: Prolongation) -> Mask:
+    """Return the unknowns of a level that neither a sweep nor the next level corrects."""
+    return (stiffness > 1) | prolongation.stranded
 
 
 def coarse_stiffness(prolongation: PETSc.Mat, stiffness: Array) -> Array:

@@ -20,7 +20,7 @@ from wgocp.core.matrices import (
     submatrix,
 )
 from wgocp.preconditioners.direct import direct, solve_exactly
-from wgocp.preconditioners.level import Level, coarse_stiffness
+from wgocp.preconditioners.level import Level, coarse_stiffness, is_stiff
 from wgocp.preconditioners.symmetric import damping
 
 _CUT = 0.35  # With the whole diagonal, CG takes a sixth more steps, and with a tenth a third more.
@@ -55,9 +55,9 @@ class Multigrid(Context):
             self._jacobi = 1 / (level.zigzag_energies / level.zigzags.relaxation + penalty)
         self._stiff = None
         if level.stiff_rows is not None:
-            self._stiff = _StiffBlock(level.stiff_rows, level.stiffness > 1, penalty, prefix)
+            self._stiff = _StiffBlock(level.stiff_rows, level.stiff, penalty, prefix)
         matrix = level.coarser.plain().copy()
-        add(matrix, gram(level.prolongations[0], penalty * self._freedom))
+        add(matrix, gram(level.prolongations[0].matrix, penalty * self._freedom))
         self._below = _spline_cycle(level.coarser, matrix, prefix)
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -82,7 +82,7 @@ class Multigrid(Context):
         self._below.view(viewer)
 
     def _coarse_correction(self, residual: Array) -> Array:
-        splines, zigzags = self._level.prolongations[0], self._level.zigzags
+        splines, zigzags = self._level.prolongations[0].matrix, self._level.zigzags
         change = multiply(splines, apply(self._below, multiply(splines, residual, transposed=True)))
         if zigzags is not None:
             peaks = zigzags.functions
@@ -98,8 +98,8 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
     pc.setType("mg")
     pc.setMGLevels(len(level.prolongations) + 1)
     stiffness = level.stiffness
-    for depth, prolongation in enumerate(level.prolongations):
-        number = len(level.prolongations) - depth
+    for depth, below in enumerate(level.prolongations):
+        number, prolongation = len(level.prolongations) - depth, below.matrix
         pc.setMGInterpolation(number, prolongation)
         smoother = pc.getMGSmoother(number)
         smoother.setOperators(matrix, damped := _damped(matrix))
@@ -110,7 +110,7 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
             smoother.setConvergenceTest(lambda *_: 0)
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
-        if global_sum(level.comm, stiff := stiffness > 1):
+        if global_sum(level.comm, stiff := is_stiff(stiffness, below)):
             block = _StiffBlock(submatrix(matrix, stiff), stiff, 0 * stiffness, smoother.prefix)
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(block)

@@ -7,7 +7,7 @@ from wgocp.core.arrays import Array, global_sum
 from wgocp.core.matrices import scale_rows
 from wgocp.preconditioners.direct import make_definite, use_cholesky
 from wgocp.preconditioners.level import Level
-from wgocp.preconditioners.splines import Nodes, spline_prolongations
+from wgocp.preconditioners.splines import Nodes, Prolongation, spline_prolongations
 from wgocp.preconditioners.subdomains import Cells, Schwarz, subdomain_unknowns
 
 _LARGE = 100_000  # Matrix entries from which MUMPS is worth its overhead on a subdomain.
@@ -25,7 +25,7 @@ class AdditiveSchwarz:
 
     def __init__(self, choice: Schwarz, cells: Cells, nodes: Nodes) -> None:
         self.subdomains = subdomain_unknowns(cells, choice)
-        self._splines: list[PETSc.Mat] = []  # Stays empty if no unknown is free.
+        self._splines: list[Prolongation] = []  # Stays empty if no unknown is free.
         if choice.two_level:
             width = (global_sum(cells.comm, cells.volumes) / choice.subdomains) ** (
                 1 / nodes.x.shape[1]
@@ -35,7 +35,7 @@ class AdditiveSchwarz:
     def __call__(self, pc: PETSc.PC, level: Level, penalty: Array) -> None:
         """Make `pc` this preconditioner. Collective."""
         pc.setOperators(matrix := level.penalised(penalty), matrix)
-        for splines in self._splines:
+        for splines, _ in self._splines:
             freedom = level.diagonal / (level.diagonal + penalty)
             pc = _beside_coarse_solve(pc, scale_rows(splines.copy(), freedom))
         if pc.getType() != "asm":

@@ -2,12 +2,19 @@
 
 The splines are C¹, as suits a fourth-order problem, and they need no coarser mesh: the first
 prolongation evaluates them at the nodes, and each later one is the splines' subdivision rule. Each
-material has splines of its own, so that coarse functions can kink where the diffusion jumps. On a
-graded mesh, a node stays an unknown of its own until the grid has outgrown its cells.
+material has splines of its own, so that coarse functions can kink where the diffusion jumps.
+
+On a graded mesh they are truncated hierarchical B-splines. Each node takes the grid that suits its
+cells, among grids whose spacing doubles. A spline that reaches a node of a coarser grid is tied:
+its coefficient follows from the next grid by subdivision. So each level coarsens all of the mesh.
 """
 
 import itertools
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,13 +23,33 @@ import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, global_sum, max_norm
+from wgocp.core.arrays import Array, Mask, global_max, global_min, global_sum, max_norm, offset
 from wgocp.core.matrices import from_rows
+from wgocp.core.parallel import least_by_key
 
 _COARSEST = 500  # Unknowns at which a direct solve is cheaper than another level.
-_OUTGROWN = 1.3  # The ratio of grid spacing to cell size from which splines replace a node.
+_OUTGROWN = 1.3  # The least ratio of a grid's spacing to the size of the cells that take it.
+_STRANDED = 2.6  # Octaves between an unknown and its splines that a point smoother cannot bridge.
 _NEGLIGIBLE = 1e-9  # A spline this small at a node would only make a coarse matrix singular.
 _SUBDIVISION = np.array([[0.75, 0.25, 0.0], [0.25, 0.75, 0.0]])
+_BLOCK = 32  # The ranks that share a block of so many splines across settle it on one of them.
+
+type Keys = npt.NDArray[np.int64]
+"""Splines of one grid, as flat indices of their material and their place."""
+
+type _Values = Callable[[int], tuple[scipy.sparse.csr_array, Keys]]
+
+
+class Prolongation(NamedTuple):
+    """The way from a coarse space to the one above it.
+
+    Attributes:
+        matrix: The values of the coarse functions.
+        stranded: The fine unknowns at which these are far too coarse, where the grading is abrupt.
+    """
+
+    matrix: PETSc.Mat
+    stranded: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,58 +71,150 @@ class Nodes:
 
 
 def finest_spacing(nodes: Nodes) -> float:
-    """Return twice the cell size below which a twentieth of the nodes lie. Collective."""
-    greatest = max_norm(nodes.comm, nodes.size)
+    """Return the spacing for the smallest cells, such that the commonest get twice their size.
+
+    Collective.
+    """
+    comm, greatest = nodes.comm, max_norm(nodes.comm, nodes.size)
     bins = np.minimum(np.rint(8 * np.log2(greatest / nodes.size)), 255).astype(int)
-    counts = nodes.comm.allreduce(np.bincount(bins, minlength=256))
-    chosen = np.searchsorted(np.cumsum(counts), 0.95 * counts.sum())
-    return 2 * global_sum(nodes.comm, nodes.size[bins == chosen]) / counts[chosen]
+    counts = comm.allreduce(np.bincount(bins, minlength=256))
+    median = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
+    spacing = 2 * global_sum(comm, nodes.size[bins == median]) / counts[median]
+    return spacing * 2 ** np.ceil(np.log2(_OUTGROWN * global_min(comm, nodes.size) / spacing))
 
 
 def spline_prolongations(
     nodes: Nodes, spacing: float, most: int = 40, fewest: int = _COARSEST
-) -> list[PETSc.Mat]:
-    """Return the prolongations from grids whose spacing doubles, finest first. Collective.
+) -> list[Prolongation]:
+    """Return the prolongations from spaces whose spacing doubles, finest first. Collective.
 
     Args:
         nodes: The unknowns of the finest level.
-        spacing: That of the first grid.
+        spacing: That of the finest grid.
         most: The most levels to make.
         fewest: A level with no more unknowns than this is the last. It may be the finest.
     """
-    comm, dim = nodes.comm, nodes.x.shape[1]
-    origin = np.min(comm.allgather(nodes.x.min(axis=0, initial=np.inf)), axis=0)
-    extent = max_norm(comm, nodes.x - origin)
-    materials = int(max_norm(comm, nodes.material)) + 1
-    spacing = max(spacing, 2 * extent / (2.0**62 / materials) ** (1 / dim))  # Keys fit in 63 bits.
-    shape = (materials, *[int(extent / spacing) + 4] * dim)
-
-    # A level's unknowns are its splines, by material and place, then the nodes that are left.
-    splines = np.empty((0, 1 + dim), np.int64)
-    left, present = np.arange(len(nodes.x)), ~nodes.fixed
-    count = global_sum(comm, present)
-    prolongations: list[PETSc.Mat] = []
-    while count > fewest and len(prolongations) < most:
-        replaced = spacing >= _OUTGROWN * nodes.size[left]
-        points = left[present & replaced]
-        cells, offsets = np.divmod((nodes.x[points] - origin) / spacing, 1)
-        first = np.vstack([splines[:, 1:] // 2, cells.astype(np.int64)])
-        material = np.concatenate([splines[:, 0], nodes.material[points]])
-        weights = np.concatenate([_SUBDIVISION[splines[:, 1:] % 2], _values(offsets)])
-        values, keys = _tensor_rows(
-            np.ravel_multi_index((material, *first.T), shape), weights, shape
-        )
-
-        spanned = np.concatenate([np.ones(len(splines), bool), present & replaced])
-        kept = np.concatenate([np.zeros(len(splines), bool), present & ~replaced])
-        prolongation, own_keys = _distribute(comm, values, keys, spanned, kept)
-        prolongations.append(prolongation)
-        splines = np.column_stack(np.unravel_index(own_keys, shape))
-        left = left[present & ~replaced]
-        present = np.ones(len(left), bool)
-        count = prolongation.getSize()[1] if spacing < extent else 0
-        spacing *= 2
+    if global_sum(nodes.comm, ~nodes.fixed) <= fewest:
+        return []
+    grids = _Grids(nodes, spacing)
+    prolongations = [grids.first()]
+    while prolongations[-1].matrix.getSize()[1] > fewest and len(prolongations) < most:
+        if not grids.can_coarsen:
+            break
+        prolongations.append(grids.coarser())
     return prolongations
+
+
+class _Grids:
+    """Makes one coarse space after another. Grid k has 2ᵏ times the finest spacing."""
+
+    def __init__(self, nodes: Nodes, spacing: float) -> None:
+        self._nodes, self._comm, dim = nodes, nodes.comm, nodes.x.shape[1]
+        self._origin = np.array([global_min(self._comm, axis) for axis in nodes.x.T])
+        extent = max_norm(self._comm, nodes.x - self._origin)
+        materials = int(max_norm(self._comm, nodes.material)) + 1
+        self._spacing = max(spacing, 2 * extent / (2.0**62 / materials) ** (1 / dim))  # 63 bits.
+        self._shape = (materials, *[int(extent / self._spacing) + 4] * dim)
+        self._coarsest = np.log2(extent / self._spacing)  # One cell of that grid holds the mesh.
+        self._tied: dict[int, Keys] = {}  # By grid, the splines that this rank knows to be tied.
+        self._unknowns: dict[int, Keys] = {}  # This rank's in the last space.
+
+    @property
+    def can_coarsen(self) -> bool:
+        return min(self._unknowns) < self._coarsest
+
+    def first(self) -> Prolongation:
+        """Return the prolongation to the nodes."""
+        nodes, free = self._nodes, np.flatnonzero(~self._nodes.fixed)
+        octaves = np.log2(nodes.size / self._spacing)
+        grid = np.maximum(np.ceil(octaves[free] + np.log2(_OUTGROWN)), 0)
+        grids = range(int(global_min(self._comm, grid)), int(global_max(self._comm, grid)) + 1)
+
+        def rows_at(chosen: npt.NDArray, k: int) -> tuple[scipy.sparse.csr_array, Keys]:
+            places = (nodes.x[chosen] - self._origin) / (self._spacing * 2**k)
+            cells, offsets = np.divmod(places, 1)
+            first = (nodes.material[chosen], *cells.astype(np.int64).T)
+            return _tensor_rows(first, _values(offsets), self._shape)
+
+        for k in grids[:-1]:  # A spline that reaches yet coarser nodes has to pass these.
+            self._tied[k] = rows_at(free[(grid > k) & (grid <= k + 2)], k)[1]
+        rows = {k: free[grid == k] for k in grids}
+        return self._prolongation(rows, lambda k: rows_at(rows[k], k), octaves)
+
+    def coarser(self) -> Prolongation:
+        """Return the prolongation to the last space."""
+        fine = self._unknowns
+        grid = np.repeat(list(fine), [len(keys) for keys in fine.values()])
+        rows = {k + 1: np.flatnonzero(grid == k) for k in fine}
+        return self._prolongation(rows, lambda k: self._subdivision(fine[k - 1]), grid)
+
+    def _prolongation(
+        self, rows: dict[int, npt.NDArray], values: _Values, own: Array
+    ) -> Prolongation:
+        """Make the next space, given the fine unknowns of each grid and the octave of each."""
+        comm, parts = self._comm, list(self._expand(rows, values, len(own)))
+        lowest = [self._least(keys, np.full(len(keys), comm.rank)) for _, _, keys in parts]
+        counts = [int((ranks == comm.rank).sum()) for ranks in lowest]
+        starts = offset(comm, sum(counts)) + np.cumsum([0, *counts])
+        total, blocks, self._unknowns = comm.allreduce(sum(counts)), [], {}
+        octaves = -own.astype(float)
+        for (k, part, keys), ranks, start in zip(parts, lowest, starts, strict=False):
+            is_own = ranks == comm.rank  # Each spline goes to the lowest rank that uses it.
+            numbers = self._least(keys, np.where(is_own, start + np.cumsum(is_own) - 1, total))
+            arrays = (part.data, numbers.astype(PETSc.IntType)[part.indices], part.indptr)
+            blocks.append(scipy.sparse.csr_array(arrays, (len(own), total)))
+            octaves += part @ np.full(len(keys), float(k))
+            self._unknowns[k] = keys[is_own]
+        matrix = reduce(operator.add, blocks)
+        stranded = (octaves > _STRANDED) & (np.diff(matrix.indptr) > 0)
+        return Prolongation(from_rows(comm, matrix, sum(counts), consume=True), stranded)
+
+    def _expand(
+        self, rows: dict[int, npt.NDArray], values: _Values, size: int
+    ) -> Iterator[tuple[int, scipy.sparse.csr_array, Keys]]:
+        """Yield each grid, with the weights of its free splines in all fine unknowns."""
+        passed_on = None
+        for k in rows:
+            part, keys = values(k)
+            lengths = np.zeros(size + 1, part.indptr.dtype)
+            lengths[rows[k] + 1] = np.diff(part.indptr)
+            arrays = (part.data, part.indices, np.cumsum(lengths, out=lengths))
+            part = scipy.sparse.csr_array(arrays, (size, len(keys)))
+            if passed_on is not None:
+                part, keys = _sum((part, keys), passed_on)
+            if k < max(rows):
+                known = self._tied.get(k, keys[:0])
+                every, marks = np.append(keys, known), np.repeat([1, 0], [len(keys), len(known)])
+                is_tied = self._least(every, marks)[: len(keys)] == 0
+                subdivision, coarser = self._subdivision(keys[is_tied])
+                passed_on = part[:, is_tied] @ subdivision, coarser
+                yield k, part[:, ~is_tied], keys[~is_tied]
+            else:
+                yield k, part, keys
+            self._tied[k] = np.append(self._tied.get(k, keys[:0]), keys)  # For the next space.
+
+    def _subdivision(self, keys: Keys) -> tuple[scipy.sparse.csr_array, Keys]:
+        material, *place = np.unravel_index(keys, self._shape)
+        halves, odd = np.divmod(place, 2)
+        return _tensor_rows((material, *halves), _SUBDIVISION[odd.T], self._shape)
+
+    def _least(self, keys: Keys, values: npt.NDArray) -> npt.NDArray:
+        """Return the least value that any rank gives to each spline."""
+        material, *place = np.unravel_index(keys, self._shape)
+        blocks = np.ravel_multi_index((material, *np.array(place) // _BLOCK), self._shape)
+        return least_by_key(self._comm, keys, values, blocks)
+
+
+def _sum(*parts: tuple[scipy.sparse.csr_array, Keys]) -> tuple[scipy.sparse.csr_array, Keys]:
+    keys = np.unique(np.concatenate([own for _, own in parts]), return_index=True)[0]  # By sorting.
+    widened = (
+        scipy.sparse.csr_array(
+            (rows.data, keys.searchsorted(own)[rows.indices], rows.indptr),
+            (rows.shape[0], len(keys)),
+        )
+        for rows, own in parts
+    )
+    return reduce(operator.add, widened), keys
 
 
 def _values(t: Array) -> Array:
@@ -104,12 +223,12 @@ def _values(t: Array) -> Array:
 
 
 def _tensor_rows(
-    first: npt.NDArray, weights: Array, shape: tuple[int, ...]
-) -> tuple[scipy.sparse.csr_array, npt.NDArray]:
+    first: tuple[npt.NDArray, ...], weights: Array, shape: tuple[int, ...]
+) -> tuple[scipy.sparse.csr_array, Keys]:
     """Multiply out rows that have three weights along each axis, from the spline `first` on.
 
     Returns:
-        The rows, and the sorted keys of the splines that their columns stand for.
+        The rows, and the sorted splines that their columns stand for. No column is empty.
     """
     count, dim, _ = weights.shape
     values = weights[:, 0]
@@ -117,59 +236,14 @@ def _tensor_rows(
         values = (values[:, :, None] * weights[:, axis, None, :]).reshape(count, 3 ** (axis + 1))
     values[values < _NEGLIGIBLE] = 0
     steps = np.array([(0, *step) for step in itertools.product(range(3), repeat=dim)])
-    cells, cell_of_row = np.unique(first, return_inverse=True)
+    cells, cell_of_row = np.unique(np.ravel_multi_index(first, shape), return_inverse=True)
     reached = cells[:, None] + np.ravel_multi_index(tuple(steps.T), shape)
     keys, places = np.unique(reached, return_inverse=True)
     columns = places.reshape(reached.shape).astype(np.int32)[cell_of_row]
     starts = np.arange(count + 1, dtype=np.int32) * 3**dim
     rows = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (count, len(keys)))
     rows.eliminate_zeros()
-    return rows, keys
-
-
-def _distribute(
-    comm: MPI.Comm, rows: scipy.sparse.csr_array, keys: npt.NDArray, spanned: Mask, kept: Mask
-) -> tuple[PETSc.Mat, npt.NDArray]:
-    """Give each spline to the lowest rank that uses it, and make the prolongation.
-
-    Args:
-        comm: The communicator.
-        rows: The rows of the unknowns that are `spanned` by splines.
-        keys: The splines of its columns.
-        spanned: Which fine unknowns have these rows.
-        kept: Which fine unknowns are coarse unknowns too.
-
-    Returns:
-        The prolongation, and the keys of this rank's splines.
-    """
-    used = np.bincount(rows.indices, minlength=len(keys)) > 0
-    own = used & (_least(comm, keys, np.where(used, comm.rank, comm.size)) == comm.rank)
-    own_splines, own_nodes = int(own.sum()), int(kept.sum())
-    counts = comm.allgather(own_splines + own_nodes)
-    start, columns = sum(counts[: comm.rank]), sum(counts)
-    numbers = _least(comm, keys, np.where(own, start + np.cumsum(own) - 1, columns))
-
-    lengths = kept.astype(np.int64)
-    lengths[spanned] = np.diff(rows.indptr)
-    starts = np.concatenate([[0], np.cumsum(lengths)])
-    places = starts[:-1][kept] - np.arange(own_nodes)
-    indices = np.insert(numbers[rows.indices], places, start + own_splines + np.arange(own_nodes))
-    matrix = scipy.sparse.csr_array(
-        (np.insert(rows.data, places, 1.0), indices, starts), (len(kept), columns)
-    )
-    return from_rows(comm, matrix, own_splines + own_nodes, consume=True), keys[own]
-
-
-def _least(comm: MPI.Comm, keys: npt.NDArray, values: npt.NDArray) -> npt.NDArray:
-    """Return the least value that any rank gives to each key. They meet on rank key mod size."""
-    order = np.argsort(keys % comm.size, kind="stable")
-    ends = np.cumsum(np.bincount(keys % comm.size, minlength=comm.size))[:-1]
-    received = comm.alltoall(np.split(np.column_stack([keys, values])[order], ends))
-    pairs = np.vstack(received)
-    distinct, group = np.unique(pairs[:, 0], return_inverse=True)
-    least = np.full(len(distinct), np.iinfo(np.int64).max)
-    np.minimum.at(least, group, pairs[:, 1])
-    replies = np.split(least[group], np.cumsum([len(part) for part in received])[:-1])
-    answers = np.empty_like(values)
-    answers[order] = np.concatenate(comm.alltoall(replies))
-    return answers
+    used = np.zeros(len(keys), bool)
+    used[rows.indices] = True
+    arrays = (rows.data, (np.cumsum(used, dtype=np.int32) - 1)[rows.indices], rows.indptr)
+    return scipy.sparse.csr_array(arrays, (count, used.sum())), keys[used]

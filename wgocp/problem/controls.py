@@ -10,6 +10,9 @@ from wgocp.problem.data import Value
 from wgocp.problem.pde import Part
 from wgocp.problem.shapes import Disc, Everywhere, Polygon, Tagged
 
+DEFAULT = "control"
+"""The name of the source that acts everywhere, in a problem that names no controls."""
+
 type Kind = Literal["region", "flux", "dirichlet"]
 
 KINDS: tuple[Kind, ...] = ("region", "flux", "dirichlet")

@@ -8,6 +8,8 @@ Two things take the form of the state equation A y = B u + f, so that no solver 
   entries follow the nodes of the last rank.
 """
 
+import operator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -58,10 +60,22 @@ class ConformingProblem:
         self._nodes = int(self.free.sum())
         self._budgeted = model.controls.budgeted
         self._budgets = len(self._budgeted) * (self._comm.rank == self._comm.size - 1)
+        self._current: tuple[tuple, Constraints] | None = None
+
+    @property
+    def constraints(self) -> Constraints:
+        """The state equation, the budgets, and the bounds as the model has them now."""
+        sources = (self.model.state_bounds, self.model.controls.bounds)
+        if self._current is None or any(map(operator.is_not, sources, self._current[0])):
+            on_state, fixed = np.array(sources[0])[:, self.free], self._with_budgets
+            budgets = fixed.bounds[:, self._nodes : len(fixed.load)]
+            bounds = np.hstack([on_state, budgets, sources[1]])
+            self._current = sources, replace(fixed, bounds=bounds)
+        return self._current[1]
 
     @cached_property
     def equation(self) -> Constraints:
-        """The state equation and the bounds, without the budgets."""
+        """The state equation alone, without any bounds."""
         model, free, held = self.model, self.free, self._controlled
         stiffness, acting = model.state_equation.stiffness(), model.controls.load_matrix()
         load = (model.state_equation.load - multiply(stiffness, self._dirichlet_values)) * ~held
@@ -81,12 +95,12 @@ class ConformingProblem:
             stiffness=stiffness,
             control_matrix=acting,
             load=load[free],
-            bounds=np.hstack([np.array(model.state_bounds)[:, free], model.controls.bounds]),
+            bounds=np.broadcast_to([[-np.inf], [np.inf]], (2, self._nodes + len(model.controls.x))),
         )
 
     @cached_property
-    def constraints(self) -> Constraints:
-        """The state equation, the bounds and the budgets."""
+    def _with_budgets(self) -> Constraints:
+        """The state equation and the budgets, with no bounds but theirs."""
         equation, comm, count = self.equation, self._comm, self._budgets
         controls = self.model.controls
         if not self._budgeted:
@@ -127,7 +141,7 @@ class ConformingProblem:
 
     @cached_property
     def solver(self) -> SecondOrderSolver:
-        """Solves with the A of `equation`, plus the `shift`, and with its transpose."""
+        """Solves with the A of the state equation, plus the `shift`, and with its transpose."""
         spaces, matrix = self.model.spaces, self.equation.stiffness
         if global_any(spaces.comm, self.shift):
             lumped = spaces.share_out(self.shift * spaces.volumes)[self.free]

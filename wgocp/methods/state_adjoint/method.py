@@ -14,6 +14,7 @@ from wgocp.methods.interface import Discretization, Method, Progress, Result, St
 from wgocp.methods.state_adjoint import choice
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.scales import scaled_program
+from wgocp.methods.warm_start import WarmStart
 from wgocp.optimize.active_set_first import ActiveSetFirst
 from wgocp.optimize.control_program import Conflict, ControlProgram, Objective
 from wgocp.optimize.iterative_system import REMEDY, IterativeSystem
@@ -87,9 +88,17 @@ class StateAdjointDiscretization:
         self._problem, self._options, model = problem, options, problem.model
         equation = model.operator.in_ufl(model.spaces)
         self._piecewise_control = PiecewiseControl(model.spaces, equation, model.source)
+        self._warm_start = WarmStart(model)
 
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
         """Solve for a value of β. A state without its control is no start for these solvers."""
+        if last := self._warm_start.start(beta):
+            start = last._replace(contact=None)  # Active set steps stop at a mesh's accuracy.
+        result = self._solve(beta, start, progress)
+        self._warm_start.remember(result, beta)
+        return result
+
+    def _solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
         problem, options, spaces = self._problem, self._options, self._problem.model.spaces
         if (kind := options.tao_type()) != "python":
             raise InputError(

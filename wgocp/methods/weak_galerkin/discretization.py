@@ -16,17 +16,19 @@ from wgocp.fem.operator import PiecewiseControl
 from wgocp.methods.check import ROUGH, Check
 from wgocp.methods.interface import Nonconformity, Progress, Result, Start
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.warm_start import WarmStart
 from wgocp.methods.weak_galerkin import plates
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize.minimize import Settings, minimize
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Iterate
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import RIGID, LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import PATIENCE, RIGID, LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
 
+_PER_STEP = 100  # In 3D, a factorisation costs a V-cycle for about so many unknowns.
 _NOISE = 1e-4  # Of the size of the solution: an energy below its square is solver error.
 
 
@@ -45,15 +47,13 @@ class ReducedDiscretization:
         self._piecewise_control = PiecewiseControl(
             model.spaces, reduced.control_cost.operator.equation, model.source
         )
-        choice = options.preconditioner
-        preconditioner: Preconditioner = multigrid
-        if isinstance(choice, Schwarz):
+        self._options, self._warm_start = options, WarmStart(model)
+        self._maybe_indefinite = maybe_indefinite or model.extra_cost is not None
+        self._patience = max(PATIENCE, model.spaces.unknowns // _PER_STEP * (model.spaces.dim == 3))
+        self._schwarz = None
+        if isinstance(choice := options.preconditioner, Schwarz):
             hierarchy = reduced.hierarchy
-            preconditioner = AdditiveSchwarz(choice, hierarchy.cells, hierarchy.nodes)
-        elif choice == "direct" or (choice == "auto" and model.control_bounds is not None):
-            preconditioner = direct
-        maybe_indefinite = maybe_indefinite or model.extra_cost is not None
-        self._settings = Settings(options, preconditioner, maybe_indefinite, model.is_regular)
+            self._schwarz = AdditiveSchwarz(choice, hierarchy.cells, hierarchy.nodes)
         self.conforming = ConformingProblem(model, f"{options.prefix}check_")
         self._check = Check(self.conforming)
 
@@ -77,15 +77,16 @@ class ReducedDiscretization:
             )
         if model.spaces.degree > 2:
             model.require_room()
-        program = reduced.program(beta)
+        program, start = reduced.program(beta), start or self._warm_start.start(beta)
         x = np.zeros(model.spaces.owned) if start is None else start.state
         worth: Literal["none", "doubtful", "close"] = "none" if start is None else "doubtful"
         if start is not None and start.contact is not None and model.control_bounds is None:
             on_bounds = program.bounds_at(start.contact, x)
             x, worth = np.where(np.isfinite(on_bounds), on_bounds, x), "close"
         x = np.where(program.fixed, program.upper[program.unknowns], x)
-        point, residual, failure = minimize(program, self._settings, x, beta, progress.step, worth)
+        point, residual, failure = minimize(program, self._settings(), x, beta, progress, worth)
         result = self._describe(point, beta, float(residual), failure)
+        self._warm_start.remember(result, beta)
         if failure is not None:
             return result
         if not model.problem.has_control:
@@ -93,6 +94,17 @@ class ReducedDiscretization:
         release_memory(model.spaces.comm)  # The linear solver's, before the check makes its own.
         weigh = partial(self._weigh, point, beta)
         return self._check(result, beta, weigh, beta * (_NOISE * point.scale) ** 2)
+
+    def _settings(self) -> Settings:
+        model, choice = self._reduced.model, self._options.preconditioner
+        preconditioner: Preconditioner = self._schwarz or multigrid
+        if choice in ("auto", "direct") and model.control_bounds is not None:
+            preconditioner = direct
+        elif choice == "direct" or (choice == "auto" and self._reduced.hierarchy.is_futile):
+            preconditioner = partial(direct, quick=model.spaces.dim == 2)
+        patience = self._patience if choice == "auto" else None
+        indefinite = self._maybe_indefinite
+        return Settings(self._options, preconditioner, patience, indefinite, model.is_regular)
 
     def _describe(
         self, point: Iterate, beta: float, residual: float, failure: str | None
@@ -153,9 +165,9 @@ class ReducedDiscretization:
         """Solve with the Hessian, with the unknowns on a bound held at zero."""
         program, level = point.program, point.program.level
         ksp = PETSc.KSP().create(level.comm)
-        ksp.setOptionsPrefix(f"{self._settings.options.prefix}check_")
-        is_regular = self._settings.is_regular
-        system = LinearSystem(ksp, multigrid, direct_in_reserve=True, is_regular=is_regular)
+        ksp.setOptionsPrefix(f"{self._options.prefix}check_")
+        is_regular = self._reduced.model.is_regular
+        system = LinearSystem(ksp, multigrid, self._patience, is_regular=is_regular)
         held = program.fixed | (point.active_set[program.unknowns] != 0)
         system.set_operator(level, RIGID * level.diagonal * held)
         system.probe()

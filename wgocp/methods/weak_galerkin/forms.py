@@ -33,7 +33,7 @@ def weak_operator(
         form += dot(flux, grad(q)) * dx
     for part in flux_boundaries:
         if part.transfer is not None:
-            form += part.transfer * y * q * part.ds
+            form += part.transfer * y * q * part.joint_ds
     if equation.lower_order is not None:
         form += equation.lower_order(y) * q * dx
     return form

@@ -32,23 +32,14 @@ class ReducedProblem:
 
     That is the cost divided by β, where J is all of it but the control's. Bounds on the control are
     linear constraints on the state.
-
-    Attributes:
-        lower: The lower bound of each constraint: the unknowns, then any bounded controls.
-        upper: Their upper bounds.
     """
 
     def __init__(self, model: Model, control_cost: ControlCost) -> None:
         self.model, self.control_cost = model, control_cost
-        self._control = control = control_cost.operator.control
-        # P2 would lock if it were held at all nodes. Higher degrees lose a digit if they are not.
-        bounded = model.spaces.is_vertex | model.state_equation.fixed | (model.spaces.degree > 2)
-        self.lower, self.upper = np.where(bounded, model.state_bounds, [[-np.inf], [np.inf]])
-        if model.control_bounds is not None:
-            self.lower = np.concatenate([self.lower, model.control_bounds[0] + control.targets])
-            self.upper = np.concatenate([self.upper, model.control_bounds[1] + control.targets])
+        self._control = control_cost.operator.control
         self._hessian = _Hessian(model, control_cost)
         self._last: tuple[Array, list[_Evaluated]] | None = None
+        self._level: tuple[float, Level] | None = None
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -57,12 +48,10 @@ class ReducedProblem:
 
     def program(self, beta: float) -> QuadraticProgram:
         """Return the programme for a value of β. It shares its Hessian with earlier ones."""
-        comm, hierarchy, matrix = self.model.spaces.comm, self.hierarchy, self._hessian.at(beta)
-        release_memory(comm)
-        stiffness = hierarchy.stiffness + self._hessian.sampled / beta
-        level = Level(comm, matrix, hierarchy.prolongations, stiffness, hierarchy.zigzags)
-        if global_any(comm, ~np.isfinite(level.diagonal)):
-            raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
+        if self._level is None or self._level[0] != beta:
+            self._level = None
+            self._level = beta, self._new_level(beta)
+        model, level, self._last = self.model, self._level[1], None
 
         def evaluate(x: Array) -> Evaluation:
             cost, gradient = 0.0, np.zeros_like(x)
@@ -71,12 +60,14 @@ class ReducedProblem:
                 cost, gradient = cost + factor * value, gradient + factor * part
             return Evaluation(cost, gradient, self._size(x))
 
-        if self.model.control_bounds is None:
-            return QuadraticProgram(level, evaluate, self.lower, self.upper)
+        # P2 would lock if it were held at all nodes. Higher degrees lose a digit if they are not.
+        bounded = model.spaces.is_vertex | model.state_equation.fixed | (model.spaces.degree > 2)
+        bounds = np.where(bounded, model.state_bounds, [[-np.inf], [np.inf]])
+        if model.control_bounds is None:
+            return QuadraticProgram(level, evaluate, bounds[0], bounds[1])
         control = self._control
-        return QuadraticProgram(
-            level, evaluate, self.lower, self.upper, control.matrix, control.weights
-        )
+        lower, upper = np.hstack([bounds, model.control_bounds + control.targets])
+        return QuadraticProgram(level, evaluate, lower, upper, control.matrix, control.weights)
 
     def costs(self, x: Array, beta: float) -> dict[str, float]:
         """Return the terms of the cost, by name."""
@@ -84,6 +75,15 @@ class ReducedProblem:
         for name, has_beta, value, _ in self._evaluate_terms(x):
             costs[name] = costs.get(name, 0.0) + value * (beta if has_beta else 1)
         return costs
+
+    def _new_level(self, beta: float) -> Level:
+        comm, hierarchy, matrix = self.model.spaces.comm, self.hierarchy, self._hessian.at(beta)
+        release_memory(comm)
+        stiffness = hierarchy.stiffness + self._hessian.sampled / beta
+        level = Level(comm, matrix, hierarchy.prolongations, stiffness, hierarchy.zigzags)
+        if global_any(comm, ~np.isfinite(level.diagonal)):
+            raise InputError("The equation or the cost has a coefficient that is NaN or too large.")
+        return level
 
     def _evaluate_terms(self, x: Array) -> list[_Evaluated]:
         """Return the two terms of the control's cost, and then those of J."""
