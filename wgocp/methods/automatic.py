@@ -7,6 +7,7 @@ from typing import ClassVar
 from wgocp.core.errors import InfeasibleError
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
+from wgocp.methods.state_adjoint.choice import is_large
 from wgocp.methods.state_adjoint.method import StateAdjoint, StateAdjointDiscretization
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.method import WeakGalerkin, needs_state_adjoint
@@ -36,12 +37,18 @@ class Automatic(Method):
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
         """Assemble a problem. Collective."""
-        if needs_state_adjoint(model) or model.spaces.degree == 1:
+        if needs_state_adjoint(model) or model.spaces.degree == 1 or _is_too_dear(model, options):
             return StateAdjoint().discretize(model, options)
         first = WeakGalerkin().discretize(model, options)
         if not model.problem.has_control or isinstance(options.preconditioner, Schwarz):
             return first
         return _WithReserve(first, options)
+
+
+def _is_too_dear(model: Model, options: SolverOptions) -> bool:
+    """Tell whether weak Galerkin would have to factor a large matrix in 3D at each step."""
+    is_open = options.preconditioner == "auto" and options.tao_type() == "python"
+    return is_open and model.control_bounds is not None and is_large(model)
 
 
 class _WithReserve:
@@ -54,7 +61,7 @@ class _WithReserve:
         return StateAdjointDiscretization(self._first.conforming, self._options)
 
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
-        if beta == 0:
+        if beta == 0 or _is_too_dear(self._first.conforming.model, self._options):
             return self._second.solve(beta, start, progress)
         if self._options.tao_type() != "python":
             return self._first.solve(beta, start, progress)

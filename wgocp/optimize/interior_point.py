@@ -16,13 +16,20 @@ from wgocp.optimize.program import Iterate, Step
 _MOST_STEPS = 50  # Over twice what it takes to converge.
 
 
-def interior_point_steps(point: Iterate, newton: NewtonSystem, gap: float) -> Iterator[Step]:
-    """Move `point` until the duality gap is this fraction of its energy. Collective."""
+def interior_point_steps(
+    point: Iterate, newton: NewtonSystem, gap: float, error: float = 1.0
+) -> Iterator[Step]:
+    """Move `point` until the duality gap is this fraction of its energy. Collective.
+
+    The path is taken up where it suits the relative `error` of the point.
+    """
     program, comm = point.program, point.program.level.comm
     bounds = np.array([program.lower, program.upper])
     bounds[:, program.unknowns][:, program.fixed] = np.inf  # The Newton system holds these.
     energy = abs(point.cost) + point.scale**2
-    barrier = Barrier(comm, bounds, program.apply(point.x), _typical_values(point), energy)
+    margin = error * _typical_values(point)
+    margin[program.unknowns] *= error  # A state errs like the square of its control.
+    barrier = Barrier(comm, bounds, program.apply(point.x), margin, error**2 * energy)
     iterations = 0
 
     def solve(penalty: Array, force: Array) -> tuple[Array, Array]:

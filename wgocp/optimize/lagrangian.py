@@ -18,6 +18,8 @@ from wgocp.optimize.newton import NewtonSystem, greatest_penalty
 from wgocp.optimize.program import Iterate, Step
 from wgocp.preconditioners.krylov import LinearSystem
 
+_GUESS_ERROR = 0.15  # What the path assumes of a guess. From nearer, its first steps stay short.
+_ENTANGLED = 0.1  # The share of the active rows at active unknowns from which full steps fail.
 _GAP = 1e-8  # The relative duality gap at which the active set is clear enough for Newton steps.
 _FEW_CHANGES = 20  # Full steps that change no more constraints than this are nearly done,
 _MOST_FULL_STEPS = 10  # and get this many steps to finish.
@@ -33,9 +35,9 @@ def lagrangian_steps(
 ) -> Iterator[Step]:
     """Move `point` toward the solution for as long as steps are drawn. Collective.
 
-    From a good guess, full Newton steps finish in a few. If they make no headway, interior point
-    steps bring the iterate close, and Newton steps with an exact line search, which always
-    converge, finish.
+    From a good guess, full Newton steps finish in a few. If they make no headway or have no hope,
+    interior point steps bring the iterate close, and Newton steps with an exact line search, which
+    always converge, finish.
 
     Args:
         point: The iterate.
@@ -50,7 +52,8 @@ def lagrangian_steps(
     newton = NewtonSystem(program, system)
     point.move_to(np.where(program.fixed, program.upper[program.unknowns], point.x))
     point.multipliers = np.zeros(len(point.active_set))
-    if try_full_steps:
+    error = _GUESS_ERROR if (is_entangled := try_full_steps and _is_entangled(point)) else 1.0
+    if try_full_steps and not is_entangled:
         guess = point.x
         yield from _while_gaining(_newton_steps(point, newton, tolerance, line_search=False))
         if global_sum(
@@ -58,8 +61,17 @@ def lagrangian_steps(
         ):  # It is a better start than where they strayed.
             point.move_to(guess)
         point.refresh()
-    yield from interior_point_steps(point, newton, _GAP)
+    yield from interior_point_steps(point, newton, _GAP, error)
     yield from _newton_steps(point, newton, tolerance, line_search=True)
+
+
+def _is_entangled(point: Iterate) -> bool:
+    """Tell whether both kinds of bounds bind in the same place, as on a plateau at a cap."""
+    program, comm = point.program, point.program.level.comm
+    on_unknowns, on_rows = np.split(point.active_set != 0, [program.unknowns.stop])
+    marks = on_unknowns * ~program.fixed * np.random.default_rng(0).uniform(1, 2, len(on_unknowns))
+    touched = program.apply(marks)[program.unknowns.stop :] != 0
+    return global_sum(comm, on_rows & touched) > _ENTANGLED * global_sum(comm, on_rows)
 
 
 def _while_gaining(steps: Iterator[Step]) -> Iterator[Step]:

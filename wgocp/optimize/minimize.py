@@ -27,6 +27,7 @@ _GUESS_STEPS = 40  # The most steps that are spent on a guess.
 _GUESS_TOLERANCE = (
     1e-10  # Below any that the finest level asks for: a still active set ends a guess.
 )
+_GUESS_OF_ROWS = 1e-2  # With bounds on rows, a guess is no better than this anyway.
 _NOTICEABLE = 1000  # The unknowns of a coarse level from which the user may have to wait for it.
 _GOOD_START = 0.02  # A given start with a larger residual is worse than the coarse levels' guess.
 
@@ -155,14 +156,13 @@ def _solve_inexactly(point: Iterate, prefix: str) -> None:
     program = point.program
     if program.constraint_matrix is None:
         system = LinearSystem(_new_ksp(program, prefix), multigrid, PATIENCE)
-        steps = active_set_steps(point, system, _GUESS_TOLERANCE)
+        steps, enough = active_set_steps(point, system, _GUESS_TOLERANCE), _GUESS_TOLERANCE
     else:
-        steps = lagrangian_steps(
-            point, LinearSystem(_new_ksp(program, prefix), direct), _GUESS_TOLERANCE
-        )
+        system = LinearSystem(_new_ksp(program, prefix), direct)
+        steps, enough = lagrangian_steps(point, system, _GUESS_TOLERANCE), _GUESS_OF_ROWS
     with suppress(InfeasibleError, LinearSolveError):
         for step in islice(steps, _GUESS_STEPS):
-            if step.changes == 0 or step.residual < _GUESS_TOLERANCE:
+            if step.changes == 0 or step.residual < enough:
                 break
 
 

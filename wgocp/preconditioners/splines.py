@@ -29,7 +29,7 @@ from wgocp.core.parallel import least_by_key
 
 _COARSEST = 500  # Unknowns at which a direct solve is cheaper than another level.
 _OUTGROWN = 1.3  # The least ratio of a grid's spacing to the size of the cells that take it.
-_STRANDED = 2.6  # Octaves between an unknown and its splines that a point smoother cannot bridge.
+_STRANDED = 3  # Octaves between an unknown and its splines that a point smoother cannot bridge.
 _NEGLIGIBLE = 1e-9  # A spline this small at a node would only make a coarse matrix singular.
 _SUBDIVISION = np.array([[0.75, 0.25, 0.0], [0.25, 0.75, 0.0]])
 _BLOCK = 32  # The ranks that share a block of so many splines across settle it on one of them.

@@ -16,7 +16,7 @@ _MOST_MATERIALS = 100  # Beyond this, splines for each material would hardly coa
 # In cells, by dimension and degree: three or four nodes.
 _SPLINE_SPACING = {2: {2: 2.0, 3: 1.0, 4: 0.7}, 3: {2: 1.6, 3: 1.0, 4: 0.7}}
 _GRADED = 4  # The ratio of cell sizes from which a mesh counts as graded.
-_WHERE_GRADED = 0.7  # Tied splines are coarser, so such a mesh starts from finer ones.
+_WHERE_GRADED = 0.8  # Tied splines are coarser, so such a mesh starts from finer ones in 2D.
 _ON_EDGES = 1 / 3  # A peak's value at the midpoints around it. A hat's ½ takes a fifth more steps.
 _OVERRELAXATION = 2.0  # Of those peaks. The sweeps take out what that overdoes.
 _WEAK = 0.1  # Below this corner weight, Gauss–Seidel no longer smooths the kernel of L_w,
@@ -43,10 +43,10 @@ class Hierarchy:
         self._spaces, comm = spaces, spaces.comm
         materials, cells = control_cost.operator.materials, spaces.nodes.cells[: spaces.owned]
         own = spaces.sizes[: spaces.owned_cells]
-        sizes = spaces.share_out(own) / spaces.share_out(np.ones_like(own))  # The mean at each node.
+        sizes = spaces.share_out(own) / spaces.share_out(np.ones_like(own))  # Means at the nodes.
         sizes *= _SPLINE_SPACING[spaces.dim][spaces.degree] / 2
         is_graded = global_max(comm, sizes) > _GRADED * global_min(comm, sizes)
-        if is_graded:
+        if is_graded and spaces.dim == 2:
             sizes *= _WHERE_GRADED
         few = materials.count <= _MOST_MATERIALS
         x = spaces.nodes.x[: spaces.owned]
