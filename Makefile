@@ -21,7 +21,7 @@ SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THRO
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
-.PHONY: help demo test lint check-wheel benchmark
+.PHONY: help demo test lint check-wheel benchmark benchmark-quick
 .NOTPARALLEL:
 
 help:
@@ -29,7 +29,7 @@ help:
 	@echo "make test         run the tests on 1, 2 and 3 ranks (or: TESTS=tests/FILE RANKS=2)"
 	@echo "make lint         run ruff and mypy"
 	@echo "make check-wheel  build the wheel, and solve the sample with it in a new environment"
-	@echo "make benchmark    run the benchmarks"
+	@echo "make benchmark    run the benchmarks (or, in five minutes: make benchmark-quick)"
 
 demo:
 	@$(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
@@ -58,3 +58,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/accuracy.py
 	@$(RUN) bench python benchmarks/run.py
 	@$(RUN) bench python benchmarks/boundary.py
+	@$(RUN) bench python benchmarks/ranks.py
+
+benchmark-quick:
+	@$(RUN) bench python benchmarks/run.py quick again command

@@ -13,16 +13,21 @@ from unittest.mock import patch
 from mpi4py import MPI
 
 import numpy as np
-from cases import CASES, bump, cube, square
+from cases import CASES, bump, cube, square, wave
 
 import wgocp
 import wgocp.assembly
 from wgocp.methods.check import Check
 
-SWEEP = np.logspace(-2, -6, 10)
+SWEEP = "ten values of β"
+CHANGES = {
+    "new target": {"targets": {"tracking 1": lambda x: 1.01 * wave(x)}},
+    "new bound": {"bounds": wgocp.Bounds(upper=0.101)},
+}
 OPTIONS: dict[str, dict[str, Any]] = {
     "wgocp": {},
     "weak Galerkin": {"method": wgocp.WeakGalerkin()},
+    "factored": {"method": wgocp.WeakGalerkin(), "preconditioner": "direct"},
     **{f"weak Galerkin {k}": {"method": wgocp.WeakGalerkin(degree=k)} for k in (2, 3, 4)},
     **{f"state-adjoint {k}": {"method": wgocp.StateAdjoint(degree=k)} for k in (1, 2, 3, 4)},
     **{
@@ -55,9 +60,15 @@ def run(case: str, n: int, solver: str) -> dict[str, Any]:
         solve_poisson(cube(n) if case == "cube" else square(n), solver.removeprefix("poisson "))
         return {}
     problem = CASES[case](n)
-    if solver == "sweep":
+    if solver in (*CHANGES, SWEEP):
         assembled = wgocp.Solver(problem)
-        return {"method": ", ".join(sorted({assembled.solve(beta).method for beta in SWEEP}))}
+        first, started = assembled.solve(), time.perf_counter()
+        if solver == SWEEP:  # The sweep has a solver of its own, whose assembly counts.
+            assembled = wgocp.Solver(problem)
+        assembled.update(**CHANGES.get(solver, {}))
+        betas = np.logspace(-2, -6, 10) if solver == SWEEP else [None]
+        steps = sum(assembled.solve(beta).linear_iterations for beta in betas)
+        return {"share": (time.perf_counter() - started) / first.seconds, "linear": steps}
     if solver not in OPTIONS:
         from peers import solve_by_peer
 
@@ -86,11 +97,12 @@ def main(case: str, n: str, solver: str) -> None:
     """Warm the form cache on a small mesh, and then measure."""
     comm = MPI.COMM_WORLD
     warnings.simplefilter("ignore", wgocp.AccuracyWarning)
-    run(case, 6 if case in ("cube", "wall") else 16, solver)
+    run(case, 6 if "cube" in case or case == "wall" else 16, solver)
     comm.barrier()
-    started = time.perf_counter()
+    started, system = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_stime
     facts = run(case, int(n), solver)
     facts["seconds"] = comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+    facts["system"] = resource.getrusage(resource.RUSAGE_SELF).ru_stime - system
     facts["gigabytes"] = (
         comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024e-9
     )

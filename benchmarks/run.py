@@ -1,15 +1,18 @@
-"""The benchmarks: `python benchmarks/run.py [--small] [--out DIR] [PART ...]`.
+"""The benchmarks: `python benchmarks/run.py [--small] [--repeat N] [--out DIR] [PART ...]`.
 
 Each measurement runs alone, in a process of its own, from the creation of the mesh to the solution,
-with a warm form cache. Tables are printed as Markdown. Run nothing else meanwhile.
+with a warm form cache. Tables are printed as Markdown. Run nothing else meanwhile. The parts
+`quick`, `again` and `command` take about five minutes, and cover most that tuning can change.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +25,9 @@ STIFF = ("β = 1", "β = 0.0001", "β = 1e-07", "β = 1e-10", "20 points of weig
 STIFF += ("20 points of weight 10000", "20 points of weight 1e+08", "unstructured, refined")
 CONFORMING = [("wide", 64, "direct"), ("wide", 128, "direct"), ("cube", 12, "direct")]
 CONFORMING += [("cube", n, "multigrid") for n in (12, 24)]
+IRREGULAR = ("graded", "wavy", "slender", "stretched", "layered")
+CUBES = ("graded cube", "slender cube", "stretched cube")
+LONG = 30  # Seconds after which a measurement is not repeated.
 
 type Rows = Iterator[tuple[object, ...]]
 
@@ -34,8 +40,11 @@ def measure(
     n = max(n // 8, 6) if options.small else n
     command = [sys.executable, str(HERE / "measure.py"), case, str(n), solver]
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    done = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True, timeout=limit)
-    return SimpleNamespace(**json.loads(done.stdout.splitlines()[-1]))
+    runs: list[SimpleNamespace] = []
+    while len(runs) < options.repeat and sum(run.seconds for run in runs) < LONG:
+        done = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True, timeout=limit)
+        runs.append(SimpleNamespace(**json.loads(done.stdout.splitlines()[-1])))
+    return min(runs, key=lambda run: run.seconds)
 
 
 def poisson_seconds(case: str, n: int, ranks: int) -> float:
@@ -127,25 +136,26 @@ def controls() -> Rows:
 
 
 def scaling() -> Rows:
-    """Growth with each doubling of n, on two ranks."""
-    yield "Case", "n", "Unknowns", "Seconds", "Growth", "GB", "Growth", "Outer steps", "CG steps"
+    """Growth with each doubling of n on two ranks, with rank 0's seconds in the kernel."""
+    yield "Case", "n", "Unknowns", "Seconds", "Growth", "GB", "Growth", "Outer", "CG", "Kernel"
     figure, sizes = Figure(figsize=(5.5, 3.8), layout="constrained"), (128, 256, 512, 1024)
     axes = figure.subplots(subplot_kw={"xlabel": "unknowns", "ylabel": "seconds on two ranks"})
     for case, label in (("wide", "wide contact"), ("paper", "the paper's example")):
         runs = [measure(case, n, "wgocp", 2) for n in sizes]
         for n, (before, run) in zip(sizes, pairwise([None, *runs]), strict=True):
-            time = run.seconds / before.seconds if before else ""
+            growth = run.seconds / before.seconds if before else ""
             memory = run.gigabytes / before.gigabytes if before else ""
             yield (
                 case,
                 n,
                 run.unknowns,
                 run.seconds,
-                time,
+                growth,
                 run.gigabytes,
                 memory,
                 run.outer,
                 run.linear,
+                run.system,
             )
         unknowns = [run.unknowns for run in runs]
         axes.loglog(unknowns, [run.seconds for run in runs], "o-", label=label)
@@ -158,12 +168,75 @@ def scaling() -> Rows:
 def variants() -> Rows:
     """Variants of wide contact at n = 256, on one rank."""
     yield "Variant", "Method", "Seconds", "Times wide contact"
-    base = measure("wide", 256).seconds
-    runs = [(case, "wgocp") for case in ("wide", "points", "polyline", "control bounds")]
-    for case, solver in [*runs, ("wide", "sweep")]:
-        run = measure(case, 256) if solver == "wgocp" else measure(case, 256, solver)
-        name = case if solver == "wgocp" else "ten values of β"
-        yield name, run.method, run.seconds, run.seconds / base
+    for case in ("wide", "points", "polyline", "control bounds"):
+        run = measure(case, 256)
+        yield case, run.method, run.seconds, run.seconds / measure("wide", 256).seconds
+
+
+def again() -> Rows:
+    """Further solves by one `Solver` on one rank, as multiples of its first."""
+    yield "Change", "Times the first solve", "CG steps"
+    for change in ("new target", "new bound", "ten values of β"):
+        run = measure("wide", 256, change)
+        yield change, run.share, run.linear
+
+
+def heaters() -> Rows:
+    """Bounds on the state and the control that bind together, against the state's alone."""
+    yield "Case", "n", "Ranks", "Method", "Seconds", "Times that", "Outer steps", "GB"
+    for case, alone, n, ranks in [
+        *(("heater", "wide", n, 1) for n in (128, 256)),
+        ("heater in a cube", "cube", 32, 2),
+    ]:
+        run, base = measure(case, n, "wgocp", ranks), measure(alone, n, "wgocp", ranks).seconds
+        yield case, n, ranks, run.method, run.seconds, run.seconds / base, run.outer, run.gigabytes
+
+
+def irregular() -> Rows:
+    """Weak Galerkin on irregular meshes, against a factorised solve and a uniform mesh."""
+    yield "Mesh", "Unknowns", "Times factorised", "Unknowns", "Seconds", "Times uniform", "CG steps"
+    for case in (*IRREGULAR, *CUBES):
+        uniform, small, large = ("cube", 10, 23) if case in CUBES else ("wide", 64, 160)
+        own, factored = (measure(case, small, solver) for solver in ("weak Galerkin", "factored"))
+        run, base = (
+            measure(name, 3 * large // 2 if name == "wavy" else large, "weak Galerkin")
+            for name in (case, uniform)
+        )
+        ratio = run.without_mesh / run.unknowns / (base.without_mesh / base.unknowns)
+        on_small = (own.unknowns, own.without_mesh / factored.without_mesh)
+        yield case, *on_small, run.unknowns, run.without_mesh, ratio, run.linear
+
+
+def command() -> Rows:
+    """The whole command on the channel example, against the solve within it."""
+    yield "Seconds", "Of which solving", "The rest"
+    wgocp, runs = [sys.executable, "-m", "wgocp"], []
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, cwd=folder, capture_output=True, check=True)
+        run([*wgocp, "example", "channel"])
+        for _ in range(1 + options.repeat):  # The first may have to compile.
+            started = time.perf_counter()
+            summary = json.loads(run([*wgocp, "solve", "channel.toml", "--json"]).stdout)
+            runs.append((time.perf_counter() - started, summary["seconds"]))
+    whole, solving = min(runs)
+    yield whole, solving, whole - solving
+
+
+def quick() -> Rows:
+    """A little of everything, with the seconds of each unknown as a multiple of wide contact's."""
+    yield "Case", "n", "Ranks", "Seconds", "Times wide", "Outer steps", "CG steps", "GB"
+    base = measure("wide", 256)
+    for case, n, solver, ranks in [
+        *((case, 256, "wgocp", ranks) for case in ("wide", "paper") for ranks in (1, 2)),
+        ("wide", 512, "wgocp", 2),
+        *((case, 160, "weak Galerkin", 1) for case in IRREGULAR),
+        *((case, 16, "weak Galerkin", 1) for case in ("cube", *CUBES)),
+        *((case, 128, "wgocp", 1) for case in ("control bounds", "heater", "patch")),
+        ("heater in a cube", 12, "wgocp", 1),
+    ]:
+        run = measure(case, n, solver, ranks)
+        ratio = run.seconds / run.unknowns / (base.seconds / base.unknowns)
+        yield case, n, ranks, run.seconds, ratio, run.outer, run.linear, run.gigabytes
 
 
 def meshes() -> Rows:
@@ -195,7 +268,8 @@ PARTS = {
     part.__name__: part
     for part in (
         *(peers, check, degrees, conforming, poisson, controls),
-        *(scaling, variants, meshes, iterations, rounding),
+        *(scaling, variants, again, heaters, meshes, irregular, iterations, rounding),
+        *(command, quick),
     )
 }
 
@@ -203,6 +277,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--small", action="store_true", help="divide every n by 8, as a trial")
+    parser.add_argument("--repeat", type=int, default=1, help="take the best of so many short runs")
     parser.add_argument("--out", type=Path, default=Path("output"), help="the folder for the plot")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from grids import square
+from grids import cube, square
 from problems import WG, coarse_meshes, extremes, solve_by_wg, wave, wide_contact
 
 import wgocp
@@ -61,6 +61,22 @@ def test_steps_stay_level_under_refinement():
     for n in (32, 64, 96):
         solution = solve_by_wg(wide_contact(square(n), control_bounds=wgocp.Bounds(-5, 8)))
         assert solution.active_controls > 0.3 * 2 * n**2 and solution.outer_iterations <= 6
+
+
+@pytest.mark.serial
+@coarse_meshes
+def test_a_plateau_on_both_kinds_of_bounds_wastes_no_full_steps():
+    assert solve_by_wg(wide_contact(square(48), **HEATER)).outer_iterations <= 12
+
+
+@pytest.mark.serial
+@coarse_meshes
+def test_a_bounded_control_in_3d_is_not_factored(capsys):
+    problem = wide_contact(cube(8), beta=1e-3, control_bounds=wgocp.Bounds(0, 3))
+    solution = wgocp.solve(problem, progress=True)
+    assert solution.method == "state-adjoint" and solution.active_controls > 0
+    log = capsys.readouterr().err
+    assert "alerkin" not in log and "factorisation" not in log
 
 
 @pytest.mark.serial

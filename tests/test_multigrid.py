@@ -15,7 +15,7 @@ from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional
 from wgocp.methods.weak_galerkin.forms import stabilizer
 from wgocp.methods.weak_galerkin.jumps import flux_jumps
-from wgocp.preconditioners.splines import Nodes, spline_prolongations
+from wgocp.preconditioners.splines import Nodes, finest_spacing, spline_prolongations
 from wgocp.preconditioners.symmetric import SymmetricMatrix
 
 pytestmark = coarse_meshes
@@ -87,13 +87,43 @@ def test_iterations_hold_up_in_3d(comm):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_spline_level_holds_the_constants(comm, dim):
     random = np.random.default_rng(comm.rank)
-    x, size = random.uniform(size=(1500, dim)), 0.02 * 8 ** random.uniform(size=1500)
+    x = random.uniform(size=(1500, dim))
+    size = 0.02 * 8 ** (x[:, 1] * random.uniform(size=1500))
     nodes = Nodes(lasting_comm(comm), x, size, (x[:, 0] > 0.5).astype(int), np.zeros(1500, bool))
-    prolongations = spline_prolongations(nodes, 0.1, fewest=100)
+    prolongations = spline_prolongations(nodes, 0.03, fewest=100)
     assert len(prolongations) >= 2
     for prolongation, _ in prolongations:
         ones = np.ones(prolongation.getLocalSize()[1])
         assert multiply(prolongation, ones) == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_splines_of_several_grids_join_into_a_space_that_coarsens_all_over(comm, dim):
+    """Each level holds the quadratics, and has a fraction of the unknowns above it."""
+    n, ranks = {2: 60, 3: 16}[dim], lasting_comm(comm)
+    x = np.array_split(np.mgrid[(slice(1, n + 1),) * dim].reshape(dim, -1).T / n, comm.size)[
+        comm.rank
+    ]
+    size = 4 * x.max(axis=1) / n
+    x = x * x.max(axis=1, keepdims=True)
+    nodes = Nodes(ranks, x, size, np.zeros(len(x), int), np.zeros(len(x), bool))
+    prolongations = spline_prolongations(nodes, finest_spacing(nodes), most=2, fewest=0)
+    quadratic = np.concatenate(comm.allgather(x[:, 0] * (1 - x[:, 1]) + x[:, -1] ** 2))
+    functions = scipy.sparse.eye_array(len(quadratic))
+    for prolongation, _ in prolongations:
+        rows, columns = prolongation.getSize()
+        assert columns < 0.6 * rows
+        functions = functions @ scipy.sparse.vstack(comm.allgather(own_rows(prolongation)))
+        fit = np.linalg.lstsq(functions.toarray(), quadratic)[0]
+        assert functions @ fit == pytest.approx(quadratic, abs=1e-7)
+
+
+@pytest.mark.two_ranks
+def test_a_small_graded_mesh_is_factored_and_a_large_one_shows_its_first_guess(capsys, comm):
+    small = solve_by_wg(CASES["graded"](24))
+    assert small.linear_iterations <= 2 * small.outer_iterations
+    solve_by_wg(CASES["graded"](64), preconditioner="multigrid", progress=True)
+    assert comm.allreduce(capsys.readouterr().err.count("first guess on")) == 1
 
 
 def test_the_compiled_loops_match_dense_algebra(comm):

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import ufl
 from conforming import distance
+from dolfinx import fem
 from grids import cube, square
 from problems import WG, coarse_meshes
 from reference import assert_converges, error
 
 import wgocp
 from wgocp import Bounds, ControlProblem, Neumann, Robin, Tracking
+from wgocp.core import jit
 
 pytestmark = [coarse_meshes, pytest.mark.two_ranks]
 
@@ -80,3 +82,44 @@ def test_a_simulation_of_a_layered_wall(grid):
     points = np.array([[0, 0.3, 0.6], [0.5, 0.1, 0.2], [1, 0.7, 0.7]])[:, : 2 + (grid is cube)]
     assert result.evaluate(points) == pytest.approx([22.015, 20.515, 20.5], rel=1e-10)
     assert (result.cost, result.overshoot) == pytest.approx((9, 2.015), rel=1e-8)
+
+
+def striped(count, kind):
+    """Conditions on equal parts of the floor, with data that differ from part to part."""
+    domain = square(24)
+    normal = ufl.FacetNormal(domain.mesh)
+
+    def on(k):
+        return lambda x: (x[1] == 0) & (abs(x[0] * count - k - 0.5) < 0.5 + 1e-9)
+
+    def value(k):
+        if kind == "ufl":
+            return -fem.Constant(domain.mesh, 1.0 + k) * normal[1]
+        return 1.0 + k if k % 4 < 2 else lambda x: 1.0 + k + 0 * x[0]
+
+    boundary = [
+        Robin(on(k), value(k), 2, k) if k % 2 else Neumann(on(k), value(k)) for k in range(count)
+    ]
+    return ControlProblem(domain, beta=BETA, tracking=Tracking("all", 1), boundary=boundary)
+
+
+@pytest.mark.serial
+def test_more_parts_of_the_boundary_compile_no_more_forms(monkeypatch):
+    cached, counts = jit.cached, []
+    for count in (4, 24):
+        sources = set()
+
+        def noting(comm, source, *rest, sources=sources):
+            sources.add(source)
+            return cached(comm, source, *rest)
+
+        monkeypatch.setattr(jit, "cached", noting)
+        wgocp.solve(striped(count, "plain"), method=WG)
+        counts.append(len(sources))
+    assert counts[0] == counts[1] > 0
+
+
+def test_parts_that_share_a_form_keep_their_own_data():
+    shared, apart = (wgocp.solve(striped(4, kind), method=WG) for kind in ("plain", "ufl"))
+    assert shared.costs == pytest.approx(apart.costs, rel=1e-8)
+    assert shared.estimated_error == pytest.approx(apart.estimated_error, rel=1e-3)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wgocp.core.arrays import global_any
+from wgocp.core.lifetime import collect_garbage
 from wgocp.estimates.estimate import Estimate, estimate
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Method, Progress, Result, Start
@@ -58,12 +59,18 @@ class Assembly:
         self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
         return [warning for warning in self.warnings if warning not in before]
 
-    def solve(self, beta: float | None, start: Start | None, show: bool) -> Outcome:
-        """Solve for the problem's β or for another, and perhaps show the progress on rank 0."""
+    def solve(self, beta: float | None, start: Start | None, show: bool, last: bool) -> Outcome:
+        """Solve for the problem's β or for another, and perhaps show the progress on rank 0.
+
+        The `last` solve frees the matrices, so that the estimates can have their memory.
+        """
         model, comm = self.model, self.model.spaces.comm
         beta, progress = model.beta if beta is None else float(beta), Progress(show, comm)
         progress.say(f"{model.spaces.unknowns:,} unknowns on {comm.size} rank(s)")
         result = self._discretization.solve(beta, start, progress)
+        if last:
+            del self._discretization
+            collect_garbage(comm)
         numbers = (result.state, result.control, list(result.costs.values()))
         if global_any(comm, ~np.isfinite(np.concatenate(numbers))):
             result = replace(result, failure=result.failure or "the result is not finite")

@@ -156,6 +156,9 @@ class Solver:
         Warns:
             AccuracyWarning: If the result is found off, or is short of the `accuracy`.
         """
+        return self._solve(beta, start, last=False)
+
+    def _solve(self, beta: float | None, start: fem.Function | None, last: bool) -> Solution:
         started, self._unreported_seconds = time.perf_counter() - self._unreported_seconds, 0.0
         work, problem = self._work, self._problem if beta is None else self._problem.with_beta(beta)
         with one_thread(), petsc_database(self._prefix, self._petsc_options):
@@ -163,7 +166,7 @@ class Solver:
                 guess = (
                     None if start is None else Start(interpolate_state(work.model.spaces, start))
                 )
-                outcome, known = work.solve(beta, guess, self._progress), len(work.warnings)
+                outcome, known = work.solve(beta, guess, self._progress, last), len(work.warnings)
                 solution = self._postprocessor.solution(problem, outcome, started)
             else:
                 (outcome, levels, shortfall), known = work.solve(problem, start), 0
@@ -191,7 +194,7 @@ def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any
     solver = Solver(problem, **options)
     comm = solver._comm
     try:
-        return solver.solve(start=start)
+        return solver._solve(None, start, last=True)
     finally:
         del solver
         collect_garbage(comm)

@@ -120,7 +120,8 @@ class Adaptivity:
             else:
                 domain, descent = self._refine(last, error / goal)
         assembly = Assembly(replace(problem, mesh=domain), method, self.options, goal)
-        return assembly.solve(None, transfer(last, assembly.model, descent), self.show), method
+        start = transfer(last, assembly.model, descent)
+        return assembly.solve(None, start, self.show, last=True), method
 
     def _first(
         self, problem: Problem, method: Method, domain: Domain, start: fem.Function | None
@@ -136,7 +137,7 @@ class Adaptivity:
             lower, upper = model.state_bounds
             contact = ((state >= upper).astype(np.int8) - (state <= lower)) * (guess is not None)
             guess = Start(state, np.zeros(len(model.controls.x)), contact, np.inf)
-        return assembly.solve(None, guess, self.show)
+        return assembly.solve(None, guess, self.show, last=True)
 
     def _fine_enough(self, domain: Domain, method: Method) -> Domain:
         """Refine a mesh of very few cells all over."""

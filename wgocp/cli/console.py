@@ -1,5 +1,6 @@
 """Making the many processes of a job speak and stop as one command."""
 
+import gc
 import os
 import signal
 import sys
@@ -28,6 +29,7 @@ def run_as_one(command: Callable[[], None], comm: MPI.Comm) -> int:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.freeze()  # Spares each collection, and the last one above all, a walk through the libraries.
     _show_warnings_once(comm)
     failing = comm.Dup()  # The ranks that did not fail may be waiting on `comm`.
     try:

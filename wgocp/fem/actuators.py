@@ -19,7 +19,6 @@ from typing import Any, Self
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
-import scipy.sparse.linalg
 from dolfinx import fem
 
 from wgocp.core.arrays import Array, global_any, global_sum

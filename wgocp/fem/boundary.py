@@ -212,7 +212,8 @@ class Boundary:
             given = _flux_data(self.conditions[number])
             data = [spaces.read(value, name) for value, name in zip(given, _DATA, strict=False)]
             key = (len(data), all(is_plain(value, spaces) for value in data) or -1 - number)
-            groups[key][number], parts[number] = data, 1 + list(groups).index(key)
+            groups[key][number] = data
+            parts[number] = 1 + list(groups).index(key)
         tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts[self.facet_condition])
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_dirichlet = ds(0)

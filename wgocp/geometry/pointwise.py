@@ -13,7 +13,6 @@ from typing import Any
 import basix
 import numpy as np
 import numpy.typing as npt
-import scipy.special
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
@@ -24,6 +23,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from wgocp.core.jit import compile_expression
+from wgocp.core.special import special
 from wgocp.geometry.samples import Samples
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -48,11 +48,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Asin: np.arcsin,
     classes.Atan: np.arctan,
     classes.Atan2: np.arctan2,
-    classes.Erf: scipy.special.erf,
-    classes.BesselJ: scipy.special.jv,
-    classes.BesselY: scipy.special.yv,
-    classes.BesselI: scipy.special.iv,
-    classes.BesselK: scipy.special.kv,
+    classes.Erf: special("erf"),
+    classes.BesselJ: special("jv"),
+    classes.BesselY: special("yv"),
+    classes.BesselI: special("iv"),
+    classes.BesselK: special("kv"),
     classes.MinValue: np.minimum,
     classes.MaxValue: np.maximum,
     classes.EQ: operator.eq,

@@ -25,6 +25,8 @@ from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
 _SAMPLES_PER_RANK = 4000
 """The cuts are placed by a sample of the cells, which balances the ranks to a percent or two."""
 
+_HALVINGS = 30  # These place a cut among cells that are 10⁹ times as small as the mesh.
+
 
 @dataclass(frozen=True, eq=False)
 class Share:
@@ -107,19 +109,42 @@ def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
     fraction = _SAMPLES_PER_RANK * comm.size / comm.allreduce(len(midpoints))
     drawn = np.random.default_rng(comm.rank).random(len(midpoints)) < fraction
 
-    def cut(cells: npt.NDArray, sample: npt.NDArray, ranks: range) -> None:
-        if len(ranks) == 1 or len(cells) == 0 or len(sample) == 0:
-            owners[cells] = ranks[0]
-            return
-        half = len(ranks) // 2
-        axis = np.ptp(sample, axis=0).argmax()
-        level = np.quantile(sample[:, axis], half / len(ranks))
-        below, sample_below = midpoints[cells, axis] <= level, sample[:, axis] <= level
-        cut(cells[below], sample[sample_below], ranks[:half])
-        cut(cells[~below], sample[~sample_below], ranks[half:])
-
-    cut(np.arange(len(owners)), np.concatenate(comm.allgather(midpoints[drawn])), range(comm.size))
+    sample, ends = midpoints[drawn], np.append(comm.size, np.zeros(comm.size - 1, int))
+    while (widths := ends - np.arange(comm.size)).max() > 1:  # A box goes by its first rank.
+        boxes = np.flatnonzero(widths > 1)
+        halves, in_box = widths[boxes] // 2, np.isin(owners, boxes)
+        which = boxes.searchsorted(owners[drawn & in_box])
+        axes, levels = _cuts(comm, sample[in_box[drawn]], which, halves / widths[boxes])
+        cells = np.flatnonzero(in_box)
+        which = boxes.searchsorted(owners[cells])
+        owners[cells] += halves[which] * (midpoints[cells, axes[which]] > levels[which])
+        ends[boxes + halves], ends[boxes] = ends[boxes], boxes + halves
     return owners
+
+
+def _cuts(
+    comm: MPI.Comm, points: npt.NDArray, boxes: npt.NDArray, shares: npt.NDArray
+) -> tuple[npt.NDArray, npt.NDArray]:
+    """Return each box's longest axis, and the level below which a share of its points lie there.
+
+    The levels are found by halving intervals, so that only a few numbers for each box are sent.
+    """
+    count, every = len(shares), np.arange(len(shares))
+    limits = np.full((2, count, points.shape[1]), -np.inf)
+    for side, sign in zip(limits, (-1, 1), strict=True):
+        np.maximum.at(side, boxes, sign * points)
+    comm.Allreduce(MPI.IN_PLACE, limits, MPI.MAX)
+    limits[np.isinf(limits)] = 0  # A box may be empty.
+    axes = limits.sum(axis=0).argmax(axis=1)
+    low, high = -limits[0, every, axes], limits[1, every, axes]
+    along = points[np.arange(len(points)), axes[boxes]]
+    wanted = shares * comm.allreduce(np.bincount(boxes, minlength=count))
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        below = np.bincount(boxes[along <= middle[boxes]], minlength=count)
+        comm.Allreduce(MPI.IN_PLACE, below)
+        low, high = np.where(below < wanted, [middle, high], [low, middle])
+    return axes, high
 
 
 def fetch_rows(comm: MPI.Comm, rows: npt.NDArray, wanted: npt.NDArray) -> npt.NDArray:

@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 import numpy.typing as npt
+import scipy
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
-from scipy.spatial import KDTree
 
 from wgocp.core.arrays import Array
 
@@ -59,7 +59,9 @@ def search(
     asked, near = np.vstack(received)[:, :dim], np.arange(owned, dtype=np.int32)
     if 0 < len(asked) < owned / 4:  # A tree of all cells would take longer than the search.
         radii = np.linalg.norm(high - low, axis=1) / 2 + 2 * padding
-        distances, _ = KDTree(asked).query((low + high) / 2, distance_upper_bound=1.1 * radii.max())
+        distances, _ = scipy.spatial.KDTree(asked).query(
+            (low + high) / 2, distance_upper_bound=1.1 * radii.max()
+        )
         near = near[distances <= 1.001 * radii]
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near)
     simplices = _SIMPLICES[mesh.topology.cell_name()]

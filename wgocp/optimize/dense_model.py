@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-import scipy.optimize
+import scipy
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError, LinearSolveError

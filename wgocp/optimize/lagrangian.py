@@ -9,9 +9,9 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.optimize
+import scipy
 
-from wgocp.core.arrays import Array, dot, global_sum, max_norm
+from wgocp.core.arrays import Array, dot, global_any, global_sum, max_norm
 from wgocp.core.errors import InfeasibleError
 from wgocp.optimize.interior_point import interior_point_steps
 from wgocp.optimize.newton import NewtonSystem, greatest_penalty
@@ -19,7 +19,7 @@ from wgocp.optimize.program import Iterate, Step
 from wgocp.preconditioners.krylov import LinearSystem
 
 _GUESS_ERROR = 0.15  # What the path assumes of a guess. From nearer, its first steps stay short.
-_ENTANGLED = 0.1  # The share of the active rows at active unknowns from which full steps fail.
+_ENTANGLED = 0.6  # The share of the active unknowns in active rows from which full steps fail.
 _GAP = 1e-8  # The relative duality gap at which the active set is clear enough for Newton steps.
 _FEW_CHANGES = 20  # Full steps that change no more constraints than this are nearly done,
 _MOST_FULL_STEPS = 10  # and get this many steps to finish.
@@ -68,10 +68,12 @@ def lagrangian_steps(
 def _is_entangled(point: Iterate) -> bool:
     """Tell whether both kinds of bounds bind in the same place, as on a plateau at a cap."""
     program, comm = point.program, point.program.level.comm
-    on_unknowns, on_rows = np.split(point.active_set != 0, [program.unknowns.stop])
-    marks = on_unknowns * ~program.fixed * np.random.default_rng(0).uniform(1, 2, len(on_unknowns))
-    touched = program.apply(marks)[program.unknowns.stop :] != 0
-    return global_sum(comm, on_rows & touched) > _ENTANGLED * global_sum(comm, on_rows)
+    held, on_rows = np.split(point.active_set != 0, [program.unknowns.stop])
+    held &= ~program.fixed
+    marks = on_rows * np.random.default_rng(0).uniform(1, 2, len(on_rows))  # These cannot cancel.
+    touched = program.apply_transpose(np.pad(marks, (len(held), 0))) != 0
+    is_wide = global_sum(comm, held & touched) > _ENTANGLED * global_sum(comm, held)
+    return is_wide and global_any(comm, point.x)  # Zero is no guess.
 
 
 def _while_gaining(steps: Iterator[Step]) -> Iterator[Step]:

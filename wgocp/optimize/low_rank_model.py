@@ -10,8 +10,7 @@ quadratic and small, and a semismooth Newton method minimises it, from the last 
 
 import numpy as np
 import numpy.typing as npt
-import scipy.linalg
-import scipy.optimize
+import scipy
 
 from wgocp.core.arrays import Array, dot, global_any, global_sum
 from wgocp.core.errors import LinearSolveError

@@ -16,6 +16,8 @@ from wgocp.plotting import actuators, panels, refinement
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
+_DPI = 200
+_LAYOUT = ConstrainedLayoutEngine(h_pad=0.07, compress=True)
 _PROJECTED = {"points": "points", "curve": "curves"}
 _STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -70,8 +72,13 @@ def draw(scene: Scene, path: Path) -> None:
         panels.draw_frame(axes, canvas, "Final mesh")
         refinement.draw_errors(figure.add_subplot(next(places)), canvas, scene.refinement)
     _annotate(figure, scene, legend)
+    # Left to itself, Matplotlib would lay out and draw all of it once more to find this box.
+    _LAYOUT.execute(figure)
+    box = figure.get_tightbbox().padded(0.1)
+    figure.set_layout_engine(None)
+    quickly: Any = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
     with writing_to(path):
-        figure.savefig(path, dpi=200, bbox_inches="tight", facecolor="white")
+        figure.savefig(path, dpi=_DPI, bbox_inches=box, facecolor="white", **quickly)
 
 
 def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
@@ -85,7 +92,7 @@ def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
         width, columns = min(3.2, 4.5 * canvas.aspect), 2 if count == 4 else 3
         grid = (-(-count // columns), columns)
         size = (max(columns * (width + 0.9), 7), grid[0] * (width / canvas.aspect + 1.2))
-    figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(h_pad=0.07, compress=True))
+    figure = Figure(figsize=size, dpi=_DPI, layout=_LAYOUT)
     places = figure.add_gridspec(*grid)
     return figure, (places[index] for index in range(count))
 

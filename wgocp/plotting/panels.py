@@ -13,7 +13,6 @@ from matplotlib.colors import to_rgba
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.ndimage import binary_dilation
 
 from wgocp.plotting.outlines import Kind
 from wgocp.plotting.raster import Canvas
@@ -75,11 +74,11 @@ def draw_contact(
         if not vertices[side].any():
             continue
         pale = 0.35 * np.array(to_rgba(color)) + 0.65
-        ground, dots = side * image > 0.5, binary_dilation(vertices[side], _DOT)
+        ground, dots = side * image > 0.5, _dotted(vertices[side])
         colors[ground | dots] = pale
         legend[f"on the {name} bound"] = Patch(color=color)
         if canvas.is_slice:
-            dots = ground | (dots & binary_dilation(ground, _DOT))
+            dots = ground | (dots & _dotted(ground))
             legend[f"{name} bound, off the slice"] = Patch(color=pale)
         colors[dots] = to_rgba(color)
     _show(axes, canvas, colors)
@@ -112,12 +111,22 @@ def draw_sets(axes: Axes, outline: npt.NDArray, tracked: list[tuple[Kind, npt.ND
 
 def draw_frame(axes: Axes, canvas: Canvas, title: str) -> None:
     """Set the title, the limits and the labels."""
-    right, up = (f"${'xyz'[axis]}$" for axis in canvas.axes[:2])
+    right, up = ("xyz"[axis] for axis in canvas.axes[:2])
     limits = np.column_stack([canvas.low, canvas.high])
-    axes.set(title=title, xlabel=right, ylabel=up, xlim=limits[0], ylim=limits[1], aspect="auto")
+    axes.set_xlabel(right, style="italic")  # Mathtext would take a tenth of a second to set up.
+    axes.set_ylabel(up, style="italic")
+    axes.set(title=title, xlim=limits[0], ylim=limits[1], aspect="auto")
     axes.set_box_aspect(1 / canvas.aspect)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_position(("outward", 4))
+
+
+def _dotted(marked: npt.NDArray) -> npt.NDArray:
+    """Put a dot on each marked pixel. SciPy's dilation takes longer to load than all this draws."""
+    padded, dots = np.pad(marked, len(_DOT) // 2), np.zeros_like(marked)
+    for row, column in np.argwhere(_DOT):
+        dots |= padded[row : row + marked.shape[0], column : column + marked.shape[1]]
+    return dots
 
 
 def _show(axes: Axes, canvas: Canvas, image: npt.NDArray, **style: Any) -> AxesImage:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 from mpi4py import MPI
@@ -85,11 +86,14 @@ def rasterize(functions: Sequence[fem.Function], canvas: Canvas) -> list[npt.NDA
     mesh = functions[0].function_space.mesh
     images = np.full((len(functions), *canvas.size[::-1]), -np.inf)
     for cells, pixels, reference in _covered_pixels(mesh, canvas):
+        places = pixels[:, 1] * canvas.size[0] + pixels[:, 0]
         for image, function in zip(images, functions, strict=True):
             space = function.function_space
             basis = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-            values = np.einsum("ij,ij->i", basis, function.x.array[space.dofmap.list[cells]])
-            np.fmax.at(image, (pixels[:, 1], pixels[:, 0]), values)
+            values = np.einsum(
+                "ij,ij->i", basis, function.x.array[space.dofmap.list.take(cells, axis=0)]
+            )
+            np.fmax.at(image.reshape(-1), places, values)
     return [np.where(np.isinf(image), np.nan, image) for image in _merge(images, mesh.comm)]
 
 
@@ -123,13 +127,13 @@ def _covered_pixels(
     first = np.ceil(flat.min(axis=1) - 1e-6).astype(int)
     spans = np.floor(flat.max(axis=1) + 1e-6).astype(int) + 1 - first
     starts = np.concatenate([[0], np.cumsum(spans.prod(axis=1))])
+    vertices = nodes[corners[cells], :dim]
+    inverses = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
     for begin in range(0, starts[-1], _BATCH):
         trials = np.arange(begin, min(begin + _BATCH, starts[-1]))
         box = np.searchsorted(starts, trials, side="right") - 1
         pixels = first[box] + np.column_stack(np.divmod(trials - starts[box], spans[box, 1]))
-        vertices = nodes[corners[cells[box]], :dim]
-        offsets = np.pad(pixels, ((0, 0), (0, dim - 2))) - vertices[:, 0]
-        jacobians = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-        reference = np.linalg.solve(jacobians, offsets[..., None])[..., 0]
-        inside = (reference.min(axis=1) > -1e-9) & (reference.sum(axis=1) < 1 + 1e-9)
+        offsets = np.pad(pixels, ((0, 0), (0, dim - 2))) - vertices[:, 0].take(box, axis=0)
+        reference = np.einsum("nd,nda->na", offsets, inverses.take(box, axis=0))
+        inside = (reduce(np.minimum, reference.T) > -1e-9) & (sum(reference.T) < 1 + 1e-9)
         yield cells[box[inside]], pixels[inside], reference[inside]

@@ -1,11 +1,15 @@
 """Sparse factorisations by MUMPS."""
 
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError, LinearSolveError
-from wgocp.core.matrices import diagonal_of, set_diagonal
-from wgocp.core.petsc_database import petsc_database
+from wgocp.core.lifetime import Context
+from wgocp.core.matrices import apply, diagonal_of, from_rows, own_rows, set_diagonal
 from wgocp.preconditioners.level import Level
 
 _SHIFT = 1e-12  # Above the rounding of a Galerkin product, and below what a V-cycle notices.
@@ -44,16 +48,36 @@ def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     """
     make_definite(matrix)
     pc.setOperators(matrix)
-    defaults = {}
     if matrix.comm.size > 1 and matrix.getSize()[0] <= _SMALL:
-        pc.setType("redundant")
-        defaults["redundant_pc_factor_zeropivot"] = 0  # The default of 2e-14 is not free of units.
+        pc.setType("python")
+        pc.setPythonContext(_OnEveryRank(matrix))
     else:
         use_cholesky(pc)
-    with petsc_database(pc.getOptionsPrefix() or "", defaults):
-        pc.setFromOptions()
-        pc.setUp()
+    pc.setFromOptions()
+    pc.setUp()
     require_factored(pc)
+
+
+class _OnEveryRank(Context):
+    """A Python PC by which each rank factors all of a small matrix.
+
+    PETSc's own, PCREDUNDANT, sends a message to every rank in each solve. This has one collective.
+    """
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._comm, self._own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
+        self._counts = np.diff(matrix.getOwnershipRanges())
+        rows = scipy.sparse.vstack(self._comm.allgather(own_rows(matrix)), format="csr")
+        self._pc = PETSc.PC().create(PETSc.COMM_SELF)
+        self._pc.setOperators(from_rows(MPI.COMM_SELF, rows, rows.shape[0], consume=True))
+        self._pc.setType("lu")
+        self._pc.setFactorPivot(zeropivot=0)  # The default of 2e-14 is not free of units.
+        self._pc.setUp()
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve."""
+        self._comm.Allgatherv(b.array_r, [whole := np.empty(self._counts.sum()), self._counts])
+        x.array[:] = apply(self._pc, whole)[self._own]
 
 
 def make_definite(matrix: PETSc.Mat) -> None:

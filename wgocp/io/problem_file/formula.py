@@ -18,9 +18,9 @@ from itertools import pairwise
 
 import numpy as np
 import numpy.typing as npt
-from scipy import special
 
 from wgocp.core.errors import InputError
+from wgocp.core.special import special
 from wgocp.io.text import quote, suggest
 
 MAX_LENGTH = 10_000
@@ -52,7 +52,7 @@ _INVERSE = "sin cos tan tan2 sinh cosh tanh"
 _FUNCTIONS: dict[str, Callable[..., _Array]] = {
     **{name: getattr(np, name) for name in _PLAIN.split()},
     **{arc + name: getattr(np, f"arc{name}") for arc in ("a", "arc") for name in _INVERSE.split()},
-    **{"ln": np.log, "pow": np.power, "erf": special.erf, "where": _where},
+    **{"ln": np.log, "pow": np.power, "erf": special("erf"), "where": _where},
     **{"min": np.minimum, "max": np.maximum},
 }
 _OPERATORS: dict[type, Callable[..., _Array]] = {

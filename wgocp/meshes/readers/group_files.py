@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from wgocp.core.errors import InputError
 from wgocp.meshes.readers.blocks import Elements
@@ -39,7 +39,7 @@ def with_groups(mesh: Elements, path: Path) -> Elements:
         numbers = np.arange(len(tagged.points))
         if not np.array_equal(tagged.points, mesh.points):
             check_finite(np.vstack([mesh.points, tagged.points]))
-            distances, numbers = KDTree(mesh.points).query(tagged.points)
+            distances, numbers = scipy.spatial.KDTree(mesh.points).query(tagged.points)
             if (far := distances[nodes] > _ROUNDING * np.ptp(mesh.points, axis=0).max()).any():
                 where = place(tagged.points[nodes[far][:1]])
                 raise InputError(f"It belongs to another mesh: this one has no node at {where}.")

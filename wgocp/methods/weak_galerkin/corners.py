@@ -6,7 +6,7 @@ one. The weight min(1, (r/R)²) removes that, and leaves the rate of standard fi
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from wgocp.core.arrays import Array, Mask, global_range, global_sum
 from wgocp.fem.boundary import Boundary
@@ -57,7 +57,7 @@ class Corners:
         weights = np.ones(len(midpoints))
         for octave in np.unique(octaves):
             radius = width / 4 * 2 ** (octave / 2)
-            tree = KDTree(self.points[octaves == octave])
+            tree = scipy.spatial.KDTree(self.points[octaves == octave])
             distances, _ = tree.query(midpoints, distance_upper_bound=radius)
             weights = np.minimum(weights, (distances / radius) ** 2)
         return weights

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot
+from wgocp.core.arrays import Array, dot, global_any
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
@@ -21,7 +21,7 @@ from wgocp.methods.weak_galerkin import plates
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize.minimize import Settings, minimize
 from wgocp.optimize.options import SolverOptions
-from wgocp.optimize.program import Iterate
+from wgocp.optimize.program import Iterate, QuadraticProgram
 from wgocp.preconditioners.direct import direct
 from wgocp.preconditioners.krylov import PATIENCE, RIGID, LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
@@ -77,7 +77,8 @@ class ReducedDiscretization:
             )
         if model.spaces.degree > 2:
             model.require_room()
-        program, start = reduced.program(beta), start or self._warm_start.start(beta)
+        program = reduced.program(beta)
+        start = start or self._near(program, beta)
         x = np.zeros(model.spaces.owned) if start is None else start.state
         worth: Literal["none", "doubtful", "close"] = "none" if start is None else "doubtful"
         if start is not None and start.contact is not None and model.control_bounds is None:
@@ -94,6 +95,17 @@ class ReducedDiscretization:
         release_memory(model.spaces.comm)  # The linear solver's, before the check makes its own.
         weigh = partial(self._weigh, point, beta)
         return self._check(result, beta, weigh, beta * (_NOISE * point.scale) ** 2)
+
+    def _near(self, program: QuadraticProgram, beta: float) -> Start | None:
+        """Return the last solution as a start, if it is near and its contact has not moved.
+
+        A state that is put onto a new bound at the vertices alone is rougher than the first guess.
+        """
+        last = self._warm_start.start(beta)
+        if last is None or last.contact is None or program.constraint_matrix is not None:
+            return None
+        moved = program.bounds_at(last.contact, last.state) != last.state
+        return None if global_any(program.level.comm, moved) else last
 
     def _settings(self) -> Settings:
         model, choice = self._reduced.model, self._options.preconditioner
