@@ -58,6 +58,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/accuracy.py
 	@$(RUN) bench python benchmarks/run.py
 	@$(RUN) bench python benchmarks/boundary.py
+	@$(RUN) bench python benchmarks/kernels.py
 	@$(RUN) bench python benchmarks/ranks.py
 
 benchmark-quick:

@@ -68,6 +68,7 @@ def test_a_small_change_takes_fewer_steps(method, n):
 def test_listed_controls_get_their_bounds_by_name():
     problem = wide_contact(square(12), controls=HEATERS, tracking=Tracking("all", 1))
     solver = wgocp.Solver(problem)
+    solver.update(control_bounds={"right": Bounds(-8, 8)})  # Before any solve.
     before = solver.solve()
     solver.update(control_bounds={"left": Bounds(0, 1), "right": Bounds(0, lambda x: 1 + x[1])})
     controls = [

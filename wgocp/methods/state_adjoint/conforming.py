@@ -58,8 +58,7 @@ class ConformingProblem:
         self.free = ~model.state_equation.fixed | self._controlled
         self._dirichlet_values = model.boundary.values[owned]
         self._nodes = int(self.free.sum())
-        self._budgeted = model.controls.budgeted
-        self._budgets = len(self._budgeted) * (self._comm.rank == self._comm.size - 1)
+        self._budgets = len(model.controls.budgeted) * (self._comm.rank == self._comm.size - 1)
         self._current: tuple[tuple, Constraints] | None = None
 
     @property
@@ -103,12 +102,12 @@ class ConformingProblem:
         """The state equation and the budgets, with no bounds but theirs."""
         equation, comm, count = self.equation, self._comm, self._budgets
         controls = self.model.controls
-        if not self._budgeted:
+        if not controls.budgeted:
             return equation
         first = equation.control_matrix.getOwnershipRangeColumn()[0]
         places = first + np.arange(len(controls.x))
         rows, limits = [own_rows(equation.control_matrix)], []
-        for each in self._budgeted:
+        for each in controls.budgeted:
             part = each.unknowns
             response = max_norm(comm, self.responses[controls.actuators.index(each)])
             scale = (response or 1.0) / global_sum(comm, controls.measures[part])
@@ -258,13 +257,13 @@ class ConformingProblem:
                 if block in blocks:
                     add(part, blocks[block], within_pattern=False)
                 blocks[block] = part
-        if not self._budgeted:
+        if not self.model.controls.budgeted:
             return blocks
         return {(i, j): self._padded(part, i == 0, j == 0) for (i, j), part in blocks.items()}
 
     def _padded(self, matrix: PETSc.Mat, rows: bool, columns: bool) -> PETSc.Mat:
         """Return a matrix with a zero row or column for each budget. Their diagonal is stored."""
-        own, count, total = own_rows(matrix), self._budgets, len(self._budgeted)
+        own, count, total = own_rows(matrix), self._budgets, len(self.model.controls.budgeted)
         added = np.arange(count if rows else 0)
         stored = added if columns else added[:0]
         parts = (

@@ -58,10 +58,8 @@ class Hierarchy:
         between, relaxation = (_ON_EDGES, _OVERRELAXATION) if spaces.degree == 2 else (None, 1.0)
         self.zigzags = Zigzags(spaces.p1_prolongation(fixed, between), relaxation)
 
-        stiff, stretched = (
-            control_cost.corner_weights < _WEAK,
-            spaces.stretch > _STRETCHED[spaces.dim],
-        )
+        stiff = control_cost.corner_weights < _WEAK
+        stretched = spaces.stretch > _STRETCHED[spaces.dim]
         if spaces.dim == 2 or global_sum(comm, stretched - _THIN) < 0:
             stiff |= stretched
         if materials.count > 1 and few:
