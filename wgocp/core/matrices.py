@@ -148,7 +148,10 @@ def add(
 ) -> None:
     """Add a multiple of another matrix in place. By default it has no new entries. Collective."""
     structure = PETSc.Mat.Structure
+    arrays = None if within_pattern or matrix.getAttr("__csr__") is None else matrix.getDict()
     matrix.axpy(factor, other, structure.SUBSET if within_pattern else structure.DIFFERENT)
+    if arrays is not None and matrix.getAttr("__csr__") is None:
+        arrays.clear()  # PETSc has moved to arrays of its own, and forgets those of `from_rows`.
 
 
 def submatrix(matrix: PETSc.Mat, rows: Mask, columns: Mask | None = None) -> PETSc.Mat:
