@@ -13,6 +13,8 @@ from reference import assert_converges, difference, error, gather
 
 import wgocp
 from wgocp import Bounds, ControlProblem, Tracking
+from wgocp.optimize.barrier import Barrier
+from wgocp.optimize.primal_dual import PrimalDual
 
 pytestmark = coarse_meshes
 
@@ -116,6 +118,47 @@ def test_large_3d_problems_are_not_factored(monkeypatch):
     solution = solve(problem)
     assert difference(solution.state, expected.state) < 1e-6
     assert solution.linear_iterations < 30 * solution.outer_iterations
+
+
+@pytest.mark.parametrize(
+    ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 50)]
+)
+def test_subdomains_widen_where_gmres_is_slow_or_fails(monkeypatch, whole, slow, most):
+    """With subdomains that stay this small, it does not converge."""
+    problem = wide_contact(square(24), **HEATER)
+    monkeypatch.setattr("wgocp.preconditioners.coupled._SUBDOMAIN", 20)
+    monkeypatch.setattr("wgocp.preconditioners.coupled._WHOLE", whole)
+    monkeypatch.setattr("wgocp.optimize.iterative_system._SLOW", slow)
+    monkeypatch.setattr("wgocp.optimize.iterative_system._MOST_ITERATIONS", 25)
+    solution = solve(problem, preconditioner="multigrid")
+    assert solution.linear_iterations < most * solution.outer_iterations
+    assert difference(solution.state, solve(problem).state) < 1e-6
+
+
+def test_a_centrality_corrector_saves_steps_on_a_plateau(monkeypatch):
+    problem = wide_contact(square(32), **HEATER)
+    centred = solve(problem)
+    monkeypatch.setattr("wgocp.optimize.barrier._LONG", 0)
+    plain = solve(problem)
+    assert centred.outer_iterations < 0.9 * plain.outer_iterations
+    assert centred.cost == pytest.approx(plain.cost, rel=1e-10)
+
+
+def test_short_steps_at_the_level_of_rounding_do_not_start_the_path_again(monkeypatch):
+    """Large meshes end so: with a tiny gap, and a bound that is passed in the last digits."""
+    corrector, violation, gaps = Barrier.corrector, PrimalDual._violation, []
+
+    def faltering(barrier, *arguments):
+        direction = corrector(barrier, *arguments)
+        gaps.append(barrier.gap())
+        is_short = 1 <= sum(gap < 1e-7 for gap in gaps) <= 3
+        return direction._replace(length=direction.length / 20) if is_short else direction
+
+    monkeypatch.setattr(Barrier, "corrector", faltering)
+    monkeypatch.setattr(PrimalDual, "_violation", lambda point: violation(point) + 1e-13)
+    assert solve(wide_contact(square(12), **HEATER)).converged
+    assert sum(gap < 1e-7 for gap in gaps) > 3
+    assert max(gaps[4:]) < gaps[0]
 
 
 def test_a_factorisation_takes_over_from_multigrid(monkeypatch, comm, capsys):

@@ -7,9 +7,13 @@ For a bound v ≤ b with slack s and multiplier z, a step linearises s z = σμ 
 The right side is a proximal term, which vanishes at a solution. It caps the penalty z/s of the
 Newton matrix at γ. That keeps the matrix regular when active constraints are dependent, and lets
 the multipliers grow along a Farkas certificate when the bounds cannot hold.
+
+On a plateau of contact, a few pairs s z far from their mean keep the steps short. One of Gondzio's
+centrality correctors, with the best of a few weights, then saves a quarter of the steps.
 """
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -20,6 +24,10 @@ from wgocp.core.arrays import Array, global_max, global_sum
 
 _TO_BOUNDARY = 0.995  # The fraction of the way to a zero slack or multiplier that a step may go.
 _SHORT = 1 / 3  # Of the lengths tried, this took the fewest steps on random problems.
+_MOST_CENTRING = 0.2  # The greatest σ. A short predictor alone would ask for nearly 1.
+_LONG = 0.9  # A step of this length needs no centrality corrector.
+_CENTRED = 10  # The factor by which a product s z may differ from its aim without that corrector.
+_WEIGHTS = (1, 0.75, 0.5, 0.25)  # Of that corrector.
 _ROUNDING = 1e-14  # A value within this fraction of a bound is on it.
 _SIGNS = np.array([[-1.0], [1.0]])  # Arrays here have a row for the lower and the upper bounds.
 
@@ -84,47 +92,65 @@ class Barrier:
         active = abs(direction.slack) / self._slack > abs(direction.multiplier) / self._multiplier
         return self._per_value(self._multiplier * active, _SIGNS)
 
-    def direction(
-        self,
-        values: Array,
-        cap: Array,
-        solve: NewtonSolve,
-        predictor: Direction | None = None,
-    ) -> Direction:
-        """Return the predictor, which aims at a zero gap, or the corrector that follows it.
-
-        Both have the same penalty, so that they share a factorisation.
+    def predictor(self, values: Array, cap: Array, solve: NewtonSolve) -> Direction:
+        """Return the direction that aims at a zero gap.
 
         Args:
             values: The values at the iterate.
             cap: The greatest penalty γ on each.
             solve: Solves the Newton system.
-            predictor: The predictor, if the corrector is wanted.
         """
-        slack, multiplier = self._slack, self._multiplier
-        excess = slack * multiplier  # Over the product that the step aims at.
-        if predictor is not None:
-            gap, length = self.gap(), predictor.length
-            ahead = (slack + length * predictor.slack) * (
-                multiplier + length * predictor.multiplier
-            )
-            centring = (global_sum(self._comm, ahead) / gap) ** 3
-            # After a short predictor, the second-order term is too large to be trusted whole.
-            second_order = min(1, length / _SHORT) * predictor.slack * predictor.multiplier
-            excess = excess + second_order - centring * gap / self.count
-        penalty = multiplier / (slack + multiplier / self._per_bound(cap))
-        pull = penalty * (slack - self._room(values) - excess / multiplier)
-        step, change = solve(self._per_value(penalty), self._per_value(multiplier + pull, _SIGNS))
-        d_multiplier = pull + penalty * (_SIGNS * change)[self._used]
-        d_slack = -(excess + slack * d_multiplier) / multiplier
-        falls = -np.concatenate([d_slack / slack, d_multiplier / multiplier])
-        length = 1 / max(1, global_max(self._comm, falls) / _TO_BOUNDARY)
-        return Direction(step, d_slack, d_multiplier, length)
+        return self._direction(values, cap, solve, self._slack * self._multiplier)
+
+    def corrector(
+        self, values: Array, cap: Array, solve: NewtonSolve, predictor: Direction
+    ) -> Direction:
+        """Return the direction to take. It has the predictor's penalty, and so its factors."""
+        gap, length = self.gap(), predictor.length
+        centring = (global_sum(self._comm, self._products(predictor, length)) / gap) ** 3
+        aim = min(centring, _MOST_CENTRING) * gap / self.count
+        # After a short predictor, the second-order term is too large to be trusted whole.
+        second_order = min(1, length / _SHORT) * predictor.slack * predictor.multiplier
+        excess = self._slack * self._multiplier + second_order - aim
+        plain = self._direction(values, cap, solve, excess)
+        if plain.length > _LONG:
+            return plain
+
+        products, most = self._products(plain, 1), _CENTRED * aim
+        outlying = np.minimum(products - np.clip(products, aim / _CENTRED, most), most)
+        centred = self._direction(values, cap, solve, excess + outlying)
+        mixtures = (self._mixture(plain, centred, weight) for weight in _WEIGHTS)
+        return max(chain([plain], mixtures), key=lambda direction: direction.length)
 
     def advance(self, direction: Direction) -> None:
         """Move the slacks and multipliers as far along a direction as it allows."""
         self._slack = self._slack + direction.length * direction.slack
         self._multiplier = self._multiplier + direction.length * direction.multiplier
+
+    def _direction(self, values: Array, cap: Array, solve: NewtonSolve, excess: Array) -> Direction:
+        """Return Newton's step, for products s z that exceed their aims by `excess`."""
+        slack, multiplier = self._slack, self._multiplier
+        penalty = multiplier / (slack + multiplier / self._per_bound(cap))
+        pull = penalty * (slack - self._room(values) - excess / multiplier)
+        step, change = solve(self._per_value(penalty), self._per_value(multiplier + pull, _SIGNS))
+        d_multiplier = pull + penalty * (_SIGNS * change)[self._used]
+        return self._limited(step, -(excess + slack * d_multiplier) / multiplier, d_multiplier)
+
+    def _mixture(self, first: Direction, second: Direction, weight: float) -> Direction:
+        return self._limited(
+            first.step + weight * (second.step - first.step),
+            first.slack + weight * (second.slack - first.slack),
+            first.multiplier + weight * (second.multiplier - first.multiplier),
+        )
+
+    def _limited(self, step: Array, slack: Array, multiplier: Array) -> Direction:
+        falls = -np.minimum(slack / self._slack, multiplier / self._multiplier)
+        length = 1 / max(1, global_max(self._comm, falls) / _TO_BOUNDARY)
+        return Direction(step, slack, multiplier, length)
+
+    def _products(self, direction: Direction, length: float) -> Array:
+        slack = self._slack + length * direction.slack
+        return slack * (self._multiplier + length * direction.multiplier)
 
     def _room(self, values: Array) -> Array:
         return (_SIGNS * (self._bounds - values))[self._used]

@@ -44,7 +44,7 @@ def interior_point_steps(
             greatest_penalty(point) * program.weights,
             0,
         )
-        direction = barrier.direction(values, cap, solve, barrier.direction(values, cap, solve))
+        direction = barrier.corrector(values, cap, solve, barrier.predictor(values, cap, solve))
         barrier.advance(direction)
         point.move(direction.length * direction.step)
         point.refresh()

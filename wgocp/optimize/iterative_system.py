@@ -21,6 +21,7 @@ from wgocp.preconditioners.coupled import CoupledMultigrid
 
 REMEDY = 'On stretched cells, at high contrasts or for beta = 0, use the preconditioner "direct"'
 _MOST_ITERATIONS = 100  # For one system. Multigrid that works takes a few for each digit.
+_SLOW = 4  # Iterations for each digit from which larger subdomains pay.
 _USELESS = 0.1  # The relative error from which a step is not worth taking.
 _ON_ADJOINT = 1e-6  # The adjoint's share in the norm. Its effects on y and u count there already.
 _HIDDEN = 1e-6  # The probe finds the modes of which the preconditioner sees less than this.
@@ -53,7 +54,14 @@ class IterativeSystem:
         self._operators.set_penalty(penalty)
         if not self._is_probed:
             self._probe()
-        step, iterations = self._solve_scaled(rhs, rtol)
+        try:
+            step, iterations = self._solve_scaled(rhs, rtol)
+        except LinearSolveError:
+            if not self._operators.widen():
+                raise
+            return self.solve(penalty, rhs, rtol)
+        if iterations > -_SLOW * np.log10(rtol):
+            self._operators.widen()
         return step / self._operators.scaling, iterations
 
     def _solve_scaled(self, rhs: Array, rtol: float) -> tuple[Array, int]:
@@ -165,6 +173,12 @@ class _Operators:
             # Each of these is a unit of the border, with the core that balances it.
             self._lifts = units / self.scaling - [self._cycle(each) for each in self._columns]
             self._schur = self._comm.allreduce(self._columns @ self._lifts.T)
+
+    def widen(self) -> bool:
+        """Strengthen the cycle for the next `set_penalty`, and tell whether that could be done."""
+        if is_wider := self._multigrid.widen():
+            self._penalty = self._constraints.spread(np.nan, np.nan)
+        return is_wider
 
     def multiply(self, scaled: Array) -> Array:
         constraints = self._constraints

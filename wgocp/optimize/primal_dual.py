@@ -35,6 +35,7 @@ _WIDER, _MOST_WIDENINGS, _MOST_TRIAL_STEPS = 1.25, 12, 40  # For `least_miss`.
 _NEARLY = 1e-4  # A violation that is small beside any miss worth reporting.
 _STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
 _SHORT = 0.1  # Steps below this length show that the path was taken up with too small a gap.
+_NEGLIGIBLE = 1e-9  # Unless their violation is below this, times the first error squared.
 _FURTHER, _MOST_RESTARTS = 100, 15  # The growth of that gap at a restart, and how often it grows.
 _FLOOR = 1e-6  # If y or u is held at zero, errors are relative to this part of the unbounded one.
 _ROUNDING = 1e-7  # With a tolerance of 1e-8, this asks u for ten times the error of rounding y.
@@ -139,27 +140,28 @@ class PrimalDual:
         for _ in range(_MOST_RESTARTS):
             slack = margin * self._each_size()
             barrier = Barrier(self._comm, self._bounds, self.x, slack, gap)
-            yield from self._follow(barrier, stiffness)
+            yield from self._follow(barrier, stiffness, _NEGLIGIBLE * error**2)
             gap, margin = _FURTHER * max(gap, barrier.gap()), max(_MARGIN, 2 * self._violation())
         raise LinearSolveError("the interior point steps stay short")
 
-    def _follow(self, barrier: Barrier, stiffness: Array) -> Iterator[Step]:
-        """Take Mehrotra's steps, until two in a row are short and leave a bound violated."""
+    def _follow(self, barrier: Barrier, stiffness: Array, negligible: float) -> Iterator[Step]:
+        """Take Mehrotra's steps, until two in a row are short and leave a violation that counts."""
         constraints, active = self._constraints, np.zeros(len(self.x), bool)
         cap, short_steps = constraints.spread(self._system.cap, _CAP) * stiffness, 0
         while short_steps < 2:
             violation = self._violation()
-            predictor = barrier.direction(self.x, cap, partial(self._newton, rtol=_PREDICTOR))
+            predictor = barrier.predictor(self.x, cap, partial(self._newton, rtol=_PREDICTOR))
             distance = max(self._relative(predictor.step), violation)
             residual = max(distance, barrier.true_gap(self.x) / self._energy())
             solve = partial(self._newton, rtol=_CORRECTOR)
-            direction = barrier.direction(self.x, cap, solve, predictor)
+            direction = barrier.corrector(self.x, cap, solve, predictor)
             barrier.advance(direction)
             self._move(direction.length * direction.step)
             self.multipliers = barrier.multipliers()
             if (left := self._violation()) > _STUCK * violation:
                 self._require_feasible(direction.step)
-            short_steps = short_steps + 1 if left and direction.length < _SHORT else 0
+            is_jammed = left > negligible and direction.length < _SHORT
+            short_steps = short_steps + 1 if is_jammed else 0
             before, active = active, barrier.multipliers(direction) != 0
             yield self._report(residual, int(global_sum(self._comm, active != before)))
 

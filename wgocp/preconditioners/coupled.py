@@ -40,6 +40,8 @@ from wgocp.preconditioners.direct import factor
 
 _COARSEST = 4000  # Nodes up to which a factorisation costs less than further levels.
 _SUBDOMAIN = 1000  # Nodes, before the overlap. Smaller ones are mostly overlap, and no faster.
+_WIDE_SUBDOMAIN = 4000  # These halve the steps where the controls are held on a plateau too.
+_WHOLE = 50_000  # Nodes of a zone up to which factoring it is faster still.
 _OF_NOMINAL = (
     0.01  # With none of it, or all, a cap far from the controls takes ten times the steps.
 )
@@ -94,6 +96,7 @@ class CoupledMultigrid:
         ]
         self._fixed_coarse = galerkin(fixed, self._prolongations[0])
         self._cycle = self._schwarz = None
+        self._is_wide = False
         self.set_mobility(mobility)
         # In 2D a vertex's basis function has no mean, and so nothing on the diagonal of G.
         own = self._on_adjoint
@@ -123,6 +126,13 @@ class CoupledMultigrid:
         self._zone = multiply(self._neighbours, stiff) > 0
         if global_any(self._comm, stiff):
             self._schwarz = self._create_schwarz()
+
+    def widen(self) -> bool:
+        """Have later set-ups take larger subdomains, or the whole zone. Tell if that is news."""
+        if self._is_wide or self._schwarz is None or self._x is None:
+            return False
+        self._is_wide = True
+        return True
 
     def __call__(self, rhs: Array) -> Array:
         """Return an approximate solution."""
@@ -171,15 +181,16 @@ class CoupledMultigrid:
         pc = PETSc.PC().create(self._comm)
         pc.setOptionsPrefix(f"{self._prefix}stiff_")
         pc.setOperators(matrix)
-        if self._x is None:
+        if self._x is None or (self._is_wide and matrix.getSize()[0] <= 2 * _WHOLE):
             factor(pc, symmetric=True)
             return pc
         first, x = matrix.getOwnershipRange()[0], self._x[self._zone]
+        most = _WIDE_SUBDOMAIN if self._is_wide else _SUBDOMAIN
         sets = [
             PETSc.IS().createGeneral(
                 (first + 2 * nodes[:, None] + [0, 1]).astype(PETSc.IntType).ravel(), PETSc.COMM_SELF
             )
-            for nodes in _bisect(x, np.arange(len(x)))
+            for nodes in _bisect(x, np.arange(len(x)), most)
         ]
         pc.setType("asm")
         pc.setASMType(PETSc.PC.ASMType.RESTRICT)  # It restricts between ranks only.
@@ -232,11 +243,11 @@ def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
     return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
 
 
-def _bisect(x: Array, nodes: npt.NDArray) -> Iterator[npt.NDArray]:
+def _bisect(x: Array, nodes: npt.NDArray, most: int) -> Iterator[npt.NDArray]:
     """Halve a set of nodes across its longest side, until the parts are small."""
-    if len(nodes) <= _SUBDOMAIN:
+    if len(nodes) <= most:
         yield np.sort(nodes)
         return
     along = x[nodes, np.ptp(x[nodes], axis=0).argmax()]
     for half in np.array_split(nodes[np.argsort(along, kind="stable")], 2):
-        yield from _bisect(x, half)
+        yield from _bisect(x, half, most)
