@@ -18,7 +18,7 @@ from wgocp.optimize.program import Iterate, QuadraticProgram, Step
 from wgocp.optimize.subproblems import CoarseProblem
 from wgocp.optimize.tao_builtin import run_tao_builtin
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
-from wgocp.preconditioners.direct import direct
+from wgocp.preconditioners.direct import coarsest, direct
 from wgocp.preconditioners.krylov import PATIENCE, LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
 
@@ -155,7 +155,8 @@ def _solve_inexactly(point: Iterate, prefix: str) -> None:
     """Take steps until the active set is still. This serves as a guess, so it may fail."""
     program = point.program
     if program.constraint_matrix is None:
-        system = LinearSystem(_new_ksp(program, prefix), multigrid, PATIENCE)
+        preconditioner = multigrid if program.level.prolongations else coarsest
+        system = LinearSystem(_new_ksp(program, prefix), preconditioner, PATIENCE)
         steps, enough = active_set_steps(point, system, _GUESS_TOLERANCE), _GUESS_TOLERANCE
     else:
         system = LinearSystem(_new_ksp(program, prefix), direct)

@@ -35,6 +35,14 @@ def direct(pc: PETSc.PC, level: Level, penalty: Array, quick: bool = False) -> N
             pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
 
 
+def coarsest(pc: PETSc.PC, level: Level, penalty: Array) -> None:
+    """Make `pc` a factorisation of the last splines, by `solve_exactly` on several ranks."""
+    if level.comm.size == 1:
+        direct(pc, level, penalty)
+    else:
+        solve_exactly(pc, level.penalised(penalty).copy())
+
+
 def use_cholesky(pc: PETSc.PC) -> None:
     """Set up a preconditioner, which has its matrix, to factor it."""
     pc.getOperators()[1].setOption(PETSc.Mat.Option.SPD, True)
