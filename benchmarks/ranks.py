@@ -6,6 +6,7 @@ nothing is timed. It needs MPICH's `mpicc`, to build the counters of count_mpi.c
 
 import ctypes
 import math
+import os
 import resource
 import subprocess
 import sys
@@ -39,11 +40,14 @@ def count() -> None:
     ]
     most = np.max(comm.allgather(own), axis=0)
     if comm.rank == 0:
-        print("", comm.size, solution.unknowns, solution.linear_iterations, *most, "", sep=" | ")
+        row = (comm.size, solution.unknowns, solution.linear_iterations, *most)
+        print(f"| {' | '.join(map(str, row))} |")
 
 
 def main(sizes: list[str]) -> None:
     """Build the counters, and print a row for each number of ranks."""
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # Or waiting ranks would spin.
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
     print(f"| {' | '.join(HEADINGS)} |\n|{'---|' * len(HEADINGS)}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("count_mpi.c"), Path(folder, "count_mpi.so")

@@ -27,22 +27,24 @@ CONFORMING = [("wide", 64, "direct"), ("wide", 128, "direct"), ("cube", 12, "dir
 CONFORMING += [("cube", n, "multigrid") for n in (12, 24)]
 IRREGULAR = ("graded", "wavy", "slender", "stretched", "layered")
 CUBES = ("graded cube", "slender cube", "stretched cube")
-LONG = 30  # Seconds after which a measurement is not repeated.
+LONG = 10  # Seconds after which a measurement is not repeated.
 
 type Rows = Iterator[tuple[object, ...]]
 
 
+def measure(case: str, n: int, solver: str = "wgocp", ranks: int = 1) -> SimpleNamespace:
+    """Measure one solve, once for all the tables that show it."""
+    return _measure(case, n, solver, ranks)
+
+
 @cache
-def measure(
-    case: str, n: int, solver: str = "wgocp", ranks: int = 1, limit: float | None = None
-) -> SimpleNamespace:
-    """Measure one solve. A solver on one rank can be stopped after `limit` seconds."""
+def _measure(case: str, n: int, solver: str, ranks: int) -> SimpleNamespace:
     n = max(n // 8, 6) if options.small else n
     command = [sys.executable, str(HERE / "measure.py"), case, str(n), solver]
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     runs: list[SimpleNamespace] = []
     while len(runs) < options.repeat and sum(run.seconds for run in runs) < LONG:
-        done = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True, timeout=limit)
+        done = subprocess.run(launcher + command, stdout=subprocess.PIPE, check=True)
         runs.append(SimpleNamespace(**json.loads(done.stdout.splitlines()[-1])))
     return min(runs, key=lambda run: run.seconds)
 
@@ -54,25 +56,18 @@ def poisson_seconds(case: str, n: int, ranks: int) -> float:
 
 
 def peers() -> Rows:
-    """Against the peers, on one rank. At n = 256, a peer stops once another has beaten it."""
+    """Against the peers, on one rank. At n = 256, only the one that was fastest at n = 128."""
     yield "Case", "n", "Solver", "Seconds", "Times ours", "Outer steps", "GB"
-    for case in ("wide", "paper"):
-        order = PEERS
-        for n in (128, 256):
-            ours, times = measure(case, n), {}
-            yield case, n, "wgocp", ours.seconds, 1, ours.outer, ours.gigabytes
-            for peer in order:
-                best = min(times.values()) if times and n == 256 else None
-                try:
-                    theirs = measure(case, n, peer, limit=best and best + 10)  # Time to start up.
-                except subprocess.TimeoutExpired:
-                    yield case, n, peer, f"> {best:.3g}", "", "", ""
-                    continue
-                if abs(theirs.cost - ours.cost) > 1e-6 * abs(ours.cost):
-                    sys.exit(f"{peer} reached the cost {theirs.cost}, and wgocp {ours.cost}.")
-                times[peer], ratio = theirs.seconds, theirs.seconds / ours.seconds
-                yield case, n, peer, theirs.seconds, ratio, theirs.outer, theirs.gigabytes
-            order = tuple(sorted(times, key=times.__getitem__))
+    for case, n in (("paper", 128), ("wide", 128), ("wide", 256)):
+        ours = measure(case, n)
+        yield case, n, "wgocp", ours.seconds, 1, ours.outer, ours.gigabytes
+        ranked = sorted(PEERS, key=lambda peer: measure(case, 128, peer).seconds)
+        for peer in ranked if n == 128 else ranked[:1]:
+            theirs = measure(case, n, peer)
+            if abs(theirs.cost - ours.cost) > 1e-6 * abs(ours.cost):
+                sys.exit(f"{peer} reached the cost {theirs.cost}, and wgocp {ours.cost}.")
+            ratio = theirs.seconds / ours.seconds
+            yield case, n, peer, theirs.seconds, ratio, theirs.outer, theirs.gigabytes
 
 
 def check() -> Rows:
@@ -251,7 +246,7 @@ def meshes() -> Rows:
 def iterations() -> Rows:
     """Weak Galerkin's outer steps and, in brackets, CG steps on the finest level, on one rank."""
     yield "Case", "n = 64", "n = 128", "n = 256"
-    for case in (*STIFF, "control bounds", "heater"):
+    for case in (*STIFF, "control bounds"):
         runs = [measure(case, n, "weak Galerkin") for n in (64, 128, 256)]
         yield case, *(f"{run.outer} ({run.linear})" for run in runs)
 
