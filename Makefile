@@ -3,6 +3,8 @@
 TESTS ?=
 RANKS ?= 1 2 3
 MPIRUN ?= mpirun
+# The processes that share the tests on one rank.
+WORKERS ?= 0
 
 RUN := bash scripts/with-env
 
@@ -38,7 +40,7 @@ test: $(RANKS:%=test-on-%)
 
 test-on-1:
 	@echo "Testing on one rank"
-	@$(RUN) test pytest $(TESTS)
+	@$(RUN) test pytest -n $(WORKERS) --dist loadfile $(TESTS)
 
 # Pytest limits each test (see pyproject.toml). This limit ends a hang outside the tests.
 test-on-%: export MPIEXEC_TIMEOUT ?= 1800
