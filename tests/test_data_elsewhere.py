@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx.mesh import CellType, create_rectangle, create_unit_cube
 from every_datum import SIZES, assert_same, full, ghostless, plain
 from grids import cube, square
@@ -12,6 +12,7 @@ from problems import coarse_meshes
 
 import wgocp
 from wgocp import InputError, Tracking
+from wgocp.meshes.search import search
 
 pytestmark = coarse_meshes
 
@@ -167,3 +168,19 @@ def test_a_group_may_still_be_called_file(write, save):
 def test_bad_tables_are_named(write, text, cause):
     with pytest.raises(InputError, match=cause):
         wgocp.read_value(write("bad.csv", text))
+
+
+def test_a_point_near_one_cell_makes_no_tree_that_dolfinx_would_read_past(monkeypatch):
+    mesh = create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 1]], [4, 4], CellType.quadrilateral)
+    bb_tree, leaves = geometry.bb_tree, []
+
+    def noting(*arguments, entities, **more):
+        leaves.append(list(entities))
+        return bb_tree(*arguments, entities=entities, **more)
+
+    monkeypatch.setattr(geometry, "bb_tree", noting)
+    for cell, corners in enumerate(mesh.geometry.x[mesh.geometry.dofmaps[0], :2]):
+        _, found = search(mesh, corners.mean(axis=0)[None], 1e-9, lambda _, cells: cells)
+        assert list(found[:, 1]) == [cell]
+    assert leaves[0] == [0]
+    assert min(map(len, leaves[1:])) == 2

@@ -62,7 +62,8 @@ def search(
         distances, _ = scipy.spatial.KDTree(asked).query(
             (low + high) / 2, distance_upper_bound=1.1 * radii.max()
         )
-        near = near[distances <= 1.001 * radii]
+        # In a tree of one leaf, DOLFINx takes the cell's number for that of a box. Only 0 is safe.
+        near = near[(distances <= 1.001 * radii) | (near == 0)]
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near)
     simplices = _SIMPLICES[mesh.topology.cell_name()]
 
