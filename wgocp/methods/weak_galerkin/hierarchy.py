@@ -16,7 +16,7 @@ _MOST_MATERIALS = 100  # Beyond this, splines for each material would hardly coa
 # In cells, by dimension and degree: three or four nodes.
 _SPLINE_SPACING = {2: {2: 2.0, 3: 1.0, 4: 0.7}, 3: {2: 1.6, 3: 1.0, 4: 0.7}}
 _GRADED = 4  # The ratio of cell sizes from which a mesh counts as graded.
-_WHERE_GRADED = 0.8  # Tied splines are coarser, so such a mesh starts from finer ones in 2D.
+_WHERE_GRADED = 0.75  # Tied splines are coarser, so such a mesh starts from finer ones in 2D.
 _ON_EDGES = 1 / 3  # A peak's value at the midpoints around it. A hat's ½ takes a fifth more steps.
 _OVERRELAXATION = 2.0  # Of those peaks. The sweeps take out what that overdoes.
 _WEAK = 0.1  # Below this corner weight, Gauss–Seidel no longer smooths the kernel of L_w,
