@@ -121,7 +121,7 @@ def test_large_3d_problems_are_not_factored(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 50)]
+    ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 30)]
 )
 def test_subdomains_widen_where_gmres_is_slow_or_fails(monkeypatch, whole, slow, most):
     """With subdomains that stay this small, it does not converge."""
@@ -130,6 +130,8 @@ def test_subdomains_widen_where_gmres_is_slow_or_fails(monkeypatch, whole, slow,
     monkeypatch.setattr("wgocp.preconditioners.coupled._WHOLE", whole)
     monkeypatch.setattr("wgocp.optimize.iterative_system._SLOW", slow)
     monkeypatch.setattr("wgocp.optimize.iterative_system._MOST_ITERATIONS", 25)
+    # If poor steps were taken before one fails, rounding would decide how many.
+    monkeypatch.setattr("wgocp.optimize.iterative_system._USELESS", 0.01)
     solution = solve(problem, preconditioner="multigrid")
     assert solution.linear_iterations < most * solution.outer_iterations
     assert difference(solution.state, solve(problem).state) < 1e-6
