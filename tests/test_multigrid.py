@@ -195,7 +195,7 @@ def test_the_jump_matrix_gives_the_energy_of_the_form(dim, degree):
     sigma, y = spaces.by_cell(1 + spaces.midpoints[:, 1]), fem.Function(spaces.V)
     values = np.sin(40 * spaces.nodes.x[: spaces.owned] @ np.arange(1, dim + 1))
     form = Functional(spaces, stabilizer(equation, y, sigma, fit_cells=True), y)
-    energy, gradient = flux_jumps(spaces, equation, sigma, fit_cells=True).evaluate(values)
+    energy, gradient = flux_jumps(spaces, equation, None, sigma, fit_cells=True).evaluate(values)
     assert energy == pytest.approx(form.evaluate(values)[0], rel=1e-11)
     assert gradient == pytest.approx(form.evaluate(values)[1], abs=1e-11 * energy)
 

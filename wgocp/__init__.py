@@ -54,6 +54,7 @@ from wgocp.problem.pde import (
 )
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Tracking
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
+from wgocp.problem.symbols import State
 from wgocp.simulation import simulate
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
@@ -85,6 +86,7 @@ __all__ = [
     "SimplySupported",
     "Solution",
     "Solver",
+    "State",
     "StateAdjoint",
     "Tagged",
     "Tracking",

@@ -9,7 +9,8 @@ from wgocp.core.arrays import global_any
 from wgocp.core.lifetime import collect_garbage
 from wgocp.estimates.estimate import Estimate, estimate
 from wgocp.fem.model import Model
-from wgocp.methods.interface import Method, Progress, Result, Start
+from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
+from wgocp.methods.nonlinear.iteration import NewtonIteration
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.problem.changes import Changes
@@ -49,7 +50,11 @@ class Assembly:
         if self.model.controls.is_priced:  # Or else a small energy says little of the control.
             tolerance = max(options.tolerance, min(goal**2 / 4, _LOOSEST))
             options = replace(options, tolerance=tolerance)
-        self._discretization = method.discretize(self.model, options)
+        self._discretization: Discretization | NewtonIteration
+        if self.model.nonlinearity is None:
+            self._discretization = method.discretize(self.model, options)
+        else:
+            self._discretization = NewtonIteration(method, self.model, options)
         self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
 
     def update(self, changes: Changes) -> list[str]:

@@ -68,6 +68,8 @@ class Solution:
         accuracy: The one that was asked for, if any.
         accuracy_reached: Then whether the estimates meet it.
         levels: Then the `unknowns`, `estimated_error` and `seconds` so far of each mesh.
+        newton_steps: The number of linearised problems that were solved on the last mesh. It is zero
+            for a linear equation. With any other, the minimum is local.
     """
 
     problem: Problem
@@ -95,6 +97,7 @@ class Solution:
     accuracy: float | None = None
     accuracy_reached: bool | None = None
     levels: tuple[Level, ...] = ()
+    newton_steps: int = 0
     _figures: dict[str, dict[str, float]] = field(default_factory=dict, repr=False)  # Of controls.
     _settings: dict[str, Setting] = field(default_factory=dict, repr=False)
     _point_data: dict[str, Array] | None = field(default=None, repr=False)  # As it was solved for.
@@ -189,6 +192,7 @@ class Postprocessor:
             controls=named,
             estimated_error=errors,
             accuracy=accuracy,
+            newton_steps=result.newton_steps,
             _figures=summary,
             _settings=settings,
             _point_data=self._model.point_data,

@@ -15,6 +15,12 @@ class InputError(ValueError):
 class InfeasibleError(InputError):
     """No state satisfies the bounds on the state and on the control together."""
 
+    _miss: float | None = None  # By how much each state passes a bound at least, if that is known.
+
+
+class NotConvexError(InputError):
+    """A cost that should be convex is not."""
+
 
 class ConvergenceError(RuntimeError):
     """The solver stopped before the optimality conditions held.

@@ -56,7 +56,8 @@ class Residuals:
                 values = np.einsum("np,cp...->cn...", fit, values[owned, :-1], optimize=True)
             return np.moveaxis(values, (0, 1), (-1, -2))
 
-        self._diffusion, self._drift, self._convection, self._reaction = map(at_nodes, operator[1:])
+        self._coefficients = list(map(at_nodes, operator[1:]))
+        self._diffusion, reaction = self._coefficients[0], self._coefficients[3]
         kinds = np.zeros(max(cells.facets.max(initial=0), boundary.facets.max(initial=0)) + 1, int)
         kinds[boundary.facets] = 1 + np.append(boundary.has_flux, False)[boundary.facet_condition]
         self.is_dirichlet, self.is_open = kinds[cells.facets] == 1, kinds[cells.facets] == 2
@@ -77,7 +78,7 @@ class Residuals:
             compliance = self._aligned(y, np.sort(cells.heights**2 / normal, axis=0)[[0, -1]])
         self.diffusion = np.broadcast_to(mean, compliance.shape)
         self.length = np.sqrt(compliance * mean) / self._waves
-        self.compliance = 1 / (self._waves**2 / compliance + abs(self._reaction).mean(axis=0))
+        self.compliance = 1 / (self._waves**2 / compliance + abs(reaction).mean(axis=0))
 
     def __call__(self, field: Array, load: Load, free: Mask, adjoint: bool = False) -> LocalError:
         """Return the local error of the state or the adjoint, with a flux `free` on some facets."""
@@ -101,9 +102,8 @@ class Residuals:
 
     def _apply(self, field: Array, part: slice, adjoint: bool) -> tuple[Array, Array, Array]:
         """Return minus the operator on a field, its outward flux and its energy, in some cells."""
-        diffusion, carried, along, reaction = (
-            values[..., part] if values.shape[-1] > 1 else values
-            for values in (self._diffusion, self._drift, self._convection, self._reaction)
+        diffusion, carried, along, reaction, offset = (
+            values[..., part] if values.shape[-1] > 1 else values for values in self._coefficients
         )
         if adjoint:
             carried, along = along, carried
@@ -112,6 +112,8 @@ class Residuals:
         energy: Array = abs(np.sum(list(map(cells.mean, gradient, flux)), axis=0))
         if carried.any():
             flux += carried * field
+        if offset.any() and not adjoint:
+            flux += offset
         residual, outward = cells.divergence(flux, part)
         if along.any() or reaction.any():
             residual -= (along * gradient).sum(axis=0) + reaction * field

@@ -16,8 +16,9 @@ from ufl.classes import Expr
 from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
-from wgocp.fem.coefficients import refuse
+from wgocp.fem.coefficients import constant, refuse
 from wgocp.fem.facet_data import integrals_by_cell, is_plain, is_zero, read_on_part
+from wgocp.fem.linearity import holds, partial_derivatives, read_with_state
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import call, evaluate
@@ -28,6 +29,7 @@ from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.shapes import Tagged
+from wgocp.problem.symbols import State, symbols_in
 
 _DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
 _TRANSFER, _AMBIENT = "The transfer coefficient", "The ambient value"
@@ -69,15 +71,19 @@ class Boundary:
             Conditions of one kind share a part, unless their data are UFL.
         has_flux: For each condition, whether it is one of those.
         ds_dirichlet: The measure of the rest of the boundary.
-        inflow: The integral around each owned cell of the flux for y = 0.
-        exchange: That of the transfer coefficient.
+        state_fluxes: Each flux that depends on the state, with its measure. Its part has it
+            linearised at the function `base`, whatever values that has.
         has_data: For each condition, whether it has a flux that is not zero or a value that varies.
     """
 
     def __init__(
-        self, spaces: Spaces, conditions: Sequence[Condition], controls: Mapping[str, Control]
+        self,
+        spaces: Spaces,
+        conditions: Sequence[Condition],
+        controls: Mapping[str, Control],
+        base: fem.Function,
     ) -> None:
-        self._spaces = spaces
+        self._spaces, self._base = spaces, base
         by_precedence = sorted(conditions, key=lambda condition: not _is_all(condition.on))
         self.conditions: list[Condition] = [Dirichlet("all"), *by_precedence]
         self.facets = exterior_facet_indices(spaces.mesh.topology)
@@ -90,7 +96,10 @@ class Boundary:
 
         self.fixed = np.zeros(len(spaces.nodes.x), bool)
         self.values = np.zeros(len(spaces.nodes.x))
-        self.inflow, self.exchange = np.zeros((2, spaces.owned_cells))
+        # Around each owned cell, the integrals of the flux for y = 0 and of the transfer.
+        self._inflow, self._exchange = np.zeros((2, spaces.owned_cells))
+        self.state_fluxes: list[tuple[Expr, ufl.Measure]] = []
+        self._linearised: list[FluxBoundary] = []
         self.has_data = np.zeros(len(self.conditions), bool)
         self.flux_boundaries: list[FluxBoundary] = []
         self.has_flux = np.array(
@@ -128,11 +137,18 @@ class Boundary:
     def inflow_moments(self) -> Array:
         """Return the integrals of the flux for y = 0 against the basis of U. Collective."""
         spaces, q = self._spaces, ufl.TestFunction(self._spaces.U)
-        if not spaces.control_basis.degree:
-            return self.inflow
+        if not (spaces.control_basis.degree or self.state_fluxes):
+            return self._inflow
         forms = (compile_form(p.flux * q * p.ds, spaces.comm) for p in self.flux_boundaries)
         nothing = np.zeros(spaces.U.dofmap.index_map.size_local)
         return sum(map(spaces.assemble_vector, forms), nothing)
+
+    def exchange(self) -> Array:
+        """Return the integral of the transfer coefficient around each owned cell. Collective."""
+        parts = (
+            integrals_by_cell(self._spaces, p.transfer, _NEUMANN, p.ds) for p in self._linearised
+        )
+        return sum(parts, self._exchange)
 
     def measure(self) -> float:
         """Return the length of the boundary, or its area in 3D. Collective."""
@@ -208,21 +224,33 @@ class Boundary:
     def _add_flux_boundaries(self) -> None:
         spaces, groups = self._spaces, defaultdict[object, dict[int, list[Value]]](dict)
         parts = np.zeros(len(self.conditions) + 1, np.int32)
+        of_state: dict[int, Expr] = {}
         for number in np.flatnonzero(self.has_flux).tolist():
             given = _flux_data(self.conditions[number])
+            if isinstance(given[0], Expr) and symbols_in(given[0], State):
+                of_state[number], given[0] = self._read_state_flux(given[0]), 0.0
             data = [spaces.read(value, name) for value, name in zip(given, _DATA, strict=False)]
-            key = (len(data), all(is_plain(value, spaces) for value in data) or -1 - number)
+            is_shared = number not in of_state and all(is_plain(value, spaces) for value in data)
+            key = (len(data), is_shared or -1 - number)
             groups[key][number] = data
             parts[number] = 1 + list(groups).index(key)
         tags = meshtags(spaces.mesh, spaces.dim - 1, self.facets, parts[self.facet_condition])
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_dirichlet = ds(0)
         for part, group in enumerate(groups.values(), start=1):
-            self._add_flux(group, ds(part))
+            self._add_flux(group, ds(part), of_state.get(min(group)))
 
-    def _add_flux(self, group: Mapping[int, list[Value]], joint_ds: ufl.Measure) -> None:
+    def _read_state_flux(self, given: Expr) -> Expr:
+        flux = read_with_state(self._spaces, given, _NEUMANN, self._base)
+        if flux.ufl_shape or holds(flux, ufl.grad(self._base)):
+            raise InputError(f"{_NEUMANN} must be a scalar that holds no derivative of the state.")
+        return flux
+
+    def _add_flux(
+        self, group: Mapping[int, list[Value]], joint_ds: ufl.Measure, of_state: Expr | None
+    ) -> None:
         """Add one part for some conditions, given the `_flux_data` of each by its number."""
-        spaces, exchange, transfer = self._spaces, np.zeros_like(self.exchange), None
+        spaces, exchange, transfer = self._spaces, np.zeros_like(self._exchange), None
         facets, each = self._facets_of(*group), list(map(self._facets_of, group))
         tags = meshtags(spaces.mesh, spaces.dim - 1, facets, 1)
         ds = ufl.Measure("ds", spaces.mesh, subdomain_id=1, subdomain_data=tags)
@@ -234,14 +262,31 @@ class Boundary:
             refuse(spaces, spaces.cells, negative > _DIP * exchange, f"{_TRANSFER} is negative")
             flux += transfer * read_on_part(spaces, pieces[2], _AMBIENT, ds)[0]
             inflow = integrals_by_cell(spaces, flux, _NEUMANN, ds)
-        self.flux_boundaries.append(FluxBoundary(ds, joint_ds, facets, flux, transfer))
-        self.inflow += inflow
-        self.exchange += exchange
+        part = FluxBoundary(ds, joint_ds, facets, flux, transfer)
+        if of_state is not None:
+            self._add_linearised(part, of_state)
+            self.has_data[list(group)] = True
+            return
+        self.flux_boundaries.append(part)
+        self._inflow += inflow
+        self._exchange += exchange
         if len(group) == 1:
             self.has_data[list(group)] = global_any(spaces.comm, abs(inflow) + exchange)
         else:
             for number, *own in zip(group, *pieces[:2], strict=True):
                 self.has_data[number] = not all(map(partial(is_zero, spaces), own, _DATA))
+
+    def _add_linearised(self, part: FluxBoundary, of_state: Expr) -> None:
+        """Add a part with one more flux. All its forms take one rule, so that they agree."""
+        slope = ufl.as_ufl(partial_derivatives(of_state, self._base)[0][-1])
+        ds, joint_ds = (each(degree=self._spaces.quadrature_degree) for each in part[:2])
+        flux = part.flux + of_state - slope * self._base
+        transfer = (
+            constant(self._spaces, 0, _TRANSFER) if part.transfer is None else part.transfer
+        ) - slope
+        self._linearised.append(FluxBoundary(ds, joint_ds, part.facets, flux, transfer))
+        self.flux_boundaries.append(self._linearised[-1])
+        self.state_fluxes.append((of_state, joint_ds))
 
 
 def _flux_data(condition: Condition) -> list[Value]:

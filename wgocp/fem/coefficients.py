@@ -105,6 +105,17 @@ def held_values(spaces: Spaces, held: Expr) -> Array:
     return held.x.array[held.function_space.dofmap.list[: spaces.owned_cells]]
 
 
+def held_plus(spaces: Spaces, held: Expr, tabulated: Array) -> Expr:
+    """Return what `integrand` gave, plus values as `tabulate` has them for the same points."""
+    if tabulated.shape[1] == 1 and not tabulated.any():
+        return held
+    total = fem.Function(fem.functionspace(spaces.mesh, at_quadrature_points(spaces).element(())))
+    dofs = total.function_space.dofmap.list
+    own = float(held.value) if isinstance(held, fem.Constant) else held.x.array[dofs]
+    total.x.array[dofs] = own + tabulated[:, :-1]
+    return total
+
+
 def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
     """Return a finite number as a constant."""
     if not np.isfinite(value):
@@ -203,6 +214,12 @@ def at_quadrature_points(spaces: Spaces) -> Sampling:
     return Sampling(points, element)
 
 
+def with_midpoint(sampling: Sampling) -> Array:
+    """Return the points of a sampling, and last the midpoint of the reference cell."""
+    dim = sampling.points.shape[1]
+    return np.vstack([sampling.points, np.full(dim, 1 / (dim + 1))])
+
+
 def tabulate(spaces: Spaces, sampling: Sampling, value: Any, name: str) -> Array:
     """Return a value by cell and point: at the points of `sampling`, and last at the midpoint.
 
@@ -210,9 +227,7 @@ def tabulate(spaces: Spaces, sampling: Sampling, value: Any, name: str) -> Array
     """
     if isinstance(value, Real):
         return np.full((1, 1), constant(spaces, value, name).value)
-    midpoint = np.full(spaces.dim, 1 / (spaces.dim + 1))
-    points = np.vstack([sampling.points, midpoint])
-    values = sample(spaces, value, points, name)
+    values = sample(spaces, value, with_midpoint(sampling), name)
     least = global_min(spaces.comm, values)
     varies = max_norm(spaces.comm, values - least) > _ROUNDING * abs(least)
     return values if varies else np.full((1, 1), least)

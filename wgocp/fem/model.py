@@ -8,25 +8,40 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
-from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min
+from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min, global_sum
 from wgocp.core.errors import InfeasibleError, InputError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.bounds import Overshoot, state_bounds
-from wgocp.fem.coefficients import at_points, held_values, integrand, polynomial_fit, project
+from wgocp.fem.coefficients import (
+    at_points,
+    at_quadrature_points,
+    held_plus,
+    held_values,
+    integrand,
+    polynomial_fit,
+    project,
+    refuse,
+)
 from wgocp.fem.connectivity import connected_components, interior_facets
 from wgocp.fem.controls import Controls, DefaultControl, NamedControls
 from wgocp.fem.extra_cost import ExtraCost
-from wgocp.fem.operator import sample_operator
+from wgocp.fem.linearity import split_equation
+from wgocp.fem.nonlinearity import Nonlinearity
+from wgocp.fem.operator import Operator, sample_operator
 from wgocp.fem.resolution import unresolved_coefficients
-from wgocp.fem.spaces import Spaces
+from wgocp.fem.spaces import Spaces, assign
 from wgocp.fem.state_equation import StateEquation
-from wgocp.fem.terms import Functional, Term
+from wgocp.fem.terms import Functional, Quadratic, Term
 from wgocp.fem.tracking import read_tracking
 from wgocp.meshes.domain import as_domain
 from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
+
+CURVATURE = ""
+"""The name of `Model.curvature` among the costs. No tracking term can have it."""
 
 _MILD_CONTRAST = 100  # In β κ², the coefficient of the fourth-order problem.
 _ROUNDING = 1e-11  # A row sum below this fraction of the diagonal is zero.
@@ -49,6 +64,9 @@ class Model:
         state_equation: Its conforming form.
         beta: The problem's β if that is a number, or else one.
         extra_cost: The user's functional of the state and the control, if there is one.
+        nonlinearity: The terms of the equation that are not linear, if it has any. The operator, the
+            source and the boundary then stand for it near a state: see `linearize`.
+        curvature: Then their share in the Hessian of the Lagrangian, as a term of the cost.
     """
 
     def __init__(self, problem: Problem, degree: int = 2, control_degree: int = 0) -> None:
@@ -56,7 +74,8 @@ class Model:
         domain = as_domain(problem.mesh)
         self.spaces = spaces = Spaces(domain, degree, control_degree)
         self._mesh_warnings = domain.warnings
-        self.boundary = Boundary(spaces, problem.boundary, problem.named_controls)
+        base = fem.Function(spaces.V)
+        self.boundary = Boundary(spaces, problem.boundary, problem.named_controls, base)
         self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
         self.beta = float(problem.beta) if isinstance(problem.beta, Real) else 1.0
         self.controls: Controls
@@ -77,10 +96,18 @@ class Model:
             work = self.load * y * ufl.dx(degree=spaces.quadrature_degree)
             self._work = [("load", Functional(spaces, -work, y))]
 
-        self.operator = sample_operator(spaces, problem.equation, polynomial_fit(spaces))
+        split = split_equation(spaces, problem.equation, base)
+        samplings = (polynomial_fit(spaces), at_quadrature_points(spaces))
+        self._operators = [sample_operator(spaces, split.linear, each) for each in samplings]
         at_points(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Too rough?
-        self.state_equation = StateEquation(spaces, self.boundary, problem.equation)
-        self.source = project(spaces, held_values(spaces, self.state_equation.source))
+        self._source = integrand(spaces, split.linear.source, "The source")
+        self.curvature: Quadratic | None = None
+        self.nonlinearity = None
+        if split.is_linear and not self.boundary.state_fluxes:
+            self._set_equation(self._operators, self._source)
+        else:
+            self.nonlinearity = Nonlinearity(spaces, split, self.boundary.state_fluxes, base)
+            self.linearize_at_first_guess()
         self.extra_cost = None
         if problem.extra_cost is not None:
             self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
@@ -108,6 +135,44 @@ class Model:
             self.__dict__, spaces.data_warnings = before, warnings
             raise
 
+    def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
+        """Let the equation stand for the nonlinear one near a state.
+
+        Args:
+            y: That state, which need not have the Dirichlet values.
+            adjoint: That for the `curvature`, if there is to be one.
+            convex: Whether that leaves out what could make the cost concave.
+
+        Raises:
+            InputError: If the equation is not defined or not elliptic there.
+        """
+        spaces, nonlinearity, self.curvature = self.spaces, self.nonlinearity, None
+        assert nonlinearity is not None
+        assign(nonlinearity.base, y)
+        (fit, _), (sampled, source) = (nonlinearity.tangent(o.sampling) for o in self._operators)
+        operators = [
+            own.plus(more) for own, more in zip(self._operators, (fit, sampled), strict=True)
+        ]
+        self._set_equation(operators, held_plus(spaces, self._source, source))
+        undefined = ~np.isfinite(self.boundary.exchange())
+        moments = self.boundary.inflow_moments().reshape(-1, spaces.control_basis.size)
+        undefined |= ~np.isfinite(moments).all(axis=1)
+        refuse(spaces, spaces.cells, undefined, "A boundary flux, or its derivative, is not finite")
+        if adjoint is not None and (matrix := nonlinearity.curvature(adjoint, convex)):
+            self.curvature = Quadratic(spaces.comm, matrix, y)
+        for name in ("is_regular", "floating", "undetermined"):
+            vars(self).pop(name, None)
+
+    def linearize_at_first_guess(self) -> None:
+        """Linearise at the first of some constant states at which the equation is valid."""
+        failure = None
+        for level in self._likely_levels():
+            try:
+                return self.linearize(np.full(self.spaces.owned, level))
+            except InputError as error:
+                failure = failure or f"{str(error).rstrip('.')}, for the state {level:g}."
+        raise InputError(failure)
+
     @property
     def point_data(self) -> dict[str, Array]:
         """The targets and the weights, in two rows, of each term that tracks `Points`."""
@@ -115,9 +180,10 @@ class Model:
 
     @property
     def state_costs(self) -> list[tuple[str, Term]]:
-        """The terms in the state alone, each with its name: tracking, or a plate's load."""
+        """The terms in the state alone, by name: tracking, a plate's load, or the `curvature`."""
         tracking = [(name, term) for name, each in self.tracked.items() for term in each.terms]
-        return [*tracking, *self._work]
+        curvature = [] if self.curvature is None else [(CURVATURE, self.curvature)]
+        return [*tracking, *self._work, *curvature]
 
     @property
     def default_control(self) -> DefaultControl:
@@ -136,11 +202,11 @@ class Model:
         bounds = self.controls.bounds
         return bounds if global_any(self.spaces.comm, np.isfinite(bounds)) else None
 
-    @cached_property
+    @property
     def state_hessians(self) -> list[tuple[Term, PETSc.Mat]]:
         """Each of the `state_costs` that is not linear, with its Hessian."""
-        pairs = [(term, term.hessian()) for _, term in self.state_costs]
-        return [(term, matrix) for term, matrix in pairs if matrix is not None]
+        curvature = [] if self.curvature is None else [(self.curvature, self.curvature.matrix)]
+        return [*self._tracking_hessians, *curvature]
 
     @cached_property
     def extra_hessian(self) -> dict[tuple[int, int], PETSc.Mat]:
@@ -183,7 +249,7 @@ class Model:
         anchored = np.zeros(len(self.spaces.cells), bool)
         if not self.boundary.flux_boundaries:
             return anchored
-        anchored[: self.spaces.owned_cells] = self.boundary.exchange > 0
+        anchored[: self.spaces.owned_cells] = self.boundary.exchange() != 0
         anchored |= self.operator.reaction.any(axis=1)
         return self._cells_without(self.state_equation.fixed, anchored)
 
@@ -216,6 +282,35 @@ class Model:
         unresolved = unresolved_coefficients(self.spaces, self.operator, sampled)
         of_data = self.spaces.data_warnings.values()
         return [*self._mesh_warnings, *unresolved, *of_data, *self._uniqueness()]
+
+    def _set_equation(self, operators: list[Operator], source: Expr) -> None:
+        """Take the operator as a polynomial in each cell and at the quadrature points."""
+        for each in operators:
+            each.require_elliptic(self.spaces)
+        self.operator = operators[0]
+        self.state_equation = StateEquation(self.spaces, self.boundary, operators[1], source)
+        self.source = project(self.spaces, held_values(self.spaces, source))
+
+    def _likely_levels(self) -> list[float]:
+        """Return the constants that suit the targets and the Dirichlet values, and then 1 and 0."""
+        comm, ones, levels = self.spaces.comm, np.ones(self.spaces.owned), []
+        terms = [term for each in self.tracked.values() for term in each.terms]
+        at_zero, at_one = (
+            sum(global_sum(comm, term.evaluate(y)[1]) for term in terms) for y in (0 * ones, ones)
+        )
+        if at_one > at_zero:
+            levels.append(at_zero / (at_zero - at_one))
+        given = np.equal(*self.state_bounds) & self.boundary.fixed[: len(ones)]
+        if count := global_sum(comm, given):
+            levels.append(global_sum(comm, self.state_bounds[0][given]) / count)
+        lower, upper = np.array(self.state_bounds)[:, ~given]
+        room = global_min(comm, lower), global_max(comm, upper)
+        return [float(min(max(level, room[0]), room[1])) for level in levels] + [1.0, 0.0]
+
+    @cached_property
+    def _tracking_hessians(self) -> list[tuple[Term, PETSc.Mat]]:
+        pairs = [(term, term.hessian()) for each in self.tracked.values() for term in each.terms]
+        return [(term, matrix) for term, matrix in pairs if matrix is not None]
 
     def _uniqueness(self) -> list[str]:
         """Return a warning if only bounds could determine the constant in the state."""

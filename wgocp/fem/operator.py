@@ -2,29 +2,25 @@
 
 Every linear equation of second order is −div(K∇y + wy) + b·∇y + cy = u + f. A user's own flux and
 lower-order terms are probed for K, w, b and c, which then get the same checks and the same
-sampling as those of `ConvectionDiffusion`.
+sampling as those of `ConvectionDiffusion`. A nonlinear flux that is linearised has an offset too.
 """
 
 from collections.abc import Callable, Mapping
 from functools import reduce
-from numbers import Real
 from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
-from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.classes import Expr, ScalarValue, Zero
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.classes import Expr
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.core.matrices import multiply_blocks
-from wgocp.core.parallel import collective
 from wgocp.fem.coefficients import Sampling, coefficient, refuse, tabulate
+from wgocp.fem.linearity import probe
 from wgocp.fem.spaces import Spaces, assign
 from wgocp.problem.pde import ConvectionDiffusion, Equation
 
@@ -40,6 +36,7 @@ class Operator(NamedTuple):
         drift: The vector w.
         convection: The vector b.
         reaction: The scalar c.
+        offset: A vector that is added to the flux, whatever y is.
     """
 
     sampling: Sampling
@@ -47,13 +44,11 @@ class Operator(NamedTuple):
     drift: Array
     convection: Array
     reaction: Array
+    offset: Array
 
     def in_ufl(self, spaces: Spaces) -> Equation:
-        """Return the flux and the lower-order terms, without those that vanish. Collective."""
-        K, w, b, c = (
-            coefficient(spaces, self.sampling, values) if global_any(spaces.comm, values) else None
-            for values in (self.diffusion, self.drift, self.convection, self.reaction)
-        )
+        """Return the linear flux and lower-order terms, without those that vanish. Collective."""
+        K, w, b, c = (self._in_ufl(spaces, values) for values in self[1:-1])
 
         def flux(y: Expr) -> Expr:
             return K * ufl.grad(y) if w is None else K * ufl.grad(y) + w * y
@@ -62,6 +57,26 @@ class Operator(NamedTuple):
             return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
 
         return Equation(flux, None if b is None and c is None else lower_order)
+
+    def offset_in_ufl(self, spaces: Spaces) -> Expr | None:
+        """Return the offset, unless it vanishes. Collective."""
+        return self._in_ufl(spaces, self.offset)
+
+    def plus(self, other: "Operator") -> "Operator":
+        """Return the sum with an operator that has the same sampling."""
+        diffusions = [self.diffusion, other.diffusion]
+        if self.diffusion.ndim != other.diffusion.ndim:
+            identity = np.eye(self.drift.shape[-1])
+            diffusions = [K if K.ndim > 2 else K[..., None, None] * identity for K in diffusions]
+        return Operator(self.sampling, np.add(*diffusions), *map(np.add, self[2:], other[2:]))
+
+    def require_elliptic(self, spaces: Spaces) -> None:
+        """Raise `InputError` unless K is positive definite. Collective."""
+        K = self.diffusion
+        least = K if K.ndim == 2 else np.linalg.eigvalsh(symmetric_part(K))[..., 0]
+        refuse(
+            spaces, spaces.cells, least[: len(spaces.cells)] <= 0, "The diffusion is not positive"
+        )
 
     def principal_diffusions(self) -> Array:
         """Return the rising eigenvalues of K at each midpoint, in one row if K is constant."""
@@ -75,33 +90,42 @@ class Operator(NamedTuple):
 
     def is_laplacian(self, spaces: Spaces) -> bool:
         """Tell whether the operator is −Δ. Collective."""
-        others = any(values.any() for values in (self.drift, self.convection, self.reaction))
+        others = any(np.any(values) for values in self[2:])
         is_unit = self.diffusion.shape == (1, 1) and self.diffusion.item() == 1
         return not global_any(spaces.comm, others or not is_unit)
+
+    def _in_ufl(self, spaces: Spaces, values: Any) -> Expr | None:
+        is_used = global_any(spaces.comm, values)
+        return coefficient(spaces, self.sampling, values) if is_used else None
+
+
+def with_offset(equation: Equation, offset: Expr | None) -> Equation:
+    """Return an equation whose flux has an offset, for forms in a function and no trial function."""
+    if offset is None:
+        return equation
+    return Equation(lambda y: equation.flux(y) + offset, equation.lower_order)
 
 
 def sample_operator(
     spaces: Spaces, given: Equation | ConvectionDiffusion, sampling: Sampling
 ) -> Operator:
-    """Sample the coefficients of a state equation. Collective.
+    """Sample the coefficients of a linear state equation. Collective.
 
     Raises:
-        InputError: If one is not valid, or K is not positive definite.
+        InputError: If one is not valid.
     """
     vector, matrix = (spaces.dim,), (spaces.dim, spaces.dim)
     drift = nothing = [0.0] * spaces.dim
     if isinstance(given, Equation):
-        given, drift = _probe(spaces, given)
+        given, drift = probe(spaces, given)
     convection = nothing if given.convection is None else given.convection
-    diffusion = _tensor(spaces, sampling, given.diffusion, "diffusion", (), matrix)
-    indefinite = np.linalg.eigvalsh(symmetric_part(diffusion))[..., 0] <= 0
-    refuse(spaces, spaces.cells, indefinite[: len(spaces.cells)], "The diffusion is not positive")
     return Operator(
         sampling,
-        diffusion,
+        _tensor(spaces, sampling, given.diffusion, "diffusion", (), matrix),
         _tensor(spaces, sampling, drift, "factor of y in the flux", vector),
         _tensor(spaces, sampling, convection, "convection", vector),
         _tensor(spaces, sampling, given.reaction, "reaction", ()),
+        np.zeros((1, 1, spaces.dim)),
     )
 
 
@@ -168,56 +192,6 @@ def _component(parts: np.ndarray, index: tuple[int, ...]) -> Any:
     if parts.shape:
         return parts[index]
     return parts.item() if len(set(index)) <= 1 else 0.0
-
-
-def _probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
-    """Return the coefficients of a user's equation: K, b and c, and then w."""
-    dim = spaces.dim
-    if given.flux is ufl.grad and given.lower_order is None:
-        return ConvectionDiffusion(), [0.0] * dim
-    y = spaces.ghosted.to_user_mesh(fem.Function(spaces.V))
-    with collective(spaces.comm):
-        rows = _factors(given.flux, y, "flux", (dim,))
-        (lower,) = _factors(given.lower_order or (lambda y: 0), y, "lower_order", ())
-    matrix = [row[:dim] for row in rows]
-    isotropic = all(
-        matrix[i][j] == (matrix[0][0] if i == j else 0) for i, j in np.ndindex(dim, dim)
-    )
-    diffusion = matrix[0][0] if isotropic else matrix
-    return ConvectionDiffusion(diffusion, lower[:dim], lower[dim]), [row[dim] for row in rows]
-
-
-def _factors(
-    operator: Callable[[Expr], Expr], y: fem.Function, name: str, shape: tuple[int, ...]
-) -> list[list[Real | Expr]]:
-    """Return for each component of a linear operator its factors of ∇y, and then that of y."""
-    try:
-        expression = expand_derivatives(ufl.as_ufl(operator(y)))
-    except Exception as error:
-        raise InputError(f"The equation's {name} raised {error!r}.") from error
-    if expression.ufl_shape != shape:
-        raise InputError(f"The equation's {name} has shape {expression.ufl_shape}, not {shape}.")
-    if ufl.grad(ufl.grad(y)) in set(unique_pre_traversal(expression)):
-        raise InputError(f"The equation's {name} may hold first derivatives of y at most.")
-    if not isinstance(expression, Zero) and not _is_linear(expression, y):
-        raise InputError(f"The equation's {name} must be linear in y. Put the rest in the source.")
-
-    def factor(component: Expr, unit: list[float]) -> Any:
-        sloped = ufl.replace(expand_indices(component), {ufl.grad(y): ufl.as_vector(unit[:-1])})
-        result = expand_indices(ufl.replace(sloped, {y: unit[-1]}))
-        return float(result) if isinstance(result, ScalarValue | Zero) else result
-
-    units = np.eye(len(ufl.grad(y)) + 1).tolist()
-    return [[factor(part, u) for u in units] for part in (expression if shape else [expression])]
-
-
-def _is_linear(expression: Expr, y: fem.Function) -> bool:
-    trial = ufl.TrialFunction(y.function_space)
-    try:
-        check_integrand_arity(ufl.replace(expression, {y: trial}), (trial,))
-    except ArityMismatch:
-        return False
-    return y in extract_coefficients(expression)
 
 
 class PiecewiseControl:

@@ -9,10 +9,8 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array, Mask
 from wgocp.core.jit import compile_form
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.coefficients import at_quadrature_points, integrand
-from wgocp.fem.operator import sample_operator
+from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces
-from wgocp.problem.pde import ConvectionDiffusion, Equation
 
 
 class StateEquation:
@@ -22,8 +20,7 @@ class StateEquation:
 
         ∫ F(y)·∇v + (b·∇y + cy) v + ∫_N α y v = ∫ f v + ∫_N g v + the load B u of the controls.
 
-    The data are read at once, and the matrix is assembled on demand. It keeps the rows and
-    columns of the Dirichlet nodes.
+    The matrix is assembled on demand. It keeps the rows and columns of the Dirichlet nodes.
 
     Attributes:
         operator: The coefficients, at the quadrature points.
@@ -33,14 +30,15 @@ class StateEquation:
     """
 
     def __init__(
-        self, spaces: Spaces, boundary: Boundary, given: Equation | ConvectionDiffusion
+        self, spaces: Spaces, boundary: Boundary, operator: Operator, source: Expr
     ) -> None:
         self._spaces, self._flux_boundaries = spaces, boundary.flux_boundaries
-        self.operator = sample_operator(spaces, given, at_quadrature_points(spaces))
+        self.operator, self.source = operator, source
         self.fixed: Mask = boundary.fixed[: spaces.owned]
-        v, source = ufl.TestFunction(spaces.V), integrand(spaces, given.source, "The source")
-        self.source = source
+        v = ufl.TestFunction(spaces.V)
         forms = [source * v * _measure(spaces, source)]
+        if (offset := operator.offset_in_ufl(spaces)) is not None:
+            forms.append(-dot(offset, grad(v)) * _measure(spaces, offset))
         forms += [part.flux * v * part.ds for part in boundary.flux_boundaries]
         parts = [spaces.assemble_vector(compile_form(form, spaces.comm)) for form in forms]
         self.load: Array = np.sum(parts, axis=0)

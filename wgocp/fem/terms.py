@@ -61,6 +61,24 @@ class LeastSquares:
 
 
 @dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The term ½ (x − center)ᵀ H (x − center), for a symmetric `matrix` H."""
+
+    comm: MPI.Comm
+    matrix: PETSc.Mat
+    center: Array
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the value and the gradient."""
+        gradient = multiply(self.matrix, x - self.center)
+        return dot(self.comm, x - self.center, gradient) / 2, gradient
+
+    def hessian(self) -> PETSc.Mat:
+        """Return H."""
+        return self.matrix
+
+
+@dataclass(frozen=True, eq=False)
 class Sum:
     """The sum of some terms."""
 

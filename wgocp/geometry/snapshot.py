@@ -14,6 +14,7 @@ from wgocp.core.errors import InputError
 from wgocp.geometry.foreign import evaluate_foreign
 from wgocp.meshes.functions import shared_function
 from wgocp.meshes.ghosts import GhostedDomain
+from wgocp.problem.symbols import State
 
 
 def snapshot(ghosted: GhostedDomain, data: Any, name: str, variables: Mapping[Any, Any]) -> Any:
@@ -82,8 +83,13 @@ class _Copier:
                 raise InputError(f"{self._name} holds {type(terminal).__name__} of another mesh.")
             case ufl.Argument():
                 raise InputError(
-                    f"{self._name} must not hold a test or trial function: data cannot depend on "
-                    "the state."
+                    f"{self._name} must not hold a test or trial function. For the state in a "
+                    "source, a diffusion or a boundary flux, write wgocp.State(mesh)."
+                )
+            case State():
+                raise InputError(
+                    f"{self._name} must not depend on the state. Only the source, the diffusion "
+                    "and a boundary flux of a control problem may."
                 )
             case ufl.Coefficient() | ufl.Constant():
                 raise InputError(

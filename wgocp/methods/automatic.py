@@ -44,6 +44,11 @@ class Automatic(Method):
             return first
         return _WithReserve(first, options)
 
+    def reserve(self, options: SolverOptions) -> Method:
+        """Return the state–adjoint method, unless the options ask for weak Galerkin."""
+        is_open = options.tao_type() == "python" and not isinstance(options.preconditioner, Schwarz)
+        return StateAdjoint() if is_open else self
+
 
 def _is_too_dear(model: Model, options: SolverOptions) -> bool:
     """Tell whether weak Galerkin would have to factor a large matrix in 3D at each step."""
@@ -54,14 +59,14 @@ def _is_too_dear(model: Model, options: SolverOptions) -> bool:
 class _WithReserve:
     def __init__(self, first: ReducedDiscretization, options: SolverOptions) -> None:
         self._first, self._options = first, options
-        self.warnings = first.warnings
+        self.conforming, self.warnings = first.conforming, first.warnings
 
     @cached_property
     def _second(self) -> StateAdjointDiscretization:
-        return StateAdjointDiscretization(self._first.conforming, self._options)
+        return StateAdjointDiscretization(self.conforming, self._options)
 
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
-        if beta == 0 or _is_too_dear(self._first.conforming.model, self._options):
+        if beta == 0 or _is_too_dear(self.conforming.model, self._options):
             return self._second.solve(beta, start, progress)
         if self._options.tao_type() != "python":
             return self._first.solve(beta, start, progress)
@@ -80,7 +85,7 @@ class _WithReserve:
         try:
             second = self._second.solve(beta, Start(first.state, first.control), progress)
         except InfeasibleError as error:
-            if self._first.conforming.model.control_bounds is not None:
+            if self.conforming.model.control_bounds is not None:
                 raise
             # A free control can give any smooth state, so the mesh is at fault and not the problem.
             reason = str(error).partition(": ")[2].rstrip(".")

@@ -16,6 +16,7 @@ from wgocp.core.arrays import Array
 from wgocp.core.checks import whole_number
 from wgocp.core.errors import InputError
 from wgocp.fem.model import Model
+from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import ActiveSet, Step
 from wgocp.problem.problems import Problem
@@ -73,6 +74,7 @@ class Result:
         nonconformity: What a check has found, unless the method is conforming.
         inaccuracy: If a check found it off, a sentence on how far and where.
         warnings: Reasons to doubt its accuracy.
+        newton_steps: The number of linearised problems that led to it, if the equation is not linear.
     """
 
     method: str
@@ -90,6 +92,7 @@ class Result:
     nonconformity: Nonconformity | None = None
     inaccuracy: str | None = None
     warnings: tuple[str, ...] = ()
+    newton_steps: int = 0
 
 
 class Progress:
@@ -117,9 +120,11 @@ class Discretization(Protocol):
     """A problem that a method has assembled.
 
     Attributes:
+        conforming: The conforming problem of its model.
         warnings: Reasons to doubt its results that are known before any solve.
     """
 
+    conforming: ConformingProblem
     warnings: Sequence[str]
 
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
@@ -162,3 +167,7 @@ class Method(ABC):
         Raises:
             InputError: If the method cannot state it, or cannot follow the options.
         """
+
+    def reserve(self, options: SolverOptions) -> "Method":
+        """Return the method that is to take over where this one falls short, or else itself."""
+        return self

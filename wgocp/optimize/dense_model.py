@@ -11,7 +11,7 @@ import numpy.typing as npt
 import scipy
 
 from wgocp.core.arrays import Array
-from wgocp.core.errors import InputError, LinearSolveError
+from wgocp.core.errors import LinearSolveError, NotConvexError
 from wgocp.core.matrices import multiply_rows
 from wgocp.core.parallel import on_root
 from wgocp.optimize.control_program import NOT_CONVEX, Constraints, Objective, Solve
@@ -107,7 +107,7 @@ def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
         scale = (own + proximal) ** -0.5
         values, vectors = np.linalg.eigh((hessian + np.diag(proximal)) * np.outer(scale, scale))
         if values[0] < -_CONCAVE:
-            raise InputError(NOT_CONVEX)
+            raise NotConvexError(NOT_CONVEX)
         inverse = scale[:, None] * vectors / np.sqrt(np.maximum(values, _SHIFT))
         if np.sum((gradient * bounded @ inverse) ** 2) <= _FAR * falls.sum():
             break

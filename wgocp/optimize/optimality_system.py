@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any
-from wgocp.core.errors import InputError
+from wgocp.core.errors import NotConvexError
 from wgocp.core.matrices import add, as_vec, diagonal_of, multiply, product, set_diagonal, transpose
 from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.control_program import NOT_CONVEX, ControlProgram
@@ -100,7 +100,7 @@ class FactoredSystem:
         # A convex programme has one negative eigenvalue for each equation. Great penalties on
         # dependent bounds leave some to rounding, so only the first matrix is counted.
         if is_first and negative_pivots(self._ksp.pc) > self._equations:
-            raise InputError(NOT_CONVEX)
+            raise NotConvexError(NOT_CONVEX)
 
 
 def _eliminable(program: ControlProgram) -> PETSc.Mat | None:

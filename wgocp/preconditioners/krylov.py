@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_sum
-from wgocp.core.errors import InputError, LinearSolveError
+from wgocp.core.errors import InputError, LinearSolveError, NotConvexError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import apply, as_vec
 from wgocp.preconditioners.direct import direct, negative_pivots, require_factored
@@ -183,7 +183,7 @@ class LinearSystem:
         collect_garbage(level.comm)
         require_factored(pc)
         if self._maybe_indefinite and negative_pivots(pc):
-            raise InputError(
+            raise NotConvexError(
                 "The discrete cost is not convex, so it has no minimum. Raise the interior penalty "
                 "rho, or make the extra cost convex."
             )

@@ -18,7 +18,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any, global_min, global_range, global_sum, max_norm
-from wgocp.core.errors import InfeasibleError, InputError, LinearSolveError
+from wgocp.core.errors import InfeasibleError, LinearSolveError, NotConvexError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import (
     add,
@@ -210,7 +210,7 @@ class ConformingProblem:
             add(matrix, extra, within_pattern=False)
             diagonal = diagonal_of(matrix)
             if global_any(self._comm, (diagonal < 0) | ((diagonal == 0) & (own > 0))):
-                raise InputError(NOT_CONVEX)
+                raise NotConvexError(NOT_CONVEX)
         return matrix
 
     def state_and_control(self, x: Array) -> tuple[Array, Array]:
@@ -239,11 +239,13 @@ class ConformingProblem:
                 f"fluxes of the part at {where}, so the state equation has no solution."
             )
         where = spaces.name_greatest(self.extend(on_state), spaces.nodes.x)
-        return InfeasibleError(
+        error = InfeasibleError(
             "The problem is infeasible: no admissible control keeps the state within its bounds at "
             f"the nodes of this mesh. Each misses them by {conflict.miss:.2g} or more, and they "
             f"conflict most at {where}."
         )
+        error._miss = conflict.miss
+        return error
 
     @cached_property
     def _state_hessian(self) -> dict[tuple[int, int], PETSc.Mat]:

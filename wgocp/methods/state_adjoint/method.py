@@ -9,7 +9,7 @@ import numpy as np
 from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import ConvergenceError, InputError, LinearSolveError
 from wgocp.fem.model import Model
-from wgocp.fem.operator import PiecewiseControl
+from wgocp.fem.operator import PiecewiseControl, with_offset
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.state_adjoint import choice
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -85,8 +85,9 @@ class StateAdjointDiscretization:
     warnings: Sequence[str] = ()
 
     def __init__(self, problem: ConformingProblem, options: SolverOptions) -> None:
-        self._problem, self._options, model = problem, options, problem.model
-        equation = model.operator.in_ufl(model.spaces)
+        self.conforming, self._options, model = problem, options, problem.model
+        operator = model.operator
+        equation = with_offset(operator.in_ufl(model.spaces), operator.offset_in_ufl(model.spaces))
         self._piecewise_control = PiecewiseControl(model.spaces, equation, model.source)
         self._warm_start = WarmStart(model)
 
@@ -99,7 +100,7 @@ class StateAdjointDiscretization:
         return result
 
     def _solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
-        problem, options, spaces = self._problem, self._options, self._problem.model.spaces
+        problem, options, spaces = self.conforming, self._options, self.conforming.model.spaces
         if (kind := options.tao_type()) != "python":
             raise InputError(
                 f'TAO type {kind!r} cannot hold a state equation. Use the optimizer "auto", or the '
@@ -142,7 +143,7 @@ class StateAdjointDiscretization:
     def _in_controls(
         self, objective: Objective, kind: choice.ReducedKind, progress: Progress
     ) -> _Run:
-        problem, constraints = self._problem, self._problem.constraints
+        problem, constraints = self.conforming, self.conforming.constraints
         model = kind(constraints, objective, problem.solve)
         point = ReducedSpace(constraints, objective, problem.solve, model)
         with create_tao(constraints.comm, self._options) as tao:
@@ -160,7 +161,7 @@ class StateAdjointDiscretization:
     def _minimize(
         self, program: ControlProgram, guess: Guess | None, iterative: bool, progress: Progress
     ) -> _Run:
-        problem, comm = self._problem, program.constraints.comm
+        problem, comm = self.conforming, program.constraints.comm
         is_named = bool(problem.model.controls.actuators)
         with create_tao(comm, self._options) as tao:
             ksp = tao.getKSP()
@@ -196,7 +197,7 @@ class StateAdjointDiscretization:
         return _Run(*landed, point.adjoint, residual, failure)
 
     def _describe(self, run: _Run, beta: float) -> Result:
-        problem = self._problem
+        problem = self.conforming
         contact, control_contact = problem.constraints.split(run.active_set)
         multiplier, control_multiplier = problem.constraints.split(-run.multipliers)
         y, u = problem.state_and_control(run.x)

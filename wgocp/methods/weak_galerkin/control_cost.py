@@ -10,6 +10,7 @@ import ufl
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
+from wgocp.core.jit import compile_form
 from wgocp.core.matrices import mix_rows, multiply_blocks
 from wgocp.fem.model import Model
 from wgocp.fem.terms import LeastSquares, Sum, Term
@@ -17,6 +18,7 @@ from wgocp.methods.weak_galerkin import forms
 from wgocp.methods.weak_galerkin.corners import Corners
 from wgocp.methods.weak_galerkin.materials import Materials
 from wgocp.preconditioners.symmetric import SymmetricMatrix
+from wgocp.problem.pde import Equation
 
 
 class WeakOperator:
@@ -25,6 +27,7 @@ class WeakOperator:
     Attributes:
         materials: Where the diffusion jumps.
         equation: The state equation, with each jump of the diffusion moved onto facets.
+        offset: That of its flux, if it has one.
         is_laplacian: Whether its operator is −Δ.
         corners: Where its solutions are singular.
         control: A term whose misfit is the coefficients of u = L_w y − f, with lumped weights.
@@ -36,6 +39,7 @@ class WeakOperator:
         self.materials = Materials(spaces, model.operator.diffusion)
         operator = model.operator._replace(diffusion=self.materials.values)
         self.equation, self.is_laplacian = operator.in_ufl(spaces), operator.is_laplacian(spaces)
+        self.offset = operator.offset_in_ufl(spaces)
         self.corners = Corners(spaces, boundary, self.materials)
 
         y, q = ufl.TrialFunction(spaces.V), ufl.TestFunction(spaces.U)
@@ -44,7 +48,11 @@ class WeakOperator:
         )
         inverses, masses = spaces.from_moments(), model.default_control.masses
         matrix = mix_rows(spaces.assemble_matrix(form), inverses)
-        targets = model.source + multiply_blocks(inverses, boundary.inflow_moments())
+        moments = boundary.inflow_moments()
+        if self.offset is not None:
+            form = forms.weak_operator(Equation(lambda _: self.offset), y, q, boundary.ds_dirichlet)
+            moments = moments - spaces.assemble_vector(compile_form(form, spaces.comm))
+        targets = model.source + multiply_blocks(inverses, moments)
         lumped = masses.sum(axis=2).ravel()
         self.energy = self.control = LeastSquares(spaces.comm, matrix, targets, lumped)
         if spaces.control_basis.degree:

@@ -12,7 +12,7 @@ from wgocp.core.arrays import Array, dot, global_any
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
-from wgocp.fem.operator import PiecewiseControl
+from wgocp.fem.operator import PiecewiseControl, with_offset
 from wgocp.methods.check import ROUGH, Check
 from wgocp.methods.interface import Nonconformity, Progress, Result, Start
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -44,11 +44,11 @@ class ReducedDiscretization:
     ) -> None:
         self._name, self._reduced, model = name, reduced, reduced.model
         self.warnings: Sequence[str] = reduced.control_cost.warnings
-        self._piecewise_control = PiecewiseControl(
-            model.spaces, reduced.control_cost.operator.equation, model.source
-        )
+        weak = reduced.control_cost.operator
+        equation = with_offset(weak.equation, weak.offset)
+        self._piecewise_control = PiecewiseControl(model.spaces, equation, model.source)
         self._options, self._warm_start = options, WarmStart(model)
-        self._maybe_indefinite = maybe_indefinite or model.extra_cost is not None
+        self._maybe_indefinite = maybe_indefinite or bool(model.extra_cost or model.curvature)
         self._patience = max(PATIENCE, model.spaces.unknowns // _PER_STEP * (model.spaces.dim == 3))
         self._schwarz = None
         if isinstance(choice := options.preconditioner, Schwarz):

@@ -21,8 +21,10 @@ from wgocp.problem.pde import Equation
 _CHUNK = 2**13  # Facets at a time, so that their tables stay in the processor's cache.
 
 
-def flux_jumps(spaces: Spaces, equation: Equation, sigma: Expr, fit_cells: bool) -> LeastSquares:
-    """Return ½ Σ ∫ {σ} h⁻¹ [F(y)·n]², for a σ that is constant in each cell. Collective."""
+def flux_jumps(
+    spaces: Spaces, equation: Equation, offset: Expr | None, sigma: Expr, fit_cells: bool
+) -> LeastSquares:
+    """Return ½ Σ ∫ {σ} h⁻¹ [(F(y) + offset)·n]², where σ is constant in each cell. Collective."""
     mesh, dim = spaces.mesh, spaces.dim
     facets, cells, local = interior_facets(spaces)
     owned = facets < mesh.topology.index_map(dim - 1).size_local
@@ -52,4 +54,10 @@ def flux_jumps(spaces: Spaces, equation: Equation, sigma: Expr, fit_cells: bool)
     del parts
     matrix = spaces.matrix(rows.data, rows.indices, rows.indptr, spaces.V.dofmap.index_map)
     weights = np.outer(factors, weights / weights.sum()).ravel()
-    return LeastSquares(spaces.comm, matrix, np.broadcast_to(0.0, weights.shape), weights)
+    targets = np.broadcast_to(0.0, weights.shape)
+    if offset is not None:
+        of_offset = compile_expression(ufl.dot(offset, ufl.FacetNormal(mesh)), points, spaces.comm)
+        if len(sides):
+            outward = of_offset.eval(mesh, sides.reshape(-1, 2)).reshape(len(sides), 2, -1)
+            targets = -outward.sum(axis=1).ravel()
+    return LeastSquares(spaces.comm, matrix, targets, weights)

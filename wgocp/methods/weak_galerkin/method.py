@@ -11,6 +11,7 @@ from wgocp.core.arrays import global_any, global_max
 from wgocp.core.checks import positive_number
 from wgocp.core.errors import InputError
 from wgocp.fem.model import Model
+from wgocp.fem.operator import with_offset
 from wgocp.fem.terms import Functional, Sum, Term
 from wgocp.methods.interface import Method
 from wgocp.methods.weak_galerkin import forms, plates
@@ -98,9 +99,10 @@ class WeakGalerkin(FourthOrderMethod):
         factor = self.sigma * (_STIFFER if spaces.degree > 2 else 1)
         y, sigma = fem.Function(spaces.V), spaces.by_cell(factor * model.beta_profile * weights)
         fit_cells = not has_control
-        stabilizer: list[Term] = [flux_jumps(spaces, weak.equation, sigma, fit_cells)]
+        stabilizer: list[Term] = [flux_jumps(spaces, weak.equation, weak.offset, sigma, fit_cells)]
+        equation = with_offset(weak.equation, weak.offset)
         for part in model.boundary.flux_boundaries:
-            on_wall = forms.boundary_stabilizer(weak.equation, y, sigma, part, fit_cells)
+            on_wall = forms.boundary_stabilizer(equation, y, sigma, part, fit_cells)
             stabilizer.append(Functional(spaces, on_wall, y))
         warnings = [] if has_control else plates.about_corners(corners)
         return ControlCost(weak, weak.energy, Sum(stabilizer), "stabilizer", weights, warnings)
@@ -134,6 +136,7 @@ class InteriorPenalty(FourthOrderMethod):
         varies = model.beta_profile < (1 - _ROUNDING) * beta
         if (
             not weak.is_laplacian
+            or model.nonlinearity is not None
             or any(isinstance(condition, Neumann | Robin) for condition in boundary.conditions)
             or global_any(spaces.comm, np.concatenate([model.source, boundary.values, varies]))
         ):

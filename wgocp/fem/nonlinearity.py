@@ -1,0 +1,164 @@
+"""The terms of a state equation that are not linear, with the derivatives that Newton's method needs.
+
+In the weak form they are
+
+    n(y; v) = ∫ F(y)·∇v + g(y) v − ∫_N h(y) v,
+
+for a flux F, lower-order terms g and boundary fluxes h. UFL takes all derivatives.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Zero
+
+from wgocp.core.arrays import Array
+from wgocp.core.jit import compile_expression, compile_form
+from wgocp.fem.coefficients import Sampling, refuse, with_midpoint
+from wgocp.fem.linearity import Split, diffusion_in, partial_derivatives
+from wgocp.fem.operator import Operator
+from wgocp.fem.spaces import Spaces, assign
+from wgocp.geometry.evaluate import blame
+from wgocp.geometry.samples import interior_rule
+
+_NAME = "A term that depends on the state"
+
+
+class Nonlinearity:
+    """The form n, linearised at a state that can be moved. All methods are collective.
+
+    Arrays over nodes cover the owned ones.
+
+    Attributes:
+        base: That state.
+    """
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        split: Split,
+        boundary_fluxes: Sequence[tuple[Expr, ufl.Measure]],
+        base: fem.Function,
+    ) -> None:
+        """Take F and g, and each h with its measure, as expressions in `base`."""
+        self._spaces, self.base = spaces, base
+        self._other, self._adjoint = fem.Function(spaces.V), fem.Function(spaces.V)
+        # The rule is that at whose points the linearised coefficients are held.
+        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        rule = {"quadrature_points": points, "quadrature_weights": weights}
+        self._dx = ufl.dx(spaces.mesh, metadata={"quadrature_rule": "custom", **rule})
+        self._flux, self._lower_order = split.flux, split.lower_order
+        self._densities = [(split.lower_order, self._dx), *((-h, ds) for h, ds in boundary_fluxes)]
+        self._tables: dict[bytes, fem.Expression] = {}
+
+    def tangent(self, sampling: Sampling) -> tuple[Operator, Array]:
+        """Return the operator and the source that stand for F and g near the base.
+
+        Raises:
+            InputError: If one of them is not finite there.
+        """
+        spaces, points = self._spaces, with_midpoint(sampling)
+        parts, cells = self._coefficients, spaces.cells
+        used = [part[i] for part in parts if not isinstance(part, Zero) for i in _indices(part)]
+        table = np.zeros((len(cells), len(points), len(used)))
+        if used:
+            if (key := points.tobytes()) not in self._tables:
+                with blame(_NAME):
+                    self._tables[key] = compile_expression(ufl.as_vector(used), points, spaces.comm)
+            if len(cells):
+                table = self._tables[key].eval(spaces.mesh, cells).reshape(table.shape)
+        refuse(spaces, cells, ~np.isfinite(table), f"{_NAME}, or its derivative, is not finite")
+        arrays = []
+        for part in parts:
+            if isinstance(part, Zero):
+                arrays.append(np.zeros((1, 1, *part.ufl_shape)))
+            else:
+                own, table = np.split(table, [len(_indices(part))], axis=2)
+                arrays.append(own.reshape(*table.shape[:2], *part.ufl_shape))
+        return Operator(sampling, *arrays[:-1]), arrays[-1]
+
+    def remainder(self, y: Array) -> Array:
+        """Return n(y) − n(base) − n′(base)(y − base), which the linearised equation leaves out."""
+        assign(self._other, y)
+        return self._spaces.assemble_vector(self._remainder)
+
+    def adjoint_remainder(self, y: Array, p: Array) -> Array:
+        """Return (n′(y) − n′(base))ᵀ p, which its adjoint equation leaves out."""
+        assign(self._other, y)
+        assign(self._adjoint, p)
+        return self._spaces.assemble_vector(self._adjoint_remainder)
+
+    def curvature(self, p: Array, convex: bool) -> PETSc.Mat | None:
+        """Return −p·n″(base), the share of n in the Hessian of the Lagrangian, unless it has none.
+
+        The `convex` one keeps only the second derivatives of g and h by y, where they add to it.
+        """
+        assign(self._adjoint, p)
+        form = self._convex_curvature if convex else self._curvature
+        return None if form.empty() else self._spaces.assemble_matrix(form)
+
+    @cached_property
+    def _coefficients(self) -> list[Expr]:
+        """K, w, b, c and the offset of the flux, as in `Operator`, and then the source."""
+        y, dim = self.base, self._spaces.dim
+        rows, (lower,) = (partial_derivatives(e, y) for e in (self._flux, self._lower_order))
+        diffusion, drift = _tensor(diffusion_in(rows)), _tensor([row[dim] for row in rows])
+        convection, reaction = _tensor(lower[:dim]), _tensor(lower[dim])
+        offset = self._flux - diffusion * ufl.grad(y) - drift * y
+        source = ufl.dot(convection, ufl.grad(y)) + reaction * y - self._lower_order
+        return [diffusion, drift, convection, reaction, offset, source]
+
+    def _form(self, v: Expr) -> ufl.Form:
+        terms = (density * v * measure for density, measure in self._densities)
+        return sum(terms, ufl.dot(self._flux, ufl.grad(v)) * self._dx)
+
+    def _derivative(self, form: ufl.Form, direction: Expr | None = None) -> ufl.Form:
+        return (
+            form if form.empty() else expand_derivatives(ufl.derivative(form, self.base, direction))
+        )
+
+    def _change(self, form: ufl.Form) -> ufl.Form:
+        """Return a form at the other state, less that at the base."""
+        return ufl.replace(form, {self.base: self._other}) - form
+
+    @cached_property
+    def _remainder(self) -> fem.Form:
+        form = self._form(ufl.TestFunction(self._spaces.V))
+        linear = self._derivative(form, self._other - self.base)
+        return compile_form(self._change(form) - linear, self._spaces.comm)
+
+    @cached_property
+    def _adjoint_remainder(self) -> fem.Form:
+        v = ufl.TestFunction(self._spaces.V)
+        slope = self._derivative(self._form(self._adjoint), v)
+        nothing = fem.Constant(self._spaces.mesh, 0.0) * v * self._dx
+        return compile_form(nothing if slope.empty() else self._change(slope), self._spaces.comm)
+
+    @cached_property
+    def _curvature(self) -> ufl.Form:
+        return self._derivative(self._derivative(-self._form(self._adjoint)))
+
+    @cached_property
+    def _convex_curvature(self) -> ufl.Form:
+        y, v = ufl.TrialFunction(self._spaces.V), ufl.TestFunction(self._spaces.V)
+        form = ufl.Form([])
+        for density, measure in self._densities:
+            for _ in range(2):
+                density = _tensor(partial_derivatives(density, self.base)[0][-1])
+            if not isinstance(density, Zero):
+                form += ufl.max_value(-self._adjoint * density, 0) * y * v * measure
+        return form
+
+
+def _tensor(entries: Any) -> Expr:
+    return ufl.as_tensor(entries) if isinstance(entries, list) else ufl.as_ufl(entries)
+
+
+def _indices(part: Expr) -> list[tuple[int, ...]]:
+    return list(np.ndindex(part.ufl_shape))

@@ -1,0 +1,34 @@
+"""Telling a steady state that its control would not lead to."""
+
+from wgocp.core.arrays import global_any, global_min, max_norm
+from wgocp.core.errors import LinearSolveError
+from wgocp.methods.state_adjoint.conforming import ConformingProblem
+
+_ACCURACY = 1e-5
+_DIP = 1e-3  # Of its peak: so far below zero, a response is negative by the equation's doing.
+
+
+def instability(problem: ConformingProblem) -> list[str]:
+    """Return a warning if the state at which a problem is linearised is unstable. Collective.
+
+    By the maximum principle, it is stable exactly if more heat everywhere raises it everywhere. Only
+    a source or a boundary flux that grows with the state can prevent that.
+    """
+    model, spaces, comm = problem.model, problem.model.spaces, problem.model.spaces.comm
+    grows = (model.state_equation.operator.reaction < 0).any() | (
+        model.boundary.exchange() < 0
+    ).any()
+    if not global_any(comm, grows) or global_any(comm, model.floating):
+        return []
+    heat = spaces.share_out(spaces.volumes) * ~model.state_equation.fixed
+    try:
+        response = problem.extend(problem.solver.solve(heat[problem.free], _ACCURACY))
+    except LinearSolveError:
+        return ["The state is on the edge of stability: its linearised equation is singular."]
+    if global_min(comm, response) >= -_DIP * max_norm(comm, response):
+        return []
+    return [
+        f"The state is unstable, most at {spaces.name_greatest(-response, spaces.nodes.x)}. Under "
+        "this control a real system would run away or settle in another state, unless feedback "
+        "held it."
+    ]

@@ -1,0 +1,34 @@
+"""The symbol by which UFL data depend on the state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from wgocp.meshes.domain import Domain, as_domain
+
+
+class State(ufl.Coefficient):
+    """The state y, as a symbol in the UFL of a source, a diffusion or a boundary flux.
+
+    Example:
+        Radiation is `Neumann("skin", -4.5e-8 * (State(mesh)**4 - 293**4))`.
+    """
+
+    def __init__(self, mesh: Mesh | Domain) -> None:
+        mesh = as_domain(mesh).mesh
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), 2)
+        super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+
+def symbols_in[T: ufl.Coefficient](data: Any, kind: type[T]) -> list[T]:
+    """Return the symbols of one kind in a value, or in a list or table of values."""
+    if isinstance(data, Expr):
+        return [each for each in extract_coefficients(data) if isinstance(each, kind)]
+    parts = data.values() if isinstance(data, Mapping) else data
+    is_nested = isinstance(data, Mapping | list | tuple)
+    return [each for part in parts for each in symbols_in(part, kind)] if is_nested else []
