@@ -59,7 +59,7 @@ check-wheel:
 benchmark:
 	@$(RUN) bench python benchmarks/accuracy.py
 	@$(RUN) bench python benchmarks/run.py
-	@$(RUN) bench python benchmarks/boundary.py
+	@$(RUN) bench python benchmarks/ipopt.py
 	@$(RUN) bench python benchmarks/kernels.py
 	@$(RUN) bench python benchmarks/ranks.py
 

@@ -109,11 +109,27 @@ _HEATERS = [wgocp.Control(region=disc, uniform=True, lower=0, upper=400) for dis
 _WALL = wgocp.Control(flux=lambda x: x[0] == 0, lower=0, upper=20)
 _TRAPEZIUM = [[0, 0], [1, 0], [1, 0.8], [0, 1]]
 
+
+def semilinear(n: int, linearised: bool = False) -> wgocp.ControlProblem:
+    """Maurer and Mittelmann's Distributed 1, −Δy − y + y³ = u, or its linearisation at zero."""
+    y = wgocp.State(mesh := square(n))
+    return wgocp.ControlProblem(
+        mesh,
+        beta=1e-3,
+        equation=wgocp.ConvectionDiffusion(reaction=-1, source=0 if linearised else -(y**3)),
+        tracking=wgocp.Tracking("all", lambda x: 1 + 2 * (x[:2] * (x[:2] - 1)).sum(axis=0)),
+        bounds=wgocp.Bounds(upper=0.185),
+        control_bounds=wgocp.Bounds(1.5, 4.5),
+    )
+
+
 CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
     "wide": lambda n: wide(square(n)),
     "paper": lambda n: paper_example.problem(n, force=0),
     "cube": lambda n: wide(cube(n), beta=1e-3),
     "smooth": smooth,
+    "semilinear": semilinear,
+    "linearised": lambda n: semilinear(n, linearised=True),
     "points": lambda n: wide(square(n), sensors(100_000, 1e-5)),
     "polyline": lambda n: wide(square(n), spiral(10_000)),
     "DOLFINx mesh": lambda n: wide(

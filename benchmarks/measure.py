@@ -82,6 +82,7 @@ def run(case: str, n: int, solver: str) -> dict[str, Any]:
         "method": solution.method,
         "cost": solution.cost,
         "outer": solution.outer_iterations,
+        "newton": solution.newton_steps,
         "linear": solution.linear_iterations,
         "unknowns": solution.unknowns,
         "without_mesh": solution.seconds,

@@ -168,6 +168,15 @@ def variants() -> Rows:
         yield case, run.method, run.seconds, run.seconds / measure("wide", 256).seconds
 
 
+def nonlinear() -> Rows:
+    """Distributed 1 against its linearised problem, on one rank."""
+    yield "n", "Seconds", "Linearised", "Ratio", "Newton steps", "Outer steps", "Linearised"
+    for n in (64, 128, 256):
+        run, linear = measure("semilinear", n), measure("linearised", n)
+        seconds = run.seconds, linear.seconds, run.seconds / linear.seconds
+        yield n, *seconds, run.newton, run.outer, linear.outer
+
+
 def again() -> Rows:
     """Further solves by one `Solver` on one rank, as multiples of its first."""
     yield "Change", "Times the first solve", "CG steps"
@@ -264,7 +273,7 @@ PARTS = {
     for part in (
         *(peers, check, degrees, conforming, poisson, controls),
         *(scaling, variants, again, heaters, meshes, irregular, iterations, rounding),
-        *(command, quick),
+        *(nonlinear, command, quick),
     )
 }
 

@@ -1,4 +1,4 @@
-"""Maurer and Mittelmann's semilinear problems, with the limits of second-order finite differences."""
+"""Maurer and Mittelmann's semilinear problems, with the limits of finite differences."""
 
 import numpy as np
 import ufl
@@ -39,6 +39,10 @@ def problem(name, mesh):
     else:
         data["control_bounds"] = Bounds(*limits)
         data["boundary"] = [Robin("all", 1)] if number in "45" else []
-        source, target = (y - y**3, lambda x: 1 + bowl(x)) if number in "12" else (ufl.exp(y), waves)
+        source, target = (
+            (y - y**3, lambda x: 1 + bowl(x)) if number in "12" else (ufl.exp(y), waves)
+        )
     equation = wgocp.ConvectionDiffusion(source=source)
-    return wgocp.ControlProblem(mesh, tracking=wgocp.Tracking("all", target), equation=equation, **data)
+    return wgocp.ControlProblem(
+        mesh, tracking=wgocp.Tracking("all", target), equation=equation, **data
+    )

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 from wgocp.core.errors import InputError
-from wgocp.io.problem_file.formula import MAX_DEPTH, MAX_LENGTH, parse_condition, parse_formula
+from wgocp.io.problem_file.formula import (
+    _FUNCTIONS,
+    MAX_DEPTH,
+    MAX_LENGTH,
+    parse_condition,
+    parse_formula,
+)
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
 
@@ -153,3 +159,12 @@ def test_random_text_gives_a_value_or_an_input_error():
         accepted += 1
         assert isinstance(result, float) or result(X).shape == (4,)
     assert accepted > 200
+
+
+@pytest.mark.parametrize("name", sorted(set(_FUNCTIONS) - {"where"}))
+def test_each_function_has_the_value_that_python_gives(name):
+    others = {"abs": abs, "ln": math.log, "max": max, "min": min, "sign": lambda _: 1}
+    expected = others.get(name) or getattr(math, name.replace("arc", "a"))
+    arguments = [1.5 if "cosh" in name else 0.5]
+    arguments += [2.0] * (name.endswith("tan2") or name in ("hypot", "max", "min", "pow"))
+    assert parse_formula(f"{name}{tuple(arguments)}") == pytest.approx(expected(*arguments))

@@ -10,7 +10,7 @@ from wgocp.core.lifetime import collect_garbage
 from wgocp.estimates.estimate import Estimate, estimate
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
-from wgocp.methods.nonlinear.iteration import NewtonIteration
+from wgocp.methods.nonlinear.steady import NonlinearDiscretization
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.problem.changes import Changes
@@ -50,18 +50,18 @@ class Assembly:
         if self.model.controls.is_priced:  # Or else a small energy says little of the control.
             tolerance = max(options.tolerance, min(goal**2 / 4, _LOOSEST))
             options = replace(options, tolerance=tolerance)
-        self._discretization: Discretization | NewtonIteration
+        self._discretization: Discretization | NonlinearDiscretization
         if self.model.nonlinearity is None:
             self._discretization = method.discretize(self.model, options)
         else:
-            self._discretization = NewtonIteration(method, self.model, options)
-        self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
+            self._discretization = NonlinearDiscretization(method, self.model, options)
+        self.warnings = self._diagnose()
 
     def update(self, changes: Changes) -> list[str]:
         """Take new targets and bounds, and return the `warnings` that they add."""
         self.model.update(changes)
         before = self.warnings
-        self.warnings = (*self.model.diagnose(), *self._discretization.warnings)
+        self.warnings = self._diagnose()
         return [warning for warning in self.warnings if warning not in before]
 
     def solve(self, beta: float | None, start: Start | None, show: bool, last: bool) -> Outcome:
@@ -81,3 +81,8 @@ class Assembly:
             result = replace(result, failure=result.failure or "the result is not finite")
         errors = estimate(model, result, beta) if result.failure is None else None
         return Outcome(model, result, errors, tuple(progress.history), self.warnings)
+
+    def _diagnose(self) -> tuple[str, ...]:
+        """Return the warnings. Those of a nonlinear equation depend on its solution, and wait."""
+        found = (*self.model.diagnose(), *self._discretization.warnings)
+        return found if self.model.nonlinearity is None else ()

@@ -14,6 +14,10 @@ from wgocp.core.parallel import one_thread, require_same
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
 from wgocp.geometry.evaluate import evaluate_at_points
+from wgocp.methods.nonlinear.first_guess import linearize_at_first_guess
+from wgocp.methods.nonlinear.simulation import settle
+from wgocp.methods.nonlinear.stability import instability
+from wgocp.methods.nonlinear.steady import SteadyEquation
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.preconditioners.direct import require_mumps
@@ -62,6 +66,7 @@ def simulate(
 
     Raises:
         InputError: If a setting is missing or not valid, or the state is not determined by them.
+        ConvergenceError: If Newton's method finds no solution of a nonlinear equation.
 
     Warns:
         UserWarning: If a setting passes its bounds or its budget.
@@ -79,8 +84,8 @@ def simulate(
         numbers = [controls[name] for name in names if not callable(controls[name])]
         u = model.controls.project(controls)
         require_same(comm, "Each setting that is a number", *numbers)
-        simulation = _simulate(model, u)
-    for message in model.diagnose():
+        simulation, doubts = _simulate(model, u)
+    for message in doubts:
         warn(message)
     for message in _passed_limits(model, u):
         warn(message, UserWarning)
@@ -95,14 +100,28 @@ def _fitting(controls: Mapping[str, Value]) -> int:
     return 2 if highest == 0 else 3 if highest < 3 else 4
 
 
-def _simulate(model: Model, u: Array) -> Simulation:
-    spaces = model.spaces
+def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
+    """Return the simulation, and the warnings on it."""
+    spaces, doubts = model.spaces, []
+    if model.nonlinearity is None:
+        y = _state(ConformingProblem(model, "state_", factored=spaces.dim == 2), u)
+    else:
+        linearize_at_first_guess(model)
+        equation = SteadyEquation(model)
+        y = settle(equation, lambda: _state(equation.conforming, u))
+        doubts = instability(equation.conforming)
+    state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
+    state, overshoot = spaces.ghosted.to_user_mesh(state), model.overshoot(y)
+    return Simulation(state, sum(costs.values()), costs, overshoot), [*model.diagnose(), *doubts]
+
+
+def _state(problem: ConformingProblem, u: Array) -> Array:
+    model, spaces = problem.model, problem.model.spaces
     if where := spaces.name_one(spaces.midpoints[model.floating]):
         raise InputError(
             f"The controls do not determine the state: the part at {where} has only Neumann "
             "conditions and no reaction, so any constant may be added. Give it a Robin condition."
         )
-    problem = ConformingProblem(model, "state_", factored=spaces.dim == 2)
     free = np.zeros(problem.free.sum())
     try:
         for _ in range(2):
@@ -114,10 +133,7 @@ def _simulate(model: Model, u: Array) -> Simulation:
     unsettled = max_norm(spaces.comm, change) > _RESONANT * max_norm(spaces.comm, free)
     if unsettled or global_any(spaces.comm, ~np.isfinite(free)):
         raise InputError("The state equation cannot be solved: it is singular, or nearly so.")
-    y = problem.extend(free) + model.boundary.values[: spaces.owned]
-    state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
-    overshoot = model.overshoot(y)
-    return Simulation(spaces.ghosted.to_user_mesh(state), sum(costs.values()), costs, overshoot)
+    return problem.extend(free) + model.boundary.values[: spaces.owned]
 
 
 def _passed_limits(model: Model, u: Array) -> list[str]:

@@ -68,8 +68,8 @@ class Solution:
         accuracy: The one that was asked for, if any.
         accuracy_reached: Then whether the estimates meet it.
         levels: Then the `unknowns`, `estimated_error` and `seconds` so far of each mesh.
-        newton_steps: The number of linearised problems that were solved on the last mesh. It is zero
-            for a linear equation. With any other, the minimum is local.
+        newton_steps: The number of linearised problems that were solved on the last mesh. It is
+            zero for a linear equation. With any other, the minimum is local.
     """
 
     problem: Problem

@@ -132,7 +132,8 @@ class Adaptivity:
         model, guess = assembly.model, None
         if start is not None:
             guess = Start(interpolate_state(model.spaces, start))
-        if isinstance(method, StateAdjoint):  # Active set steps do well on a coarse mesh.
+        # Active set steps do well on a coarse mesh. Newton's method would start from their zeros.
+        if isinstance(method, StateAdjoint) and model.nonlinearity is None:
             state = np.zeros(model.spaces.owned) if guess is None else guess.state
             lower, upper = model.state_bounds
             contact = ((state >= upper).astype(np.int8) - (state <= lower)) * (guess is not None)

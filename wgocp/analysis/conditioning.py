@@ -167,7 +167,9 @@ class _FreeSystem:
                 allowed = " or ".join(kind.__name__.removesuffix("Type") for kind in kinds)
                 raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
         method = method or WeakGalerkin()
-        reduced = method.reduce(model := method.model(problem))
+        if (model := method.model(problem)).nonlinearity is not None:
+            raise InputError("A nonlinear equation has no one matrix. Give a linearised one.")
+        reduced = method.reduce(model)
         model.diagnose()
         self.comm, program = model.spaces.comm, reduced.program(model.beta)
         collect_garbage(self.comm)  # That of earlier calls too.

@@ -19,6 +19,10 @@ def report(summary: dict[str, Any], controls: Mapping[str, Control], folder: Pat
     ]
     lines = [
         ("Converged", "yes" if summary["converged"] else "NO"),
+        (
+            "Minimum",
+            f"local, after {steps} Newton steps" if (steps := summary["newton_steps"]) else "",
+        ),
         ("Method", summary["method"]),
         ("Degree", str(summary["degree"])),
         ("Estimated error", _errors(summary["estimated_error"])),

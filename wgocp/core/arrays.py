@@ -50,3 +50,8 @@ def global_range(comm: MPI.Comm, values: npt.NDArray) -> float:
 def offset(comm: MPI.Comm, count: int) -> int:
     """Return the sum of a count over the ranks before this one."""
     return MPI.Intracomm(comm).scan(count) - count
+
+
+def ratio(error: float, size: float) -> float:
+    """Return a relative error, which is zero if both are. Not collective."""
+    return error / size if size else (np.inf if error else 0.0)

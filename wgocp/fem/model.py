@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min, global_sum
+from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min
 from wgocp.core.errors import InfeasibleError, InputError
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.fem.boundary import Boundary
@@ -64,8 +64,8 @@ class Model:
         state_equation: Its conforming form.
         beta: The problem's β if that is a number, or else one.
         extra_cost: The user's functional of the state and the control, if there is one.
-        nonlinearity: The terms of the equation that are not linear, if it has any. The operator, the
-            source and the boundary then stand for it near a state: see `linearize`.
+        nonlinearity: The terms of the equation that are not linear, if it has any. The operator,
+            the source and the boundary then stand for it near the state that `linearize` names.
         curvature: Then their share in the Hessian of the Lagrangian, as a term of the cost.
     """
 
@@ -107,7 +107,6 @@ class Model:
             self._set_equation(self._operators, self._source)
         else:
             self.nonlinearity = Nonlinearity(spaces, split, self.boundary.state_fluxes, base)
-            self.linearize_at_first_guess()
         self.extra_cost = None
         if problem.extra_cost is not None:
             self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
@@ -162,16 +161,6 @@ class Model:
             self.curvature = Quadratic(spaces.comm, matrix, y)
         for name in ("is_regular", "floating", "undetermined"):
             vars(self).pop(name, None)
-
-    def linearize_at_first_guess(self) -> None:
-        """Linearise at the first of some constant states at which the equation is valid."""
-        failure = None
-        for level in self._likely_levels():
-            try:
-                return self.linearize(np.full(self.spaces.owned, level))
-            except InputError as error:
-                failure = failure or f"{str(error).rstrip('.')}, for the state {level:g}."
-        raise InputError(failure)
 
     @property
     def point_data(self) -> dict[str, Array]:
@@ -279,7 +268,9 @@ class Model:
             InputError: If the state is not unique.
         """
         sampled = self.state_equation.operator
-        unresolved = unresolved_coefficients(self.spaces, self.operator, sampled)
+        unresolved = unresolved_coefficients(
+            self.spaces, self.operator, sampled, self.nonlinearity is not None
+        )
         of_data = self.spaces.data_warnings.values()
         return [*self._mesh_warnings, *unresolved, *of_data, *self._uniqueness()]
 
@@ -290,22 +281,6 @@ class Model:
         self.operator = operators[0]
         self.state_equation = StateEquation(self.spaces, self.boundary, operators[1], source)
         self.source = project(self.spaces, held_values(self.spaces, source))
-
-    def _likely_levels(self) -> list[float]:
-        """Return the constants that suit the targets and the Dirichlet values, and then 1 and 0."""
-        comm, ones, levels = self.spaces.comm, np.ones(self.spaces.owned), []
-        terms = [term for each in self.tracked.values() for term in each.terms]
-        at_zero, at_one = (
-            sum(global_sum(comm, term.evaluate(y)[1]) for term in terms) for y in (0 * ones, ones)
-        )
-        if at_one > at_zero:
-            levels.append(at_zero / (at_zero - at_one))
-        given = np.equal(*self.state_bounds) & self.boundary.fixed[: len(ones)]
-        if count := global_sum(comm, given):
-            levels.append(global_sum(comm, self.state_bounds[0][given]) / count)
-        lower, upper = np.array(self.state_bounds)[:, ~given]
-        room = global_min(comm, lower), global_max(comm, upper)
-        return [float(min(max(level, room[0]), room[1])) for level in levels] + [1.0, 0.0]
 
     @cached_property
     def _tracking_hessians(self) -> list[tuple[Term, PETSc.Mat]]:

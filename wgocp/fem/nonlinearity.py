@@ -1,4 +1,4 @@
-"""The terms of a state equation that are not linear, with the derivatives that Newton's method needs.
+"""The terms of a state equation that are not linear, with their first and second derivatives.
 
 In the weak form they are
 
@@ -48,7 +48,7 @@ class Nonlinearity:
     ) -> None:
         """Take F and g, and each h with its measure, as expressions in `base`."""
         self._spaces, self.base = spaces, base
-        self._other, self._adjoint = fem.Function(spaces.V), fem.Function(spaces.V)
+        self._other, self._step, self._adjoint = (fem.Function(spaces.V) for _ in range(3))
         # The rule is that at whose points the linearised coefficients are held.
         points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
         rule = {"quadrature_points": points, "quadrature_weights": weights}
@@ -86,6 +86,7 @@ class Nonlinearity:
     def remainder(self, y: Array) -> Array:
         """Return n(y) − n(base) − n′(base)(y − base), which the linearised equation leaves out."""
         assign(self._other, y)
+        self._step.x.array[:] = self._other.x.array - self.base.x.array
         return self._spaces.assemble_vector(self._remainder)
 
     def adjoint_remainder(self, y: Array, p: Array) -> Array:
@@ -130,7 +131,7 @@ class Nonlinearity:
     @cached_property
     def _remainder(self) -> fem.Form:
         form = self._form(ufl.TestFunction(self._spaces.V))
-        linear = self._derivative(form, self._other - self.base)
+        linear = self._derivative(form, self._step)
         return compile_form(self._change(form) - linear, self._spaces.comm)
 
     @cached_property

@@ -100,7 +100,7 @@ class Operator(NamedTuple):
 
 
 def with_offset(equation: Equation, offset: Expr | None) -> Equation:
-    """Return an equation whose flux has an offset, for forms in a function and no trial function."""
+    """Return an equation whose flux has an offset, for forms that hold no trial function."""
     if offset is None:
         return equation
     return Equation(lambda y: equation.flux(y) + offset, equation.lower_order)

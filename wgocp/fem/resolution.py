@@ -8,13 +8,16 @@ from wgocp.fem.spaces import Spaces
 _NOTABLE_MISFIT = 0.1  # A diffusion that strays this far from its fit in a cell jumps there.
 
 
-def unresolved_coefficients(spaces: Spaces, fit: Operator, sampled: Operator) -> list[str]:
+def unresolved_coefficients(
+    spaces: Spaces, fit: Operator, sampled: Operator, linearised: bool
+) -> list[str]:
     """Return a warning for each coefficient that varies or acts within a cell. Collective.
 
     Args:
         spaces: The spaces.
         fit: The coefficients as a polynomial in each cell.
         sampled: The same at other points.
+        linearised: Whether they stand for a nonlinear equation.
     """
     owned, found = slice(spaces.owned_cells), []
     midpoints, sizes = spaces.midpoints[owned], spaces.sizes[owned]
@@ -34,7 +37,13 @@ def unresolved_coefficients(spaces: Spaces, fit: Operator, sampled: Operator) ->
     speed = sum(np.linalg.norm(v[owned, -1], axis=1) for v in (fit.convection, fit.drift))
     decay = abs(fit.reaction[owned, -1])
     diffusion = fit.principal_diffusions()[owned, 0]
-    for name, rival in [("convection", speed * sizes), ("reaction", decay * sizes**2)]:
+    names = ["convection", "reaction"]
+    if linearised:
+        names = [
+            "convection, or the flux's change with y,",
+            "reaction, or the source's change with y,",
+        ]
+    for name, rival in zip(names, (speed * sizes, decay * sizes**2), strict=True):
         if where := spaces.name_one(midpoints[rival > diffusion]):
             found.append(
                 f"The {name} outweighs the diffusion across a cell, as at {where}. Layers of the "

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from wgocp.core.arrays import Array, dot, global_range, max_norm
+from wgocp.core.arrays import Array, dot, global_range, max_norm, ratio
 from wgocp.core.errors import LinearSolveError, percent
 from wgocp.core.matrices import multiply
 from wgocp.fem.spaces import assign
@@ -112,23 +112,20 @@ class Check:
         cost_size = sum(map(abs, result.costs.values())) + least_cost + _ROUNDING * self._energy(y)
         unseen = self._cost_between_vertices(result)
 
-        overstated = 1 + _ratio(self._energy(effect), abs(gain))  # By a Rayleigh quotient.
+        overstated = 1 + ratio(self._energy(effect), abs(gain))  # By a Rayleigh quotient.
 
         def miss(above_dual: float) -> float:
             return max(abs(cost - dual), abs(cost - dual - above_dual - unseen))
 
         # H spreads an r that is small in L² but not at a tracked point, so take its greatest value.
         e, above_dual = r, self._energy(r)
-        if (
-            max(_ratio(2 * max_norm(comm, r), size), _ratio(miss(above_dual), cost_size))
-            > TOLERANCE
-        ):
+        if max(ratio(2 * max_norm(comm, r), size), ratio(miss(above_dual), cost_size)) > TOLERANCE:
             e, above_dual = weigh(r)
             error = np.maximum(abs(e), abs(drift))
         else:
             error = abs(drift) + abs(effect) / overstated
-        state = _ratio(self._spaces.root_mean_square(e), size)
-        share = _ratio(miss(above_dual), cost_size)
+        state = ratio(self._spaces.root_mean_square(e), size)
+        share = ratio(miss(above_dual), cost_size)
         of_optimum = [
             Finding(state, f"Its state may differ from the optimal one by {percent(state)}", e),
             Finding(share, f"Its cost may be off by {percent(share)}, as its state errs", e),
@@ -141,17 +138,17 @@ class Check:
         """Return the ways in which the true state of the control differs from what was reported."""
         comm, true_state = self._comm, y - drift
         excess = true_state - np.clip(true_state, *self._model.state_bounds)
-        share = _ratio(self._spaces.root_mean_square(drift), size)
+        share = ratio(self._spaces.root_mean_square(drift), size)
         local, beyond = max_norm(comm, drift), max_norm(comm, excess)
         gives = "Its control gives a state that"
         return [
             Finding(share, f"{gives} differs from its own by {percent(share)} in L²", drift),
             Finding(
-                _ratio(local, LOCAL_TOLERANCE / TOLERANCE * peak),
+                ratio(local, LOCAL_TOLERANCE / TOLERANCE * peak),
                 f"{gives} differs from its own by {local:.3g}",
                 drift,
             ),
-            Finding(_ratio(beyond, peak), f"{gives} passes a bound by {beyond:.3g}", excess),
+            Finding(ratio(beyond, peak), f"{gives} passes a bound by {beyond:.3g}", excess),
         ]
 
     def _require_feasible(self, result: Result) -> None:
@@ -191,7 +188,3 @@ class Check:
     def _energy(self, v: Array) -> float:
         """Return ½ vᵀH v."""
         return sum(dot(self._comm, v, multiply(h, v)) for h in self._model.hessians_in_state()) / 2
-
-
-def _ratio(error: float, size: float) -> float:
-    return error / size if size else (np.inf if error else 0.0)

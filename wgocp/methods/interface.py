@@ -30,12 +30,14 @@ class Start(NamedTuple):
         control: The unknowns of the controls, if they are known too.
         contact: With them, the side of the bound at each node.
         error: With them, the relative error of the control.
+        multipliers: With `contact`, those of the state's bounds and then the controls', if known.
     """
 
     state: Array
     control: Array | None = None
     contact: ActiveSet | None = None
     error: float = 1.0
+    multipliers: Array | None = None
 
 
 class Nonconformity(NamedTuple):
@@ -74,7 +76,7 @@ class Result:
         nonconformity: What a check has found, unless the method is conforming.
         inaccuracy: If a check found it off, a sentence on how far and where.
         warnings: Reasons to doubt its accuracy.
-        newton_steps: The number of linearised problems that led to it, if the equation is not linear.
+        newton_steps: The number of linearised problems that led to it, if it is nonlinear.
     """
 
     method: str

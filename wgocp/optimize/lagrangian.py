@@ -31,7 +31,11 @@ _CONFIRMATIONS = 3  # That verdict must stand for so many updates in a row.
 
 
 def lagrangian_steps(
-    point: Iterate, system: LinearSystem, tolerance: float, try_full_steps: bool = True
+    point: Iterate,
+    system: LinearSystem,
+    tolerance: float,
+    try_full_steps: bool = True,
+    multipliers: Array | None = None,
 ) -> Iterator[Step]:
     """Move `point` toward the solution for as long as steps are drawn. Collective.
 
@@ -44,6 +48,7 @@ def lagrangian_steps(
         system: The solver for the steps.
         tolerance: A step reports a residual within this only after it has been confirmed.
         try_full_steps: Whether the guess of the active set may be good.
+        multipliers: Those of a nearby programme, whose solution the iterate is.
 
     Raises:
         InfeasibleError: If the bounds cannot all hold.
@@ -51,6 +56,13 @@ def lagrangian_steps(
     program = point.program
     newton = NewtonSystem(program, system)
     point.move_to(np.where(program.fixed, program.upper[program.unknowns], point.x))
+    if multipliers is not None:
+        guess, active_set = point.x, program.active_set_of(multipliers)
+        point.multipliers, point.active_set = multipliers, active_set
+        yield from _while_gaining(_newton_steps(point, newton, tolerance, line_search=True))
+        point.move_to(guess)
+        point.active_set = active_set
+        point.refresh()
     point.multipliers = np.zeros(len(point.active_set))
     error = _GUESS_ERROR if (is_entangled := try_full_steps and _is_entangled(point)) else 1.0
     if try_full_steps and not is_entangled:

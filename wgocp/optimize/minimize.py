@@ -75,6 +75,7 @@ def minimize(
     cost_unit: float,
     progress: Observer,
     start: Literal["none", "doubtful", "close"] = "none",
+    multipliers: Array | None = None,
 ) -> Outcome:
     """Solve a programme. Collective.
 
@@ -85,6 +86,7 @@ def minimize(
         cost_unit: The factor that turns the objective into the cost that is reported.
         progress: Is told of the first guess, and of each step on the finest level.
         start: What x is worth as a guess of the solution.
+        multipliers: Those of a close one, if the programme has rows and they are known.
 
     Raises:
         InfeasibleError: If the bounds cannot all hold.
@@ -121,7 +123,7 @@ def minimize(
             if start == "none" or is_poor:
                 point = _first_guess(point, prefix, progress)
             if kind == "python":
-                steps = map(in_units, _steps(point, system, tolerance, prefix))
+                steps = map(in_units, _steps(point, system, tolerance, prefix, multipliers))
                 residual = run_steps(tao, steps, point.x, progress.step)
             else:
                 residual = run_tao_builtin(tao, point, system, lambda s: progress.step(in_units(s)))
@@ -130,9 +132,11 @@ def minimize(
             return Outcome(point, float("inf"), str(error))
 
 
-def _steps(point: Iterate, system: LinearSystem, tolerance: float, prefix: str) -> Iterator[Step]:
+def _steps(
+    point: Iterate, system: LinearSystem, tolerance: float, prefix: str, multipliers: Array | None
+) -> Iterator[Step]:
     if point.program.constraint_matrix is not None:
-        return lagrangian_steps(point, system, tolerance)
+        return lagrangian_steps(point, system, tolerance, multipliers=multipliers)
     return active_set_steps(
         point, system, tolerance, lambda patch: _solve_inexactly(patch, f"{prefix}patch_")
     )

@@ -11,7 +11,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -46,6 +46,7 @@ def _or(a: _Array, b: _Array) -> _Array:
 
 
 _AXES = ("x", "y", "z")
+_ELSEWHERE = {"state": "only a source, a diffusion and a neumann value may hold the state."}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _PLAIN = "sin cos tan sinh cosh tanh exp log log2 log10 sqrt cbrt abs sign floor ceil hypot"
 _INVERSE = "sin cos tan tan2 sinh cosh tanh"
@@ -72,11 +73,16 @@ class Formula:
 
     text: str
 
+    @property
+    def tree(self) -> ast.expr:
+        """Its structure."""
+        return _parse(self.text)
+
     def __call__(self, x: npt.NDArray) -> npt.NDArray:
         """Return the values, with NaN wherever the formula is undefined."""
         x = np.asarray(x, dtype=np.float64)
         with np.errstate(all="ignore"):
-            values = _evaluate(_parse(self.text), _CONSTANTS | dict(zip(_AXES, x, strict=False)))
+            values = _evaluate(self.tree, _CONSTANTS | dict(zip(_AXES, x, strict=False)))
         return np.full(x.shape[1:], values)
 
 
@@ -92,23 +98,35 @@ class Condition(Formula):
         return values != 0
 
 
-def parse_formula(text: str, dim: int = 3) -> float | Formula:
-    """Check a formula in `dim` coordinates, and return it as a number if it uses none of them."""
+def parse_formula(text: str, dim: int = 3, variables: Collection[str] = ()) -> float | Formula:
+    """Check a formula in `dim` coordinates and some other variables. One in none is a number."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
     try:
-        tree = _parse(text)
-        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        used = names_in(tree := _parse(text))
         if dim < 3 and "z" in used:
             raise InputError("it uses z, but the mesh is two-dimensional.")
-        value = Formula(text)(np.zeros((3, 1))).item()  # This visits and checks every node.
-        if not used.isdisjoint(_AXES):
+        for name in sorted(used & _ELSEWHERE.keys() - set(variables)):
+            raise InputError(_ELSEWHERE[name])
+        value = value_of(tree, (*_AXES, *variables))  # This visits and checks every node.
+        if not used.isdisjoint((*_AXES, *variables)):
             return Formula(text)
         if math.isnan(value):
             raise InputError("its value is undefined.")
     except InputError as error:
         raise InputError(f"Cannot use the formula {quote(text)}: {error}") from None
     return value
+
+
+def names_in(node: ast.expr) -> set[str]:
+    """Return the names that a part of a formula uses."""
+    return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+
+
+def value_of(node: ast.expr, zeros: Collection[str] = ()) -> float:
+    """Return the value of a part of a formula, where some variables are zero."""
+    with np.errstate(all="ignore"):
+        return float(_evaluate(node, _CONSTANTS | dict.fromkeys(zeros, 0.0)))
 
 
 def parse_condition(text: str, dim: int = 3) -> Condition:
@@ -181,7 +199,7 @@ def _call(name: str, arguments: list[_Array]) -> _Array:
     function = _FUNCTIONS[name]
     if name in ("min", "max") and len(arguments) > 2:
         return reduce(function, arguments)
-    needed = function.nin if isinstance(function, np.ufunc) else 3
+    needed = 3 if name == "where" else getattr(function, "nin", 1)
     if len(arguments) != needed:
         raise InputError(f"{name} takes {needed} argument{'s' * (needed > 1)}.")
     return function(*arguments)

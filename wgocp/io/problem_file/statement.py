@@ -14,13 +14,15 @@ from wgocp.core.parallel import on_root
 from wgocp.io.measurements import read_value
 from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.entry import Entry
-from wgocp.io.problem_file.formula import parse_condition, parse_formula
+from wgocp.io.problem_file.formula import Formula, names_in, parse_condition, parse_formula
+from wgocp.io.problem_file.symbolic import as_ufl
 from wgocp.meshes.domain import Domain
 from wgocp.problem.controls import KINDS, Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
+from wgocp.problem.symbols import State, symbols_in
 
 _SETS = ("points", "polyline", "circle", "curve", "surface", "region")
 
@@ -64,7 +66,7 @@ class Statement:
             file["beta"].expected("a number above zero, unless the control has finite bounds")
         return terms | {"controls": controls}
 
-    def _value(self, entry: Entry, *, finite: bool = True) -> Value:
+    def _value(self, entry: Entry, *, finite: bool = True, of_state: bool = False) -> Value:
         if isinstance(entry.data, dict):
             file = entry.table(("file",), required=("file",))["file"]
             if (path := file.path()) not in self.values:
@@ -73,15 +75,13 @@ class Statement:
             return self.values[path]
         if isinstance(entry.data, str):
             with entry.blamed():
-                value = parse_formula(entry.data, self.dim or 3)
+                value = parse_formula(entry.data, self.dim or 3, ["state"] * of_state)
+                if callable(value) and "state" in names_in(value.tree) and self.domain is not None:
+                    return as_ufl(value, self.domain.mesh)
             return value if callable(value) else entry.holding(value).number(finite=finite)
         if type(entry.data) not in (int, float):
             entry.expected("a number, or a formula in quotation marks, or { file = ... }")
         return entry.number(finite=finite)
-
-    def _positive(self, entry: Entry) -> Value:
-        value = self._value(entry)
-        return value if callable(value) else entry.holding(value).positive()
 
     def _beta(self, entry: Entry) -> Value:
         value = self._value(entry)
@@ -194,7 +194,7 @@ class Statement:
             "diffusion": self._diffusion,
             "convection": self._vector,
             "reaction": self._value,
-            "source": self._value,
+            "source": partial(self._value, of_state=True),
         }
         keys = entry.table(readers)
         return ConvectionDiffusion(**{key: self._by_group(keys[key], readers[key]) for key in keys})
@@ -213,23 +213,31 @@ class Statement:
             entry.expected("one value for each physical group")
         return values
 
-    def _vector(self, entry: Entry) -> list[Value]:
-        return [self._value(item) for item in entry.per_axis("values", self.dim)]
+    def _vector(self, entry: Entry, of_state: bool = False) -> list[Value]:
+        return [self._value(item, of_state=of_state) for item in entry.per_axis("values", self.dim)]
 
     def _diffusion(self, entry: Entry) -> Any:
         if not isinstance(entry.data, list):
-            return self._positive(entry)
-        return [self._vector(row) for row in entry.per_axis("rows", self.dim)]
+            value = self._value(entry, of_state=True)
+            return value if callable(value) else entry.holding(value).positive()
+        rows = [self._vector(row, of_state=True) for row in entry.per_axis("rows", self.dim)]
+        if self.domain is None or not symbols_in(rows, State):
+            return rows
+        with entry.blamed():
+            mesh = self.domain.mesh
+            return [[as_ufl(v, mesh) if isinstance(v, Formula) else v for v in row] for row in rows]
 
     def _boundary(self, entry: Entry) -> Dirichlet | Neumann | Robin:
         keys = entry.table(("on", "dirichlet", "neumann", "robin"), required=("on",))
         if "robin" not in keys or "dirichlet" in keys:
             kind = entry.one_of(("dirichlet", "neumann", "robin"))
             condition = Dirichlet if kind == "dirichlet" else Neumann
-            return condition(self._part(keys["on"]), self._value(keys[kind]))
+            return condition(
+                self._part(keys["on"]), self._value(keys[kind], of_state=kind == "neumann")
+            )
         given = keys["robin"].table(("transfer", "ambient"), required=("transfer",))
         given |= {"flux": keys["neumann"]} if "neumann" in keys else {}
-        values = {key: self._value(each) for key, each in given.items()}
+        values = {key: self._value(each, of_state=key == "flux") for key, each in given.items()}
         if not callable(values["transfer"]) and values["transfer"] < 0:
             given["transfer"].fail("A transfer coefficient cannot be negative.")
         return Robin(self._part(keys["on"]), **values)

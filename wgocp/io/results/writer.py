@@ -18,7 +18,8 @@ from wgocp.solution import Solution
 _FIGURES = (
     *("method", "degree", "converged", "cost", "costs", "estimated_error"),
     *("accuracy", "accuracy_reached", "unknowns", "active", "active_controls"),
-    *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "seconds", "warnings"),
+    *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "newton_steps"),
+    *("seconds", "warnings"),
 )
 
 

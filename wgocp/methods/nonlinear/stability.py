@@ -11,8 +11,8 @@ _DIP = 1e-3  # Of its peak: so far below zero, a response is negative by the equ
 def instability(problem: ConformingProblem) -> list[str]:
     """Return a warning if the state at which a problem is linearised is unstable. Collective.
 
-    By the maximum principle, it is stable exactly if more heat everywhere raises it everywhere. Only
-    a source or a boundary flux that grows with the state can prevent that.
+    By the maximum principle, it is stable exactly if more heat everywhere raises it everywhere.
+    Only a source or a boundary flux that grows with the state can prevent that.
     """
     model, spaces, comm = problem.model, problem.model.spaces, problem.model.spaces.comm
     grows = (model.state_equation.operator.reaction < 0).any() | (

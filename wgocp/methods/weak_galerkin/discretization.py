@@ -81,11 +81,17 @@ class ReducedDiscretization:
         start = start or self._near(program, beta)
         x = np.zeros(model.spaces.owned) if start is None else start.state
         worth: Literal["none", "doubtful", "close"] = "none" if start is None else "doubtful"
-        if start is not None and start.contact is not None and model.control_bounds is None:
-            on_bounds = program.bounds_at(start.contact, x)
-            x, worth = np.where(np.isfinite(on_bounds), on_bounds, x), "close"
+        forces = None
+        if start is not None and start.contact is not None:
+            if model.control_bounds is None:
+                on_bounds = program.bounds_at(start.contact, x)
+                x, worth = np.where(np.isfinite(on_bounds), on_bounds, x), "close"
+            elif start.multipliers is not None:
+                forces, worth = -start.multipliers / beta, "close"
         x = np.where(program.fixed, program.upper[program.unknowns], x)
-        point, residual, failure = minimize(program, self._settings(), x, beta, progress, worth)
+        point, residual, failure = minimize(
+            program, self._settings(), x, beta, progress, worth, forces
+        )
         result = self._describe(point, beta, float(residual), failure)
         self._warm_start.remember(result, beta)
         if failure is not None:

@@ -1,21 +1,23 @@
-"""Time to accuracy on Maurer and Mittelmann's Boundary 1 and 2: `python benchmarks/boundary.py`.
+"""Time to accuracy on Maurer and Mittelmann's problems: `python benchmarks/ipopt.py`.
 
 Each solver gets the coarsest grid from which on its cost stays within 3e-4 of the reference, and
 its best of five runs there, from making the grid to the solution, on one rank and one thread.
 """
 
+import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import casadi
 import numpy as np
 import scipy.sparse
-from cases import square
+from cases import semilinear, square
 
 import wgocp
 
-PROBLEMS = {"Boundary 1": (0.01, 0.20506), "Boundary 2": (0.0, 0.10423)}  # β, and the cost.
 ACCURACY = 3e-4
 SIZES = sorted({2 * round(2 ** (k / 6)) for k in range(6, 43)})
 
@@ -36,6 +38,42 @@ def by_wgocp(n: int, beta: float, graded: bool = False) -> float:
     return wgocp.solve(problem).cost
 
 
+def five_point_formula(n: int) -> casadi.DM:
+    """Return −h² Δ, from all nodes to the inner ones."""
+    second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[0, 1, 2], shape=(n - 1, n + 1))
+    inner = scipy.sparse.eye_array(n - 1, n + 1, k=1)
+    laplacian = scipy.sparse.kron(second, inner) + scipy.sparse.kron(inner, second)
+    return casadi.DM(scipy.sparse.csc_matrix(laplacian))
+
+
+def semilinear_by_ipopt(n: int) -> float:
+    """Return the cost of Distributed 1 likewise, with a control at each inner node.
+
+    On the boundary the state is zero and the control at its least, which the rule counts too.
+    """
+    t, line = np.linspace(0, 1, n + 1), np.r_[0.5, np.ones(n - 1), 0.5] / n
+    target, areas = 1 + 2 * np.add.outer(t * (t - 1), t * (t - 1)), np.outer(line, line)
+    inner = np.pad(np.ones((n - 1, n - 1), bool), 1)
+    on_edge = (areas * (target**2 + 1e-3 * 1.5**2))[~inner].sum()
+    y, u = (casadi.MX.sym(name, (n - 1) ** 2) for name in "yu")
+    cost = (on_edge + (casadi.sumsqr(y - target[inner]) + 1e-3 * casadi.sumsqr(u)) / n**2) / 2
+    laplacian = five_point_formula(n)[:, np.flatnonzero(inner).tolist()]
+    equation = casadi.mtimes(laplacian, y) + (y**3 - y - u) / n**2
+    options = {"print_level": 0, "sb": "yes", "mehrotra_algorithm": "yes"}
+    program = {"x": casadi.vertcat(y, u), "f": cost, "g": equation}
+    solver = casadi.nlpsol("peer", "ipopt", program, {"print_time": False, "ipopt": options})
+    start, lower, upper = np.repeat([[0.1, 3], [-np.inf, 1.5], [0.185, 4.5]], y.numel(), axis=1)
+    result = solver(x0=start, lbx=lower, ubx=upper, lbg=0, ubg=0)
+    if not solver.stats()["success"]:
+        raise RuntimeError(solver.stats()["return_status"])
+    return float(result["f"])
+
+
+def semilinear_by_wgocp(n: int, **options: Any) -> float:
+    """Return that cost on n × n squares."""
+    return wgocp.solve(semilinear(n), **options).cost
+
+
 def by_ipopt(n: int, beta: float) -> float:
     """Return the cost of Boundary 1 or 2 on a grid of n × n squares, by finite differences.
 
@@ -49,13 +87,10 @@ def by_ipopt(n: int, beta: float) -> float:
         np.outer(line, line).ravel(),
         np.pad(np.zeros((n - 1,) * 2), 1, constant_values=1).ravel(),
     )
-    second = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[0, 1, 2], shape=(n - 1, n + 1))
-    inner = scipy.sparse.eye_array(n - 1, n + 1, k=1)
-    laplacian = scipy.sparse.kron(second, inner) + scipy.sparse.kron(inner, second)
 
     y = casadi.MX.sym("y", len(target))
     cost = (casadi.dot(areas, (y - target) ** 2) + beta / n * casadi.dot(on_edge, y**2)) / 2
-    equation = casadi.mtimes(casadi.DM(scipy.sparse.csc_matrix(laplacian)), y)
+    equation = casadi.mtimes(five_point_formula(n), y)
     options = {"print_level": 0, "sb": "yes", "hessian_constant": "yes", "jac_c_constant": "yes"}
     options["mehrotra_algorithm"] = "yes"
     solver = casadi.nlpsol(
@@ -84,17 +119,38 @@ def time_to_accuracy(solve: Callable[[int], float], reference: float) -> tuple[i
     return n, errors[-3], min(seconds)
 
 
-if __name__ == "__main__":
+def boundary_solvers(beta: float) -> dict[str, Callable[[int], float]]:
+    """Return the solvers of Boundary 1 or 2, with the peer first."""
     solvers = {
         "Ipopt": by_ipopt,
         "wgocp": by_wgocp,
         "wgocp, graded": partial(by_wgocp, graded=True),
     }
+    return {label: partial(solver, beta=beta) for label, solver in solvers.items()}
+
+
+PROBLEMS = {
+    "Boundary 1": (0.20506, boundary_solvers(0.01)),
+    "Boundary 2": (0.10423, boundary_solvers(0.0)),
+    "Distributed 1": (
+        0.066744,
+        {
+            "Ipopt": semilinear_by_ipopt,
+            "wgocp": semilinear_by_wgocp,
+            "wgocp, degree 3": partial(semilinear_by_wgocp, degree=3),
+            "wgocp, degree 4": partial(semilinear_by_wgocp, degree=4),
+            "wgocp, SA 3": partial(semilinear_by_wgocp, method=wgocp.StateAdjoint(degree=3)),
+        },
+    ),
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", wgocp.AccuracyWarning)
     print("| Problem | Solver | n | Error | Seconds | Times as fast |\n" + "|---" * 6 + "|")
-    for name, (beta, reference) in PROBLEMS.items():
-        peer = None
+    for name in sys.argv[1:] or PROBLEMS:
+        (reference, solvers), peer = PROBLEMS[name], None
         for label, solver in solvers.items():
-            n, error, seconds = time_to_accuracy(partial(solver, beta=beta), reference)
+            n, error, seconds = time_to_accuracy(solver, reference)
             peer = peer or seconds
             print(
                 f"| {name} | {label} | {n} | {error:.1e} | {seconds:.3g} | {peer / seconds:.3g} |"
