@@ -137,9 +137,7 @@ PROBLEMS = {
         {
             "Ipopt": semilinear_by_ipopt,
             "wgocp": semilinear_by_wgocp,
-            "wgocp, degree 3": partial(semilinear_by_wgocp, degree=3),
-            "wgocp, degree 4": partial(semilinear_by_wgocp, degree=4),
-            "wgocp, SA 3": partial(semilinear_by_wgocp, method=wgocp.StateAdjoint(degree=3)),
+            "wgocp, state–adjoint of degree 3": partial(semilinear_by_wgocp, method=wgocp.StateAdjoint(degree=3)),
         },
     ),
 }
