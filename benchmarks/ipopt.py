@@ -137,7 +137,9 @@ PROBLEMS = {
         {
             "Ipopt": semilinear_by_ipopt,
             "wgocp": semilinear_by_wgocp,
-            "wgocp, state–adjoint of degree 3": partial(semilinear_by_wgocp, method=wgocp.StateAdjoint(degree=3)),
+            "wgocp, state–adjoint of degree 3": partial(
+                semilinear_by_wgocp, method=wgocp.StateAdjoint(degree=3)
+            ),
         },
     ),
 }

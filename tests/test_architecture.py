@@ -18,8 +18,10 @@ LAYERS = (
     *(
         "estimates",
         "assembly",
+        "time_assembly",
         "adaptivity",
         "solution",
+        "postprocessor",
         "solver",
         "simulation",
         "analysis",

@@ -105,7 +105,7 @@ def test_what_takes_linear_equations_alone_says_so():
     domain = square(3)
     with pytest.raises(InputError, match="interior penalty method needs"):
         wgocp.Solver(bratu(1), method=wgocp.InteriorPenalty())
-    with pytest.raises(InputError, match="no one matrix"):
+    with pytest.raises(InputError, match="steady, linear problem"):
         wgocp.analysis.condition_number(bratu(1))
     with pytest.raises(InputError, match="load must not depend on the state"):
         wgocp.Solver(wgocp.BiharmonicProblem(domain, load=State(domain)))

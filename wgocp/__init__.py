@@ -54,7 +54,8 @@ from wgocp.problem.pde import (
 )
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Tracking
 from wgocp.problem.shapes import Circle, Disc, ParametricCurve, Points, Polygon, Polyline, Tagged
-from wgocp.problem.symbols import State
+from wgocp.problem.symbols import Clock, State
+from wgocp.problem.time import Time
 from wgocp.simulation import simulate
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
@@ -65,6 +66,7 @@ __all__ = [
     "Bounds",
     "Circle",
     "Clamped",
+    "Clock",
     "Control",
     "ControlProblem",
     "ConvectionDiffusion",
@@ -89,6 +91,7 @@ __all__ = [
     "State",
     "StateAdjoint",
     "Tagged",
+    "Time",
     "Tracking",
     "WeakGalerkin",
     "analysis",

@@ -5,18 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import global_any
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.lifetime import collect_garbage
 from wgocp.estimates.estimate import Estimate, estimate
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.nonlinear.steady import NonlinearDiscretization
+from wgocp.methods.transient.schedule import Schedule
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
 
 _LOOSEST = 1e-3  # The greatest tolerance that a goal leads to.
+
+
+class Steps(NamedTuple):
+    """All steps of a problem in time, with the overshoot after any of them or halfway."""
+
+    times: Array
+    schedule: Schedule
+    overshoot: float
 
 
 class Outcome(NamedTuple):
@@ -26,6 +35,7 @@ class Outcome(NamedTuple):
         estimate: The errors, unless it has failed.
         history: Its outer steps.
         warnings: Those that were known before it.
+        steps: Those of a problem in time.
     """
 
     model: Model
@@ -33,6 +43,7 @@ class Outcome(NamedTuple):
     estimate: Estimate | None
     history: tuple[Step, ...]
     warnings: tuple[str, ...]
+    steps: Steps | None = None
 
 
 class Assembly:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -13,6 +14,7 @@ from wgocp.core.lifetime import collect_garbage
 from wgocp.core.parallel import one_thread, require_same
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
+from wgocp.fem.time_model import TimeModel
 from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.methods.nonlinear.first_guess import linearize_at_first_guess
 from wgocp.methods.nonlinear.simulation import settle
@@ -20,13 +22,16 @@ from wgocp.methods.nonlinear.stability import instability
 from wgocp.methods.nonlinear.steady import SteadyEquation
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.method import StateAdjoint
+from wgocp.methods.transient.linearization import TransientEquation
+from wgocp.methods.transient.memory import budget
+from wgocp.methods.transient.objective import costs_of, midpoints, overshoot_of
 from wgocp.preconditioners.direct import require_mumps
 from wgocp.problem.controls import DEFAULT
-from wgocp.problem.data import Value
 from wgocp.problem.problems import ControlProblem
 
 _ACCURACY = 1e-10  # Of each solve. A second one refines the first.
 _RESONANT = 1e-6  # If that changes the state by more, the equation is singular but for rounding.
+_OF_A_SOLVE = 0.2  # The share of its arrays that a simulation in time takes.
 _SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or a budget.
 
 
@@ -39,12 +44,15 @@ class Simulation:
         cost: The cost of the controls and that state.
         costs: Its terms, by name.
         overshoot: How far the state passes a bound, at the nodes or between them.
+        states: For a problem in time, the state at time zero and after each step. The last is
+            `state`.
     """
 
     state: fem.Function
     cost: float
     costs: dict[str, float]
     overshoot: float
+    states: tuple[fem.Function, ...] = ()
 
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
         """Return the state at points, one to a row. Collective, with the same points everywhere."""
@@ -52,7 +60,7 @@ class Simulation:
 
 
 def simulate(
-    problem: ControlProblem, controls: Mapping[str, Value], *, degree: int | None = None
+    problem: ControlProblem, controls: Mapping[str, Any], *, degree: int | None = None
 ) -> Simulation:
     """Solve the state equation for given controls, by conforming finite elements. Collective.
 
@@ -60,7 +68,8 @@ def simulate(
         problem: The problem. Its bounds are not imposed.
         controls: A setting for each control by name, as in `Solution.controls`: a number for a
             uniform one, and any value for a field. That is projected onto the space that
-            `StateAdjoint` has for it or, for a Dirichlet value, interpolated.
+            `StateAdjoint` has for it or, for a Dirichlet value, interpolated. In time it may
+            depend on that, and is taken in the middle of each step, or list one for each step.
         degree: That of the state. By default 2, or what a discontinuous setting of a higher degree
             needs to be held exactly.
 
@@ -81,21 +90,36 @@ def simulate(
     with one_thread():
         model = StateAdjoint(degree=_fitting(controls) if degree is None else degree).model(problem)
         comm = model.spaces.comm
-        numbers = [controls[name] for name in names if not callable(controls[name])]
-        u = model.controls.project(controls)
-        require_same(comm, "Each setting that is a number", *numbers)
-        simulation, doubts = _simulate(model, u)
+        if isinstance(model, TimeModel):
+            simulation, doubts, passed = _simulate_in_time(model, controls)
+        else:
+            u = _project(model, controls)
+            (simulation, doubts), passed = _simulate(model, u), _passed_limits(model, u)
     for message in doubts:
         warn(message)
-    for message in _passed_limits(model, u):
+    for message in passed:
         warn(message, UserWarning)
     del model
     collect_garbage(comm)
     return simulation
 
 
-def _fitting(controls: Mapping[str, Value]) -> int:
-    elements = [each.ufl_element() for each in controls.values() if isinstance(each, fem.Function)]
+def _project(model: Model, settings: Mapping[str, Any]) -> Array:
+    u = model.controls.project(settings)
+    numbers = [settings[name] for name in sorted(settings) if not callable(settings[name])]
+    require_same(model.spaces.comm, "Each setting that is a number", *numbers)
+    return u
+
+
+def _is_listed(setting: Any) -> bool:
+    return isinstance(setting, list | tuple) or (
+        isinstance(setting, np.ndarray) and setting.ndim > 0
+    )
+
+
+def _fitting(controls: Mapping[str, Any]) -> int:
+    values = [v for each in controls.values() for v in (each if _is_listed(each) else [each])]
+    elements = [each.ufl_element() for each in values if isinstance(each, fem.Function)]
     highest = max((each.embedded_superdegree for each in elements if each.discontinuous), default=0)
     return 2 if highest == 0 else 3 if highest < 3 else 4
 
@@ -113,6 +137,37 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
     state, overshoot = spaces.ghosted.to_user_mesh(state), model.overshoot(y)
     return Simulation(state, sum(costs.values()), costs, overshoot), [*model.diagnose(), *doubts]
+
+
+def _simulate_in_time(
+    model: TimeModel, settings: Mapping[str, Any]
+) -> tuple[Simulation, list[str], list[str]]:
+    """Return the simulation, the warnings on it, and the first on the limits of the controls."""
+    spaces, steps, rows, passed = model.spaces, model.time.steps, [], list[str]()
+    factors = budget(model, _OF_A_SOLVE).factors
+    for name, each in settings.items():
+        if _is_listed(each) and len(each) != steps:
+            raise InputError(
+                f"The setting of {name!r} lists {len(each)} values, for {steps} steps."
+            )
+    for n in midpoints(model):
+        spaces.set_time((n + 0.5) * model.time.step)
+        rows.append(_project(model, {k: v[n] if _is_listed(v) else v for k, v in settings.items()}))
+        passed = passed or [f"In step {n + 1}: {each}" for each in _passed_limits(model, rows[-1])]
+    u, equation = np.array(rows), TransientEquation(model, factors, "state_")
+    if model.nonlinearity is None:
+        trajectory = equation.trajectory(u)
+    else:
+        trajectory = settle(equation, lambda: equation.trajectory(u).ravel()).reshape(
+            equation.shape
+        )
+    states, own = np.vstack([model.initial, trajectory[:, 1]]), fem.Function(spaces.V, name="state")
+    if global_any(spaces.comm, ~np.isfinite(states)):
+        raise InputError("The state equation cannot be solved: its state grows without bound.")
+    costs, overshoot = costs_of(model, states, u, model.beta), overshoot_of(model, states)
+    functions = tuple(spaces.ghosted.to_user_mesh(assign(own, y)) for y in states)
+    simulation = Simulation(functions[-1], sum(costs.values()), costs, overshoot, functions)
+    return simulation, model.diagnose(), passed
 
 
 def _state(problem: ConformingProblem, u: Array) -> Array:

@@ -20,12 +20,14 @@ from wgocp.meshes.domain import as_domain
 from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method, Start
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
+from wgocp.postprocessor import Postprocessor
 from wgocp.preconditioners.direct import require_mumps
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.changes import Changes
 from wgocp.problem.data import Value
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Problem
-from wgocp.solution import Postprocessor, Solution
+from wgocp.solution import Solution
+from wgocp.time_assembly import TimeAssembly
 
 
 class Solver:
@@ -95,14 +97,18 @@ class Solver:
         self._prefix, self._petsc_options = petsc_options_prefix, dict(petsc_options or {})
         self._problem, self._progress = problem, progress
         max_unknowns = whole_number(max_unknowns, "max_unknowns", 1)
-        self._work: Assembly | Adaptivity
+        self._work: Assembly | TimeAssembly | Adaptivity
         if accuracy is None:
             with one_thread():
-                self._work = Assembly(problem, method, options)
-                self._postprocessor = Postprocessor(self._work.model)
+                kind = Assembly if problem.time is None else TimeAssembly
+                self._work = kind(problem, method, options)
             self._comm = self._work.model.spaces.comm
             for warning in self._work.warnings:
                 warn(warning)
+        elif problem.time is not None:
+            raise InputError(
+                "A problem in time takes no accuracy. Its estimated_error tells when to refine."
+            )
         else:
             self._work = Adaptivity(
                 method, options, check_accuracy(accuracy), max_unknowns, progress
@@ -135,7 +141,7 @@ class Solver:
         started = time.perf_counter()
         changes = Changes(self._problem, targets, bounds, control_bounds)
         with one_thread():
-            warnings = self._work.update(changes) if isinstance(self._work, Assembly) else []
+            warnings = [] if isinstance(self._work, Adaptivity) else self._work.update(changes)
         self._problem = changes.problem
         self._unreported_seconds += time.perf_counter() - started
         for warning in warnings:
@@ -162,12 +168,12 @@ class Solver:
         started, self._unreported_seconds = time.perf_counter() - self._unreported_seconds, 0.0
         work, problem = self._work, self._problem if beta is None else self._problem.with_beta(beta)
         with one_thread(), petsc_database(self._prefix, self._petsc_options):
-            if isinstance(work, Assembly):
+            if not isinstance(work, Adaptivity):
                 guess = (
                     None if start is None else Start(interpolate_state(work.model.spaces, start))
                 )
                 outcome, known = work.solve(beta, guess, self._progress, last), len(work.warnings)
-                solution = self._postprocessor.solution(problem, outcome, started)
+                solution = Postprocessor(work.model).solution(problem, outcome, started)
             else:
                 (outcome, levels, shortfall), known = work.solve(problem, start), 0
                 solution = Postprocessor(outcome.model).solution(

@@ -167,8 +167,8 @@ class _FreeSystem:
                 allowed = " or ".join(kind.__name__.removesuffix("Type") for kind in kinds)
                 raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
         method = method or WeakGalerkin()
-        if (model := method.model(problem)).nonlinearity is not None:
-            raise InputError("A nonlinear equation has no one matrix. Give a linearised one.")
+        if (model := method.model(problem)).nonlinearity is not None or problem.time is not None:
+            raise InputError("Only a steady, linear problem has the one matrix that is measured.")
         reduced = method.reduce(model)
         model.diagnose()
         self.comm, program = model.spaces.comm, reduced.program(model.beta)

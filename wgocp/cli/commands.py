@@ -25,7 +25,7 @@ from wgocp.cli.report import report
 from wgocp.core.errors import ConvergenceError, InputError
 from wgocp.core.parallel import on_root
 from wgocp.io.problem_file.reader import read_problem
-from wgocp.io.results.folder import check_folder
+from wgocp.io.results.folder import check_folder, optional_files
 from wgocp.io.results.writer import save
 from wgocp.problem.controls import Control
 from wgocp.solver import solve
@@ -100,8 +100,7 @@ def _solve_and_save(
     """Return the summary, the named controls, and why the solver gave up if it did."""
     check_folder(folder, comm)
     file = read_problem(path, comm)
-    if file.problem.controls:
-        check_folder(folder, comm, with_controls=True)
+    check_folder(folder, comm, optional_files(file.problem))
     start, failure = time.perf_counter(), None
     try:
         solution = solve(file.problem, **file.options, progress=True)

@@ -12,8 +12,8 @@ _HOME = Path(__file__).parents[1] / "examples"
 def list_examples() -> dict[str, str]:
     """Return the names of the examples, each with the comment that opens its problem file."""
     return {
-        path.parent.name: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
-        for path in sorted(_HOME.glob("*/*.toml"))
+        path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        for path in sorted(_HOME.glob("*/*.toml"), key=lambda path: path.stem)
     }
 
 
@@ -25,7 +25,9 @@ def write_example(name: str, folder: Path) -> Path:
     """
     if name not in list_examples():
         raise InputError(f"There is no example {quote(name)}. {suggest(name, list_examples())}")
-    copies = {folder / path.name: path for path in (_HOME / name).iterdir() if path.is_file()}
+    (file,) = _HOME.glob(f"*/{name}.toml")  # Those in one folder share its data.
+    data = (path for path in file.parent.iterdir() if path.is_file() and path.suffix != ".toml")
+    copies = {folder / path.name: path for path in (file, *data)}
     with writing_to(folder):
         for copy, original in copies.items():
             if copy.is_symlink() or (copy.exists() and copy.read_bytes() != original.read_bytes()):

@@ -61,24 +61,16 @@ def _act(owner: PETSc.Mat | PETSc.PC, name: str, x: Array | Mask, size: int) -> 
 
 
 def multiply(matrix: PETSc.Mat, x: Array | Mask, transposed: bool = False) -> Array:
-    """Return the product of a matrix, or of its transpose, with a vector. Collective."""
-    name = "multTranspose" if transposed else "mult"
-    return _act(matrix, name, x, matrix.getLocalSize()[transposed])
-
-
-def multiply_rows(matrix: PETSc.Mat, rows: Array) -> Array:
-    """Return `multiply` of each row of an array. Collective.
+    """Multiply a vector, or each row of an array, by a matrix or its transpose. Collective.
 
     PETSc's own product with a dense matrix crashes on a rank that has none of its rows.
     """
-    products = np.empty((len(rows), matrix.getLocalSize()[0]))
-    x, y = matrix.createVecs()
-    for source, target in zip(rows, products, strict=True):
-        x.array[:] = source
-        matrix.mult(x, y)
-        target[:] = y.array_r
-    x.destroy()
-    y.destroy()
+    name, size = "multTranspose" if transposed else "mult", matrix.getLocalSize()[transposed]
+    if x.ndim == 1:
+        return _act(matrix, name, x, size)
+    products = np.empty((len(x), size))
+    for row, target in zip(x, products, strict=True):
+        target[:] = _act(matrix, name, row, size)
     return products
 
 

@@ -6,6 +6,7 @@ norm, as in the method of dual weighted residuals. The factors are fitted to kno
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -51,9 +52,12 @@ class Estimate(NamedTuple):
     control_share: float
 
 
-def estimate(model: Model, result: Result, beta: float) -> Estimate:
-    """Estimate the errors of a result that has converged. Collective."""
-    return _Estimator(model, result, beta).estimate()
+def estimate(model: Model, result: Result, beta: float, inertia: Sequence[Array] = ()) -> Estimate:
+    """Estimate the errors of a result that has converged. Collective.
+
+    A time step has `inertia`: more load on the state and on the adjoint, at the quadrature points.
+    """
+    return _Estimator(model, result, beta, inertia).estimate()
 
 
 class _Pollution(NamedTuple):
@@ -74,11 +78,11 @@ class _Pollution(NamedTuple):
 class _Estimator:
     """Arrays here hold an integral over each owned cell, unless they are a `Fields`'s."""
 
-    def __init__(self, model: Model, result: Result, beta: float) -> None:
+    def __init__(self, model: Model, result: Result, beta: float, inertia: Sequence[Array]) -> None:
         spaces = model.spaces
         self._model, self._result, self._volumes = model, result, spaces.volumes
         self._comm, self._cells = spaces.comm, Cells(spaces)
-        self._fields = fields = examine(model, self._cells, result, beta)
+        self._fields = fields = examine(model, self._cells, result, beta, inertia)
         self._excess, gap = model.overshoot.by_cell(fields.y)
         self._weight = tracking_density(model, self._cells)
         is_off = not global_any(self._comm, result.control) and global_any(

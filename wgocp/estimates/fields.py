@@ -1,5 +1,6 @@
 """The state and the adjoint of a result, with their local errors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,9 @@ class Fields(NamedTuple):
     residuals: Residuals
 
 
-def examine(model: Model, cells: Cells, result: Result, beta: float) -> Fields:
+def examine(
+    model: Model, cells: Cells, result: Result, beta: float, inertia: Sequence[Array]
+) -> Fields:
     """Put a result into the two equations. Collective."""
     spaces, nodes = model.spaces, cells.reference.facet_nodes
     y, contact = spaces.in_cells(result.state), spaces.in_cells(result.contact != 0)
@@ -56,6 +59,8 @@ def examine(model: Model, cells: Cells, result: Result, beta: float) -> Fields:
         jump = (cells.facet_square(steps) * ~residuals.is_open).mean(axis=0)
         jump *= _OF_STEPS[spaces.dim][spaces.control_basis.degree] ** 2
     on_state, on_adjoint = loads(model, cells, result, y, p)
+    for load, more in zip((on_state, on_adjoint), inertia, strict=False):
+        load.in_cells[:] += more
     state = residuals(y, on_state, residuals.is_dirichlet)
     adjoint = residuals(p, on_adjoint, free, adjoint=True)
     # The singularity at a tracked point escapes any polynomial, however small the residuals are.

@@ -20,6 +20,7 @@ from wgocp.fem.coefficients import sample
 from wgocp.fem.spaces import Spaces
 from wgocp.problem.pde import ConvectionDiffusion, Equation
 from wgocp.problem.symbols import State, symbols_in
+from wgocp.problem.time import depends_on_time
 
 type Factors = list[list[Real | Expr]]
 """For each component of an expression that is linear in y, its factors of ∇y and then that of y."""
@@ -68,6 +69,14 @@ def probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
     y, expressions = _expressions(spaces, given)
     rows, (lower,) = (factors(each, y) for each in expressions)
     return ConvectionDiffusion(diffusion_in(rows), lower[:dim], lower[dim]), [r[dim] for r in rows]
+
+
+def holds_time(spaces: Spaces, given: Equation | ConvectionDiffusion) -> bool:
+    """Tell whether the operator of a linear equation depends on the time. Collective."""
+    coefficients, drift = probe(spaces, given) if isinstance(given, Equation) else (given, None)
+    return depends_on_time(
+        coefficients.diffusion, coefficients.convection, coefficients.reaction, drift
+    )
 
 
 def read_with_state(

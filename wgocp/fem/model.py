@@ -69,21 +69,17 @@ class Model:
         curvature: Then their share in the Hessian of the Lagrangian, as a term of the cost.
     """
 
+    controls: Controls
+
     def __init__(self, problem: Problem, degree: int = 2, control_degree: int = 0) -> None:
         self.problem = problem
         domain = as_domain(problem.mesh)
-        self.spaces = spaces = Spaces(domain, degree, control_degree)
-        self._mesh_warnings = domain.warnings
-        base = fem.Function(spaces.V)
-        self.boundary = Boundary(spaces, problem.boundary, problem.named_controls, base)
-        self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
+        self.spaces = spaces = Spaces(domain, degree, control_degree, problem.time is not None)
+        self._mesh_warnings, self._base = domain.warnings, fem.Function(spaces.V)
         self.beta = float(problem.beta) if isinstance(problem.beta, Real) else 1.0
-        self.controls: Controls
-        if problem.named_controls:
-            self.controls = NamedControls(spaces, problem, self.beta, self.boundary)
-        else:
-            self.controls = DefaultControl(spaces, problem, self.beta)
-        self.overshoot = Overshoot(spaces, problem.bounds)
+        self._read_boundary()
+        self._read_bounds()
+        self._read_controls()
 
         self._y = y = fem.Function(spaces.V)
         self.tracked = {
@@ -96,17 +92,13 @@ class Model:
             work = self.load * y * ufl.dx(degree=spaces.quadrature_degree)
             self._work = [("load", Functional(spaces, -work, y))]
 
-        split = split_equation(spaces, problem.equation, base)
-        samplings = (polynomial_fit(spaces), at_quadrature_points(spaces))
-        self._operators = [sample_operator(spaces, split.linear, each) for each in samplings]
-        at_points(spaces, getattr(problem.equation, "reaction", 0), "The reaction")  # Too rough?
-        self._source = integrand(spaces, split.linear.source, "The source")
+        split = split_equation(spaces, problem.equation, self._base)
+        self._linear, fluxes = split.linear, self.boundary.state_fluxes
         self.curvature: Quadratic | None = None
         self.nonlinearity = None
-        if split.is_linear and not self.boundary.state_fluxes:
-            self._set_equation(self._operators, self._source)
-        else:
-            self.nonlinearity = Nonlinearity(spaces, split, self.boundary.state_fluxes, base)
+        if fluxes or not split.is_linear:
+            self.nonlinearity = Nonlinearity(spaces, split, fluxes, self._base)
+        self._read_equation()
         self.extra_cost = None
         if problem.extra_cost is not None:
             self.extra_cost = ExtraCost(spaces, problem.extra_cost, y, self.controls)
@@ -118,8 +110,7 @@ class Model:
         try:
             self.problem = problem
             if changes.has_bounds:
-                self.state_bounds = state_bounds(spaces, problem.bounds, self.boundary)
-                self.overshoot = Overshoot(spaces, problem.bounds)
+                self._read_bounds()
             if changes.control_bounds:
                 self.controls = self.controls.with_bounds(problem, changes.control_bounds)
             self.tracked = self.tracked | {
@@ -273,6 +264,32 @@ class Model:
         )
         of_data = self.spaces.data_warnings.values()
         return [*self._mesh_warnings, *unresolved, *of_data, *self._uniqueness()]
+
+    def _read_boundary(self) -> None:
+        problem = self.problem
+        self.boundary = Boundary(self.spaces, problem.boundary, problem.named_controls, self._base)
+
+    def _read_bounds(self) -> None:
+        self.state_bounds = state_bounds(self.spaces, self.problem.bounds, self.boundary)
+        self.overshoot = Overshoot(self.spaces, self.problem.bounds)
+
+    def _read_controls(self) -> None:
+        if self.problem.named_controls:
+            self.controls = NamedControls(self.spaces, self.problem, self.beta, self.boundary)
+        else:
+            self.controls = DefaultControl(self.spaces, self.problem, self.beta)
+
+    def _read_equation(self, operator: bool = True, source: bool = True) -> None:
+        """Read one or both parts of the linear equation."""
+        spaces, linear = self.spaces, self._linear
+        if operator:
+            samplings = (polynomial_fit(spaces), at_quadrature_points(spaces))
+            self._operators = [sample_operator(spaces, linear, each) for each in samplings]
+            at_points(spaces, getattr(linear, "reaction", 0), "The reaction")  # Is it too rough?
+        if source:
+            self._source = integrand(spaces, linear.source, "The source")
+        if self.nonlinearity is None:
+            self._set_equation(self._operators, self._source)
 
     def _set_equation(self, operators: list[Operator], source: Expr) -> None:
         """Take the operator as a polynomial in each cell and at the quadrature points."""

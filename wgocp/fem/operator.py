@@ -156,7 +156,7 @@ def _tensor(
 
 def _components(spaces: Spaces, value: Any) -> np.ndarray:
     """Return a value, vector or matrix as an array of scalar values. Collective."""
-    if callable(value):
+    if callable(value := spaces.now(value)):
         is_ufl = isinstance(value, Expr)
         parts = np.empty(value.ufl_shape if is_ufl else _returned_shape(spaces, value), object)
         for i in np.ndindex(parts.shape):

@@ -1,6 +1,7 @@
 """Lagrange spaces on a mesh with ghost cells, assembly on them, and interpolation into them."""
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +16,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_sum, max_norm
 from wgocp.core.errors import InputError
@@ -29,6 +31,8 @@ from wgocp.meshes.functions import shared_function, shared_space
 from wgocp.meshes.ghosts import GhostedDomain
 from wgocp.meshes.validity import name_one
 from wgocp.problem.shapes import Shape, Tagged
+from wgocp.problem.symbols import Clock, symbols_in
+from wgocp.problem.time import takes_time
 
 _ROUNDING = 1e-12  # In a barycentric coordinate.
 _STRETCHED = 3  # The longest edge over the size, of a triangle that is nine times as long as high.
@@ -55,7 +59,9 @@ class Spaces:
         data_warnings: What reading the data gave cause to doubt, by the name of the datum.
     """
 
-    def __init__(self, domain: Domain, degree: int = 2, control_degree: int = 0) -> None:
+    def __init__(
+        self, domain: Domain, degree: int = 2, control_degree: int = 0, timed: bool = False
+    ) -> None:
         self.degree = degree
         self.ghosted = GhostedDomain(domain)
         self.domain = self.ghosted.domain
@@ -73,10 +79,37 @@ class Spaces:
         self.cells = np.arange(len(self.V.dofmap.list), dtype=np.int32)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.data_warnings: dict[str, str] = {}
+        # Data in time are read again and again, so their first copies are kept.
+        self._clock = fem.Constant(self.mesh, 0.0) if timed else None
+        self._copies: dict[Any, Any] = {self._clock: self._clock} if timed else {}
 
     def read(self, data: Any, name: str, variables: Mapping[Any, Any] | None = None) -> Any:
-        """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective."""
-        return snapshot(self.ghosted, data, name, variables or {})
+        """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective.
+
+        A callable of the time gets the present one, and UFL gets a constant that follows it.
+        """
+        clocks, replacements = (
+            symbols_in(data, Clock) if isinstance(data, Expr) else [],
+            dict(variables or {}),
+        )
+        if self._clock is None:
+            if clocks or takes_time(data):
+                raise InputError(f"{name} depends on the time, but the problem has none.")
+            return snapshot(self.ghosted, data, name, replacements)
+        replacements |= dict.fromkeys(clocks, self._clock)
+        return snapshot(self.ghosted, self.now(data), name, ChainMap(self._copies, replacements))
+
+    def now(self, value: Any) -> Any:
+        """Return a value, with the present time given to it if it is a callable that takes one."""
+        if self._clock is None or not takes_time(value):
+            return value
+        t = float(self._clock.value)
+        return lambda x: value(x, t)
+
+    def set_time(self, t: float) -> None:
+        """Set the present time."""
+        assert self._clock is not None
+        self._clock.value = t
 
     def own_shape(self, shape: Shape) -> Shape:
         """Return a shape with any tags of the user's mesh moved to `mesh`. Collective."""

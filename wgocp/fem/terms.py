@@ -30,12 +30,16 @@ class Term(Protocol):
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """Return the value and the gradient."""
 
+    def value(self, x: Array) -> float:
+        """Return the value alone."""
+        return self.evaluate(x)[0]
+
     def hessian(self) -> PETSc.Mat | None:
         """Assemble the Hessian, unless the term is linear."""
 
 
 @dataclass(frozen=True, eq=False)
-class LeastSquares:
+class LeastSquares(Term):
     """The term ½ Σ weights (Bx − targets)², for a `matrix` B."""
 
     comm: MPI.Comm
@@ -61,7 +65,7 @@ class LeastSquares:
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
+class Quadratic(Term):
     """The term ½ (x − center)ᵀ H (x − center), for a symmetric `matrix` H."""
 
     comm: MPI.Comm
@@ -108,6 +112,11 @@ class Functional:
         """Return the value and the gradient of a functional of one variable."""
         value, (gradient,) = self.evaluate_all(x)
         return value, gradient
+
+    def value(self, x: Array) -> float:
+        """Return the value of a functional of one variable."""
+        assign(self._variables[0], x)
+        return self._spaces.assemble_scalar(self._value)
 
     def evaluate_all(self, *values: Array) -> tuple[float, list[Array]]:
         """Return the value and the gradient by each variable, given their owned values."""

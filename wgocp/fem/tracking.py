@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
-from wgocp.fem.coefficients import held_values, integrand
+from wgocp.fem.coefficients import at_quadrature_points, held_plus, held_values, integrand
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional, LeastSquares, Term
 from wgocp.geometry.cover import cover
@@ -62,6 +62,17 @@ class Tracked(NamedTuple):
             if listed is not None:
                 listed = np.array([_listed(spaces, self.samples, targets, listed), listed[1]])
         return self._replace(terms=terms, in_cells=in_cells, on_samples=on_samples, listed=listed)
+
+    def weighted(self, spaces: Spaces, factor: float) -> "Tracked":
+        """Return the data with the weight times a factor, and the same terms. Collective."""
+        in_cells, on_samples = self.in_cells, self.on_samples
+        if in_cells is not None:
+            weights = np.zeros((len(spaces.cells), len(at_quadrature_points(spaces).points) + 1))
+            weights[: spaces.owned_cells, :-1] = (factor - 1) * held_values(spaces, in_cells[1])
+            in_cells = in_cells[0], held_plus(spaces, in_cells[1], weights)
+        if on_samples is not None:
+            on_samples = replace(on_samples, weights=factor * on_samples.weights)
+        return self._replace(in_cells=in_cells, on_samples=on_samples)
 
     def targets(self, spaces: Spaces) -> Array:
         """Return the values of the target at all of this rank's quadrature points."""

@@ -1,6 +1,6 @@
 """Copies of users' UFL, on the mesh that is computed on, which later changes do not reach."""
 
-from collections.abc import Mapping
+from collections.abc import MutableMapping
 from typing import Any
 
 import basix.ufl
@@ -17,7 +17,7 @@ from wgocp.meshes.ghosts import GhostedDomain
 from wgocp.problem.symbols import State
 
 
-def snapshot(ghosted: GhostedDomain, data: Any, name: str, variables: Mapping[Any, Any]) -> Any:
+def snapshot(ghosted: GhostedDomain, data: Any, name: str, copies: MutableMapping[Any, Any]) -> Any:
     """Return an expression or form with a copy of each function and constant in it. Collective.
 
     What is not UFL comes back as it is, and so does a bare function on another mesh, which can be
@@ -27,12 +27,12 @@ def snapshot(ghosted: GhostedDomain, data: Any, name: str, variables: Mapping[An
         ghosted: The problem's domain.
         data: The value or form.
         name: What messages call it.
-        variables: Functions that are not to be copied, each with its replacement.
+        copies: Terminals that are not to be copied, each with its replacement. It gets the copies.
 
     Raises:
         InputError: If a part of it has no values on this mesh.
     """
-    copier = _Copier(ghosted, name, variables)
+    copier = _Copier(ghosted, name, copies)
     if isinstance(data, ufl.Form):
         return ufl.Form([copier.integral(integral) for integral in data.integrals()])
     if not isinstance(data, Expr) or (isinstance(data, fem.Function) and not copier.is_own(data)):
@@ -41,9 +41,9 @@ def snapshot(ghosted: GhostedDomain, data: Any, name: str, variables: Mapping[An
 
 
 class _Copier:
-    def __init__(self, ghosted: GhostedDomain, name: str, variables: Mapping[Any, Any]) -> None:
+    def __init__(self, ghosted: GhostedDomain, name: str, copies: MutableMapping[Any, Any]) -> None:
         self._ghosted, self._mesh, self._name = ghosted, ghosted.domain.mesh, name
-        self._copies = dict(variables)
+        self._copies = copies
 
     def is_own(self, part: Terminal | ufl.Mesh) -> bool:
         """Tell whether a part is on the problem's mesh. All but functions may be on its root."""
@@ -56,7 +56,7 @@ class _Copier:
         for terminal in traverse_unique_terminals(expression):
             if terminal not in self._copies and (copy := self._terminal(terminal)) is not None:
                 self._copies[terminal] = copy
-        return ufl.replace(expression, self._copies)
+        return ufl.replace(expression, dict(self._copies))
 
     def integral(self, integral: ufl.Integral) -> ufl.Integral:
         if not self.is_own(integral.ufl_domain()):

@@ -103,9 +103,17 @@ class Barrier:
         return self._direction(values, cap, solve, self._slack * self._multiplier)
 
     def corrector(
-        self, values: Array, cap: Array, solve: NewtonSolve, predictor: Direction
+        self,
+        values: Array,
+        cap: Array,
+        solve: NewtonSolve,
+        predictor: Direction,
+        centre: bool = True,
     ) -> Direction:
-        """Return the direction to take. It has the predictor's penalty, and so its factors."""
+        """Return the direction to take. It has the predictor's penalty, and so its factors.
+
+        Where a solve costs as much as those, it does not pay to `centre` a short step.
+        """
         gap, length = self.gap(), predictor.length
         centring = (global_sum(self._comm, self._products(predictor, length)) / gap) ** 3
         aim = min(centring, _MOST_CENTRING) * gap / self.count
@@ -113,7 +121,7 @@ class Barrier:
         second_order = min(1, length / _SHORT) * predictor.slack * predictor.multiplier
         excess = self._slack * self._multiplier + second_order - aim
         plain = self._direction(values, cap, solve, excess)
-        if plain.length > _LONG:
+        if plain.length > _LONG or not centre:
             return plain
 
         products, most = self._products(plain, 1), _CENTRED * aim

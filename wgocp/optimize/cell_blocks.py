@@ -37,15 +37,22 @@ class CellBlocks:
 
     def inverse(self, shift: Array) -> PETSc.Mat:
         """Invert the blocks plus a diagonal. Collective."""
+        own = self.own_inverse(shift)
+        rows = scipy.sparse.csr_array(
+            (own.data, self._first + own.indices, own.indptr), self._shape
+        )
+        return from_rows(self._comm, rows, self._shape[0])
+
+    def own_inverse(self, shift: Array) -> scipy.sparse.csr_array:
+        """Return this rank's block of that."""
         parts = [np.empty((3, 0))]
         for rows, blocks in self._groups:
             shifted = blocks + shift[rows][:, :, None] * np.eye(rows.shape[1])
-            table = np.broadcast_arrays(np.linalg.inv(shifted), rows[:, :, None], rows[:, None])
+            inverses = np.linalg.inv(shifted) if rows.shape[1] > 1 else 1 / shifted
+            table = np.broadcast_arrays(inverses, rows[:, :, None], rows[:, None])
             parts.append(np.reshape(table, (3, -1)))
-        values, row, column = np.hstack(parts)
-        places = (row.astype(int), self._first + column.astype(int))
-        matrix = scipy.sparse.csr_array((values, places), self._shape)
-        return from_rows(self._comm, matrix, self._shape[0])
+        values, *places = np.hstack(parts)
+        return scipy.sparse.csr_array((values, np.array(places, int)), (len(shift),) * 2)
 
     def minimize(self, slope: Array, box: Array) -> tuple[Array, float]:
         """Return the d in a box that minimises slope·d + ½ dᵀK d, and that least value.

@@ -31,24 +31,28 @@ type Solve = Callable[[Array, float, bool], Array]
 """Solves with A or its transpose to a relative accuracy, for a vector or the rows of an array."""
 
 
-@dataclass(frozen=True, eq=False)
-class Constraints:
-    """The state equation A y − B u = f, and bounds on x. All methods are collective.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limits:
+    """Bounds on x, where y and u are tied by some A y − B u = f. All methods are collective.
 
     Attributes:
-        stiffness: The square matrix A, which need be neither symmetric nor regular.
-        control_matrix: The matrix B.
         load: The vector f.
         bounds: The lower and the upper bounds, in two rows. They may be infinite or equal.
         budgets: How many of this rank's entries of y, at its end, are no nodes but sums of u.
+        steps: The number of time steps. Then y has such entries for each in turn.
     """
 
     comm: MPI.Comm
-    stiffness: PETSc.Mat
-    control_matrix: PETSc.Mat
     load: Array
     bounds: Array
     budgets: int = 0
+    steps: int = 1
+
+    @property
+    def is_node(self) -> Mask:
+        """Whether each entry of y is one."""
+        width = len(self.load) // self.steps
+        return np.tile(np.arange(width) < width - self.budgets, self.steps)
 
     def split(self, x: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
         """Return the parts of a vector that belong to y and to u."""
@@ -59,6 +63,58 @@ class Constraints:
         x = np.full(self.bounds.shape[1], float(for_state))
         x[len(self.load) :] = for_control
         return x
+
+    def widened(self, margin: float) -> Self:
+        """Return them with more room on each side of the state."""
+        is_node = np.pad(self.is_node, (0, self.bounds.shape[1] - len(self.load)))
+        return replace(self, bounds=self.bounds + np.outer([-margin, margin], is_node))
+
+    def land(self, x: Array, multipliers: Array, reach: Array) -> tuple[Array, Array, ActiveSet]:
+        """Put each unknown that is within reach of a bound on it, and free the others of force."""
+        lower, upper = self.bounds
+        below, above = x <= lower + reach, x >= upper - reach
+        below &= ~above | (multipliers < 0)
+        active_set = np.where(below, -1, above).astype(np.int8)
+        multipliers = np.where(active_set * multipliers > 0, multipliers, 0.0)
+        return np.where(below, lower, np.where(above, upper, x)), multipliers, active_set
+
+    def require_solvable(self, p: Array, z: Array, rounding: Array, sizes: Array) -> None:
+        """Raise `Conflict` if p proves that the equation has no solution within the bounds.
+
+        Every solution has z·x = p·f. So none lies within the bounds if the least z·x there is
+        greater. That is Farkas's lemma, which holds wherever p came from. If that least value needs
+        a bound that is infinite, the entry of z has to vanish: to rounding, or so nearly that x
+        would have to be 10⁸ times its size there.
+
+        Args:
+            p: A candidate, such as an adjoint that has grown without bound.
+            z: (Aᵀp, −Bᵀp).
+            rounding: The error in that.
+            sizes: The size that each unknown is expected to have.
+        """
+        comm, z = self.comm, np.where(abs(z) <= rounding, 0.0, z)
+        least = np.where(z > 0, self.bounds[0], self.bounds[1])
+        least = np.where(np.isfinite(least), least, -np.sign(z) * _OUT_OF_REACH * sizes)
+        margin = dot(comm, z, least) - dot(comm, p, self.load)
+        noise = dot(comm, rounding, sizes) + _ROUNDING * dot(comm, abs(p), abs(self.load))
+        if margin > noise:
+            is_bounded = np.isfinite(self.bounds[:, : len(p)]).any(axis=0)
+            force = global_sum(comm, abs(z[: len(p)]) * (is_bounded & self.is_node))
+            plausible = margin < _PLAUSIBLE * force * max_norm(comm, self.split(sizes)[0])
+            raise Conflict(abs(z), margin / force if plausible else None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constraints(Limits):
+    """The state equation A y − B u = f, and bounds on x. All methods are collective.
+
+    Attributes:
+        stiffness: The square matrix A, which need be neither symmetric nor regular.
+        control_matrix: The matrix B.
+    """
+
+    stiffness: PETSc.Mat
+    control_matrix: PETSc.Mat
 
     def residual(self, x: Array) -> Array:
         """Return A y − B u − f."""
@@ -74,45 +130,10 @@ class Constraints:
         on_state = multiply(self.stiffness, p, transposed=True)
         return np.concatenate([on_state, -multiply(self.control_matrix, p, transposed=True)])
 
-    def widened(self, margin: float) -> Self:
-        """Return the constraints with more room on each side of the state."""
-        is_node = np.arange(self.bounds.shape[1]) < len(self.load) - self.budgets
-        return replace(self, bounds=self.bounds + np.outer([-margin, margin], is_node))
-
-    def land(self, x: Array, multipliers: Array, reach: Array) -> tuple[Array, Array, ActiveSet]:
-        """Put each unknown that is within reach of a bound on it, and free the others of force."""
-        lower, upper = self.bounds
-        below, above = x <= lower + reach, x >= upper - reach
-        below &= ~above | (multipliers < 0)
-        active_set = np.where(below, -1, above).astype(np.int8)
-        multipliers = np.where(active_set * multipliers > 0, multipliers, 0.0)
-        return np.where(below, lower, np.where(above, upper, x)), multipliers, active_set
-
     def require_feasible(self, p: Array, sizes: Array) -> None:
-        """Raise `Conflict` if p proves that the constraints cannot all hold.
-
-        Every solution of the state equation has z·x = p·f, where z = (Aᵀp, −Bᵀp). So none lies
-        within the bounds if the least z·x there is greater. That is Farkas's lemma, which holds
-        wherever p came from. If that least value needs a bound that is infinite, the entry of z has
-        to vanish: to rounding, or so nearly that x would have to be 10⁸ times its size there.
-
-        Args:
-            p: A candidate, such as an adjoint that has grown without bound.
-            sizes: The size that each unknown is expected to have.
-        """
-        comm, z = self.comm, self.apply_transpose(p)
+        """Raise `Conflict` if p proves that the constraints cannot all hold: see `Limits`."""
         terms = [multiply(matrix, abs(p), transposed=True) for matrix in self._magnitudes]
-        rounding = _ROUNDING * np.concatenate(terms)
-        z[abs(z) <= rounding] = 0
-        least = np.where(z > 0, self.bounds[0], self.bounds[1])
-        least = np.where(np.isfinite(least), least, -np.sign(z) * _OUT_OF_REACH * sizes)
-        margin = dot(comm, z, least) - dot(comm, p, self.load)
-        noise = dot(comm, rounding, sizes) + _ROUNDING * dot(comm, abs(p), abs(self.load))
-        if margin > noise:
-            nodes = slice(len(p) - self.budgets)
-            force = global_sum(comm, abs(z[nodes]) * np.isfinite(self.bounds[:, nodes]).any(axis=0))
-            plausible = margin < _PLAUSIBLE * force * max_norm(comm, self.split(sizes)[0])
-            raise Conflict(abs(z), margin / force if plausible else None)
+        self.require_solvable(p, self.apply_transpose(p), _ROUNDING * np.concatenate(terms), sizes)
 
     @cached_property
     def _magnitudes(self) -> list[PETSc.Mat]:

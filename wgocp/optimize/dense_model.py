@@ -12,10 +12,10 @@ import scipy
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import LinearSolveError, NotConvexError
-from wgocp.core.matrices import multiply_rows
+from wgocp.core.matrices import multiply
 from wgocp.core.parallel import on_root
 from wgocp.optimize.control_program import NOT_CONVEX, Constraints, Objective, Solve
-from wgocp.optimize.reduced_space import ACCURACY
+from wgocp.optimize.state_map import ACCURACY
 
 _BLOCK = 32  # Controls at a time. More gain MUMPS little, and take memory.
 _SHIFT = 1e-13  # Of the diagonal: it makes a Hessian definite that is singular but for rounding.
@@ -24,53 +24,33 @@ _FAR = 1e5  # If |v|² is so many times what the box lets the cost fall, v loses
 _INFEASIBLE = 1e-9  # A residual of NNLS, which is 1 / √(1 + |v|²), that counts as zero.
 
 
-class DenseModel:
-    """Holds all of S = A⁻¹B, whose rows stay on their ranks. See `ReducedModel`."""
+class DenseHessian:
+    """The part of a `ReducedModel` that needs only the Hessian, of which each rank has all."""
 
     is_exact = True
 
-    def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
-        """Solve for the state of each control."""
-        self._comm = comm = constraints.comm
-        matrix = constraints.control_matrix
-        self._own, count = slice(*matrix.getOwnershipRangeColumn()), matrix.getSize()[1]
-        units = np.eye(count)[:, self._own]
-        self._states, hessian = np.empty((count, len(constraints.load))), np.zeros((count, count))
-        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
-        for block in blocks:
-            self._states[block] = solve(multiply_rows(matrix, units[block]), ACCURACY, False)
-        variables = (self._states, units)
-        for (row, column), part in objective.hessian.items():
-            for block in blocks:
-                hessian[block] += multiply_rows(part, variables[column][block]) @ variables[row].T
-        comm.Allreduce(MPI.IN_PLACE, hessian)
+    def __init__(self, comm: MPI.Comm, hessian: Array, own: slice) -> None:
+        """Take that, and where this rank's controls lie in it."""
         if not np.isfinite(hessian).all():
             raise LinearSolveError("the state of a control is not finite")
-        self._hessian = (hessian + hessian.T) / 2
-        self.diagonal: Array = abs(hessian.diagonal()[self._own])
+        self._comm, self._own, self._hessian = comm, own, (hessian + hessian.T) / 2
+        self.diagonal: Array = abs(hessian.diagonal()[own])
         self._factor: Array | None = None
-
-    def effect(self, d: Array) -> Array:
-        """Return S d."""
-        return self._whole(d) @ self._states
 
     def curvature(self, d: Array) -> Array:
         """Return H d."""
-        return self._hessian[self._own] @ self._whole(d)
-
-    def rows(self, entries: npt.NDArray, known: int) -> Array:
-        """Return the rows of S for each rank's entries of y in turn."""
-        return np.vstack(self._comm.allgather(self._states[:, entries].T))[:, self._own]
+        return self._hessian[self._own] @ self.whole(d)
 
     def minimize(
         self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
     ) -> tuple[Array | None, Array]:
         """Return the step and the multipliers of the rows. Rank 0 finds them."""
-        gradient, box, rows = map(self._whole, (gradient, box, rows))
+        gradient, box, rows = map(self.whole, (gradient, box, rows))
         d, forces = on_root(self._comm, lambda: self._solve(gradient, box, rows, limits))
         return None if d is None else d[self._own], forces
 
-    def _whole(self, values: Array) -> Array:
+    def whole(self, values: Array) -> Array:
+        """Join the ranks' values for their controls."""
         return np.concatenate(self._comm.allgather(values), axis=-1)
 
     def _solve(
@@ -90,6 +70,34 @@ class DenseModel:
         d[below] = np.where(on_lower > 0, box[0, below], d[below])
         d[above] = np.where(on_upper > 0, box[1, above], d[above])
         return d, forces
+
+
+class DenseModel(DenseHessian):
+    """Holds all of S = A⁻¹B, whose rows stay on their ranks. See `ReducedModel`."""
+
+    def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
+        """Solve for the state of each control."""
+        comm, matrix = constraints.comm, constraints.control_matrix
+        own, count = slice(*matrix.getOwnershipRangeColumn()), matrix.getSize()[1]
+        units = np.eye(count)[:, own]
+        self._states, hessian = np.empty((count, len(constraints.load))), np.zeros((count, count))
+        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+        for block in blocks:
+            self._states[block] = solve(multiply(matrix, units[block]), ACCURACY, False)
+        variables = (self._states, units)
+        for (row, column), part in objective.hessian.items():
+            for block in blocks:
+                hessian[block] += multiply(part, variables[column][block]) @ variables[row].T
+        comm.Allreduce(MPI.IN_PLACE, hessian)
+        super().__init__(comm, hessian, own)
+
+    def effect(self, d: Array) -> Array:
+        """Return S d."""
+        return self.whole(d) @ self._states
+
+    def rows(self, entries: npt.NDArray, known: int) -> Array:
+        """Return the rows of S for each rank's entries of y in turn."""
+        return np.vstack(self._comm.allgather(self._states[:, entries].T))[:, self._own]
 
 
 def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:

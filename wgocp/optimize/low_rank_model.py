@@ -14,10 +14,10 @@ import scipy
 
 from wgocp.core.arrays import Array, dot, global_any, global_sum
 from wgocp.core.errors import LinearSolveError
-from wgocp.core.matrices import diagonal_of, multiply, multiply_rows, transpose
+from wgocp.core.matrices import diagonal_of, multiply, transpose
 from wgocp.optimize.control_program import Constraints, Objective, Solve
 from wgocp.optimize.dense_model import nonnegative_least_squares
-from wgocp.optimize.reduced_space import ACCURACY
+from wgocp.optimize.state_map import ACCURACY
 
 _BLOCK = 16  # Solves at a time.
 _REMAINDER = 0.1  # Of D: what WᵀW may leave out. Each step then gains a digit or more.
@@ -44,8 +44,8 @@ class LowRankModel:
             if len(self._factor) >= _MOST_RANK:
                 raise LinearSolveError("beta is too small for a Hessian of low rank")
             block = self._weighted(block, block, 0.0)[0]
-            loads = multiply_rows(constraints.control_matrix, block / self._root)
-            forces = multiply_rows(tracking, solve(loads, ACCURACY, False))
+            loads = multiply(constraints.control_matrix, block / self._root)
+            forces = multiply(tracking, solve(loads, ACCURACY, False))
             image = self._pull_back(forces) / self._root
             image -= self._comm.allreduce(block @ self._factor.T) @ self._factor
             block, top = self._weighted(image, block, greatest)
@@ -133,7 +133,7 @@ class LowRankModel:
     def _pull_back(self, forces: Array) -> Array:
         """Apply Sᵀ to each row."""
         adjoints = self._solve(forces, ACCURACY, True)
-        return multiply_rows(self._transposed, adjoints)
+        return multiply(self._transposed, adjoints)
 
     def _products(self, left: Array, right: Array) -> Array:
         return self._comm.allreduce(left @ right.T)

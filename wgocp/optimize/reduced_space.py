@@ -11,21 +11,16 @@ from typing import Protocol
 import numpy as np
 import numpy.typing as npt
 
-from wgocp.core.arrays import Array, dot, global_max, global_sum, max_norm
+from wgocp.core.arrays import Array, dot, global_max, global_sum, max_norm, offset
 from wgocp.core.errors import LinearSolveError
-from wgocp.core.matrices import diagonal_of, multiply, own_rows
 from wgocp.optimize.control_program import (
     Conflict,
-    Constraints,
-    Objective,
-    Solve,
+    Limits,
     greatest_gain,
     require_finite,
 )
 from wgocp.optimize.program import Step
-
-ACCURACY = 1e-11
-"""That of each solve with A, if it is iterative. The steps refine what it leaves."""
+from wgocp.optimize.state_map import StateMap
 
 _NEGLIGIBLE = 0.1  # Of the tolerance: a smaller violation brings no row in.
 _WIDER = 1.05  # The miss that an error reports is within this factor of the least one.
@@ -77,24 +72,19 @@ class ReducedSpace:
         x: The state and the controls.
     """
 
-    def __init__(
-        self, constraints: Constraints, objective: Objective, solve: Solve, model: ReducedModel
-    ) -> None:
-        self._constraints, self._objective, self._solve = constraints, objective, solve
+    def __init__(self, constraints: Limits, exact: StateMap, model: ReducedModel) -> None:
+        self._constraints, self._exact = constraints, exact
         self._comm, self._model = constraints.comm, model
         size = len(constraints.load)
         self._limits, self._box = np.split(constraints.bounds, [size], axis=1)
-        self._is_node = np.arange(size) < size - constraints.budgets
-        first, last = constraints.stiffness.getOwnershipRange()
-        self._neighbours = own_rows(constraints.stiffness)[:, first:last]
-        self._first, self._prices = first, diagonal_of(objective.hessian[1, 1])
+        self._is_node, self._first = constraints.is_node, offset(self._comm, size)
+        self._prices = exact.prices
 
         # The working set: for each row, an entry of y on some rank, and 1 for its upper bound.
         self._entries, self._signs = np.empty(0, np.int64), np.empty(0)
         self._rows, self._forces = np.empty((0, self._box.shape[1])), np.empty(0)
         self._widening, self._miss, self._certificate = 0.0, 0.0, np.empty(0)
         self.x = np.concatenate([np.zeros(size), np.clip(0, *self._box)])
-        self._p = np.zeros(size)
 
     def steps(self, tolerance: float) -> Iterator[Step]:
         """Move toward the solution for as long as steps are drawn.
@@ -134,30 +124,22 @@ class ReducedSpace:
                 break
         raise LinearSolveError("the steps in the controls alone make no headway")
 
-    def adjoint_and_multipliers(self) -> tuple[Array, Array]:
-        """Return p, and the multipliers of all bounds, as `PrimalDual` has them."""
-        constraints, on_state = self._constraints, self._on_state(self._signs * self._forces)
-        by_y, by_u = constraints.split(self._objective.evaluate(self.x)[1])
-        p = -self._solve(by_y + on_state, ACCURACY, True)
-        on_control = multiply(constraints.control_matrix, p, transposed=True) - by_u
-        return p, np.concatenate([on_state, on_control])
+    def multipliers(self) -> Array:
+        """Return those of all bounds, as `PrimalDual` has them. The map then has their adjoint."""
+        on_state = self._on_state(self._signs * self._forces)
+        by_y, by_u = self._constraints.split(self._exact.evaluate(self.x)[1])
+        return np.concatenate([on_state, -self._exact.pull_back(by_y + on_state) - by_u])
 
     def _refresh(self, exactly: bool) -> Array:
-        """Refine the adjoint and perhaps the state, take the gradient, and return y's change."""
-        constraints, (y, u) = self._constraints, self._constraints.split(self.x)
-        change = -self._solve(constraints.residual(self.x), ACCURACY, False) if exactly else 0 * y
+        """Perhaps refine the state, take the gradient, and return y's change."""
+        y, u = self._constraints.split(self.x)
+        change = self._exact.defect(self.x) if exactly else 0 * y
         y += change
-        self._cost, gradient = self._objective.evaluate(self.x)
+        self._cost, gradient = self._exact.evaluate(self.x)
         require_finite(self._comm, self._cost, gradient)
-        by_y, by_u = constraints.split(gradient)
-        self._p += self._solve(
-            by_y - multiply(constraints.stiffness, self._p, True), ACCURACY, True
-        )
-        self._gradient = by_u + multiply(constraints.control_matrix, self._p, transposed=True)
-        self._room = self._box - u
-        tracking = self._objective.hessian.get((0, 0))
-        energy = 0.0 if tracking is None else abs(dot(self._comm, y, multiply(tracking, y)))
-        self._floor = _FLOOR * (energy + abs(self._cost))
+        by_y, by_u = self._constraints.split(gradient)
+        self._gradient, self._room = by_u + self._exact.pull_back(by_y), self._box - u
+        self._floor = _FLOOR * (abs(self._exact.energy(y)) + abs(self._cost))
         return change
 
     def _step(self, tolerance: float) -> tuple[Array, Array]:
@@ -182,8 +164,8 @@ class ReducedSpace:
         mine, entries = self._mine()
         excess[entries[signs[entries] == self._signs[mine]]] = 0
         violated = np.flatnonzero(excess > least)
-        around, greatest = self._neighbours[violated].tocoo(), np.zeros(len(violated))
-        np.maximum.at(greatest, around.row, excess[around.col])
+        (places, beside), greatest = self._exact.neighbours(violated), np.zeros(len(violated))
+        np.maximum.at(greatest, places, excess[beside])
         peaks = violated[excess[violated] >= greatest]
         # A flat or rough state has peaks all over, of which the highest will do for now.
         highest = np.sort(np.concatenate(self._comm.allgather(excess[peaks])))

@@ -12,7 +12,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from wgocp.core.errors import InputError, writing_to
-from wgocp.plotting import actuators, panels, refinement
+from wgocp.plotting import actuators, panels, refinement, timeline
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
@@ -35,11 +35,11 @@ def draw(scene: Scene, path: Path) -> None:
     """Write the picture of a scene. Not collective."""
     canvas = scene.canvas
     count = 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars)
-    figure, places = _figure(canvas, count + 2 * bool(scene.refinement))
+    figure, places = _figure(canvas, count + 2 * bool(scene.refinement or scene.timeline))
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"Cannot tell the format of {path}. End it in .png, .pdf or .svg.")
     legend: panels.Legend = {}
-    is_plain = not (scene.walls or scene.bars or scene.refinement)
+    is_plain = not (scene.walls or scene.bars or scene.refinement or scene.timeline)
 
     def finish(axes: Axes, title: str, own: Source | None = None) -> None:
         is_apart = own is not None and own.canvas is not canvas
@@ -71,6 +71,10 @@ def draw(scene: Scene, path: Path) -> None:
         panels.draw_sets(axes, scene.outline, [])
         panels.draw_frame(axes, canvas, "Final mesh")
         refinement.draw_errors(figure.add_subplot(next(places)), canvas, scene.refinement)
+    if scene.timeline:
+        for chart in (timeline.draw_controls, timeline.draw_state):
+            chart(axes := figure.add_subplot(next(places)), scene.timeline)
+            axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
     _annotate(figure, scene, legend)
     # Left to itself, Matplotlib would lay out and draw all of it once more to find this box.
     _LAYOUT.execute(figure)

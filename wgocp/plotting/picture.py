@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from wgocp.meshes.domain import as_domain
 from wgocp.meshes.functions import shared_function
 from wgocp.plotting.outlines import domain_outline, gather, trace
 from wgocp.plotting.raster import Canvas, bounding_box, rasterize, stipple
-from wgocp.plotting.scene import Bar, Refinement, Scene, Source, Wall
+from wgocp.plotting.scene import Bar, Refinement, Scene, Source, Timeline, Wall
 from wgocp.problem.shapes import as_shape
 from wgocp.solution import ERRORS, Solution
 
@@ -25,7 +26,8 @@ def plot(solution: Solution, path: str | os.PathLike) -> None:
 
     A 3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
     if they do not, where the state is largest. A solve for an accuracy also shows its final mesh
-    and its errors against the unknowns. No display is needed.
+    and its errors against the unknowns. One in time shows the controls and the peak of the state
+    against that. No display is needed.
 
     Args:
         solution: The solution, converged or not.
@@ -62,6 +64,9 @@ def compose(solution: Solution) -> Scene:
     tracked = [trace(term.shape, domain, canvas) for term in problem.tracking]
     tracked += [("control", trace(as_shape(region), domain, canvas)[1]) for region in regions]
     contact = f"Contact set: {solution.active:,} {'vertex' if solution.active == 1 else 'vertices'}"
+    at_end = f" at $t$ = {solution.times[-1]:g}" if solution.states else ""
+    if source and at_end:
+        source = source._replace(title=f"{source.title} in the last step")
     return Scene(
         canvas,
         state=images[0],
@@ -70,16 +75,28 @@ def compose(solution: Solution) -> Scene:
         bars=[
             Bar(name, setting.kind, solution._figures[name]["value"], setting.limits)
             for name, setting in solution._settings.items()
-            if setting.limits
+            if setting.limits and not solution.states
         ],
         contact=images[2],
         vertices={side: stipple(points[sides == side], canvas, mesh.comm) for side in (-1, 1)},
         outline=outline,
         tracked=tracked,
-        titles=(problem.titles[0], contact),
+        titles=(problem.titles[0] + at_end, contact + " at some time" * bool(at_end)),
         converged=solution.converged,
         refinement=_refinement(solution, canvas),
+        timeline=_timeline(solution) if solution.states else None,
     )
+
+
+def _timeline(solution: Solution) -> Timeline:
+    controls = {}
+    for name, figures in solution._figures.items():
+        keys = ["value"] * 2 if "value" in figures else ["min", "max"]
+        controls[name] = np.array(
+            [[f.figures[name][key] for key in keys] for f in solution._frames]
+        )
+    bounds = [float(b) for b in vars(solution.problem.bounds).values() if isinstance(b, Real)]
+    return Timeline(solution.times, controls, solution._extremes, bounds)
 
 
 def _refinement(solution: Solution, canvas: Canvas) -> Refinement | None:

@@ -54,6 +54,22 @@ class Refinement(NamedTuple):
     is_reached: bool
 
 
+class Timeline(NamedTuple):
+    """A solution against the time.
+
+    Attributes:
+        times: Zero, and the end of each step.
+        controls: For each by name, its least and its greatest value in each step.
+        state: Its least and its greatest value at each time.
+        bounds: Those of its bounds that are numbers.
+    """
+
+    times: npt.NDArray
+    controls: dict[str, npt.NDArray]
+    state: npt.NDArray
+    bounds: list[float]
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """All that a picture shows. The state and the contact are images on the canvas.
@@ -77,3 +93,4 @@ class Scene:
     titles: tuple[str, str]
     converged: bool
     refinement: Refinement | None
+    timeline: Timeline | None

@@ -1,4 +1,4 @@
-"""Linear state equations in divergence form, and their boundary conditions.
+"""State equations in divergence form, and their boundary conditions.
 
 A part of the boundary is "all", the name or number of a group of facets, a `Tagged` set, or a
 condition on coordinates `x` of shape (3, n), which selects the facets whose vertices all meet it. A
@@ -21,14 +21,16 @@ class Equation:
     """The state equation −div flux(y) + lower_order(y) = u + source, in UFL.
 
     Attributes:
-        flux: Maps a scalar UFL function to a vector, linearly, with first derivatives at most.
+        flux: Maps a scalar UFL function to a vector, with first derivatives at most.
         lower_order: Maps it to a scalar, likewise.
-        source: A value, or a table of values by group of cells.
+        source: A value, or a table of values by group of cells. It may hold the `State`.
+        capacity: For a problem in time, the positive factor of ∂y/∂t: a value, or such a table.
     """
 
     flux: Callable[[Expr], Expr] = ufl.grad
     lower_order: Callable[[Expr], Expr] | None = None
     source: Coefficient = 0.0
+    capacity: Coefficient = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +42,19 @@ class ConvectionDiffusion:
     vector or matrix is a list of values, a UFL expression, or a callable that returns its rows.
 
     Attributes:
-        diffusion: A positive value, or a symmetric positive definite matrix of values.
+        diffusion: A positive value, or a symmetric positive definite matrix of values. It may hold
+            the `State`.
         convection: A vector of values.
         reaction: A value.
-        source: A value.
+        source: A value, which may hold the `State`.
+        capacity: For a problem in time, the positive factor of ∂y/∂t.
     """
 
     diffusion: Coefficient = 1.0
     convection: Coefficient | None = None
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
+    capacity: Coefficient = 1.0
 
 
 type Part = str | int | Tagged | Callable[[npt.NDArray], npt.ArrayLike]
@@ -65,7 +70,10 @@ class Dirichlet:
 
 @dataclass(frozen=True, eq=False)
 class Neumann:
-    """The outward flux, κ∇y·n, equals `value` on the part `on`. Zero is an insulated wall."""
+    """The outward flux, κ∇y·n, equals `value` on the part `on`. Zero is an insulated wall.
+
+    The value may hold the `State`.
+    """
 
     on: Part
     value: Value = 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar, Self, get_args
 
 import numpy.typing as npt
@@ -9,6 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from wgocp.core.checks import finite_array
 from wgocp.core.errors import InputError
 from wgocp.meshes.domain import Domain
 from wgocp.problem.controls import Control, check_beta
@@ -23,6 +25,7 @@ from wgocp.problem.pde import (
     SimplySupported,
 )
 from wgocp.problem.shapes import Shape, as_shape
+from wgocp.problem.time import Time
 
 _NO_OTHER_BETA = "Only a control problem whose beta is a number takes another."
 
@@ -36,14 +39,18 @@ class Tracking:
         target: A value. For `Points`, also one number for each point.
         weight: A value that is nowhere negative. For `Points`, also one number for each point.
         name: The term's key in `Solution.costs`. By default "tracking 1", "tracking 2" and so on.
+        at: For a problem in time, the ends of steps at which it counts, instead of throughout.
     """
 
     where: Shape | str
     target: Value | npt.ArrayLike
     weight: Value | npt.ArrayLike = 1.0
     name: str | None = None
+    at: npt.ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        if self.instants is not None and not len(self.instants):
+            raise InputError("at must list one instant or more. Leave it out to track throughout.")
         if not isinstance(self.where, (str, *get_args(Shape.__value__))):
             raise InputError(
                 'A tracked set is a shape such as Points([[0.5, 0.5]]), "all" or the name of a '
@@ -54,6 +61,12 @@ class Tracking:
     def shape(self) -> Shape:
         """The tracked set, with "all" and names of groups spelt out."""
         return as_shape(self.where)
+
+    @property
+    def instants(self) -> npt.NDArray | None:
+        """Those of `at`, as an array."""
+        listed = [self.at] if isinstance(self.at, Real) else self.at
+        return None if listed is None else finite_array(listed, "at", (None,), "[0.25, 0.5]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +93,8 @@ class ControlProblem:
         boundary: Boundary conditions. Wherever none is given, y = 0.
         extra_cost: Maps the state and the control to a convex, quadratic UFL functional, which is
             added to the cost. If there are `controls`, it gets them in a dictionary, by name.
+        time: The time steps and the initial state, unless the problem is steady. The equation then
+            has the term capacity ∂y/∂t, and the costs are integrated over time.
     """
 
     mesh: Mesh | Domain
@@ -92,6 +107,7 @@ class ControlProblem:
     equation: Equation | ConvectionDiffusion = field(default_factory=Equation)
     boundary: Sequence[Dirichlet | Neumann | Robin] = ()
     extra_cost: Callable[[fem.Function, Any], ufl.Form] | None = None
+    time: Time | None = None
 
     has_control: ClassVar[bool] = True
     load: ClassVar[None] = None
@@ -105,6 +121,7 @@ class ControlProblem:
         _expect_list(self, "boundary", Dirichlet, Neumann, Robin)
         _expect_list(self, "controls", Control)
         self._check_controls()
+        self._check_time()
         names = self.tracking_names
         for name in names:
             if names.count(name) > 1 or name in ("control", "stabilizer", "extra"):
@@ -129,6 +146,18 @@ class ControlProblem:
         if self.controls and all(control.beta is not None for control in self.controls):
             raise InputError("Each control has a beta of its own, so another would change nothing.")
         return replace(self, beta=beta)
+
+    def _check_time(self) -> None:
+        instants = [term.instants for term in self.tracking if term.instants is not None]
+        if self.time is None:
+            if instants:
+                raise InputError("A term is tracked at some instants, but the problem has no time.")
+            return
+        _expect(self.time, "time", Time)
+        if self.extra_cost is not None:
+            raise InputError("A problem in time takes no extra cost.")
+        for each in instants:
+            self.time.ends_of(each)
 
     def _check_controls(self) -> None:
         names = _names(self.controls)
@@ -172,6 +201,7 @@ class BiharmonicProblem:
     control_bounds: ClassVar[Bounds] = Bounds()
     equation: ClassVar[Equation] = Equation()
     extra_cost: ClassVar[None] = None
+    time: ClassVar[None] = None
     titles: ClassVar[tuple[str, str]] = ("Deflection", r"$-\Delta_w$ of the deflection")
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The symbol by which UFL data depend on the state."""
+"""The symbols by which UFL data depend on the state and on the time."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +22,15 @@ class State(ufl.Coefficient):
     def __init__(self, mesh: Mesh | Domain) -> None:
         mesh = as_domain(mesh).mesh
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), 2)
+        super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+
+class Clock(ufl.Coefficient):
+    """The time t, as a symbol in the UFL of any value. `ufl.diff` differentiates by it."""
+
+    def __init__(self, mesh: Mesh | Domain) -> None:
+        mesh = as_domain(mesh).mesh
+        element = basix.ufl.element("DG", mesh.basix_cell(), 0)
         super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
 

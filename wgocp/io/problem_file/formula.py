@@ -1,4 +1,4 @@
-"""Formulas in x, y and z, as data.
+"""Formulas in x, y, z and t, as data.
 
 Python's parser finds the structure of a formula, but Python never runs it. Each node of the tree
 is looked up in the tables below, and all numbers are floats, so the work is bounded by the length.
@@ -46,7 +46,10 @@ def _or(a: _Array, b: _Array) -> _Array:
 
 
 _AXES = ("x", "y", "z")
-_ELSEWHERE = {"state": "only a source, a diffusion and a neumann value may hold the state."}
+_ELSEWHERE = {
+    "state": "only a source, a diffusion and a neumann value may hold the state.",
+    "t": "the time t may stand only in a value, and only if the file has a table [time].",
+}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _PLAIN = "sin cos tan sinh cosh tanh exp log log2 log10 sqrt cbrt abs sign floor ceil hypot"
 _INVERSE = "sin cos tan tan2 sinh cosh tanh"
@@ -73,17 +76,20 @@ class Formula:
 
     text: str
 
-    @property
-    def tree(self) -> ast.expr:
-        """Its structure."""
-        return _parse(self.text)
-
     def __call__(self, x: npt.NDArray) -> npt.NDArray:
         """Return the values, with NaN wherever the formula is undefined."""
-        x = np.asarray(x, dtype=np.float64)
-        with np.errstate(all="ignore"):
-            values = _evaluate(self.tree, _CONSTANTS | dict(zip(_AXES, x, strict=False)))
-        return np.full(x.shape[1:], values)
+        return _values(self.text, x, {})
+
+
+@dataclass(frozen=True)
+class TimeFormula:
+    """A checked formula, which maps coordinates and the time to values."""
+
+    text: str
+
+    def __call__(self, x: npt.NDArray, t: float) -> npt.NDArray:
+        """Return the values, as a `Formula` does."""
+        return _values(self.text, x, {"t": t})
 
 
 class Condition(Formula):
@@ -98,19 +104,21 @@ class Condition(Formula):
         return values != 0
 
 
-def parse_formula(text: str, dim: int = 3, variables: Collection[str] = ()) -> float | Formula:
+def parse_formula(
+    text: str, dim: int = 3, variables: Collection[str] = ()
+) -> float | Formula | TimeFormula:
     """Check a formula in `dim` coordinates and some other variables. One in none is a number."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
     try:
-        used = names_in(tree := _parse(text))
+        used = names_in(tree := parse_tree(text))
         if dim < 3 and "z" in used:
             raise InputError("it uses z, but the mesh is two-dimensional.")
         for name in sorted(used & _ELSEWHERE.keys() - set(variables)):
             raise InputError(_ELSEWHERE[name])
         value = value_of(tree, (*_AXES, *variables))  # This visits and checks every node.
         if not used.isdisjoint((*_AXES, *variables)):
-            return Formula(text)
+            return TimeFormula(text) if "t" in used else Formula(text)
         if math.isnan(value):
             raise InputError("its value is undefined.")
     except InputError as error:
@@ -132,13 +140,14 @@ def value_of(node: ast.expr, zeros: Collection[str] = ()) -> float:
 def parse_condition(text: str, dim: int = 3) -> Condition:
     """Check a condition on `dim` coordinates, such as "x < 1e-9 and y > 0"."""
     constant = isinstance(parse_formula(text, dim), float)
-    match _parse(text):
+    match parse_tree(text):
         case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()) if not constant:
             return Condition(text)
     raise InputError(f'{quote(text)} is not a condition on the coordinates, such as "x < 1e-9".')
 
 
-def _parse(text: str) -> ast.expr:
+def parse_tree(text: str) -> ast.expr:
+    """Return the structure of a formula, or raise `InputError`."""
     source = " ".join(text.translate(_SPELLINGS).split())
     if stray := re.search(r"[^\w .,+\-*/%()<>=!]", source, re.ASCII):
         hint = " Join conditions with 'and' and 'or'." if stray[0] in "&|" else ""
@@ -154,6 +163,13 @@ def _parse(text: str) -> ast.expr:
     except (RecursionError, MemoryError):
         pass
     raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} operations.")
+
+
+def _values(text: str, x: npt.NDArray, more: dict[str, float]) -> _Array:
+    x = np.asarray(x, dtype=np.float64)
+    with np.errstate(all="ignore"):
+        values = _evaluate(parse_tree(text), _CONSTANTS | dict(zip(_AXES, x, strict=False)) | more)
+    return np.full(x.shape[1:], values)
 
 
 def _evaluate(node: ast.expr, names: dict, depth: int = 0) -> _Array:

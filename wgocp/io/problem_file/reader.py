@@ -33,7 +33,7 @@ from wgocp.problem.problems import ControlProblem
 
 _KEYS = (
     *("beta", "mesh", "tracking", "bounds", "control", "control_bounds"),
-    *("equation", "boundary", "solver", "output"),
+    *("equation", "boundary", "time", "solver", "output"),
 )
 
 _METHODS: dict[str, Method | None] = {
@@ -82,7 +82,7 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
 
     # The statement is read twice: now for its slips, and then against the mesh.
     dim, build_mesh = _mesh(file["mesh"])
-    statement = Statement(comm, dim)
+    statement = Statement(comm, dim, "time" in file)
     statement.terms(file)
     _probes(output, dim)
     options = _options(solver, comm)

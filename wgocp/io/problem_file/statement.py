@@ -14,7 +14,14 @@ from wgocp.core.parallel import on_root
 from wgocp.io.measurements import read_value
 from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.entry import Entry
-from wgocp.io.problem_file.formula import Formula, names_in, parse_condition, parse_formula
+from wgocp.io.problem_file.formula import (
+    Formula,
+    TimeFormula,
+    names_in,
+    parse_condition,
+    parse_formula,
+    parse_tree,
+)
 from wgocp.io.problem_file.symbolic import as_ufl
 from wgocp.meshes.domain import Domain
 from wgocp.problem.controls import KINDS, Control
@@ -23,6 +30,7 @@ from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part, Rob
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
 from wgocp.problem.symbols import State, symbols_in
+from wgocp.problem.time import Time
 
 _SETS = ("points", "polyline", "circle", "curve", "surface", "region")
 
@@ -33,6 +41,7 @@ class Statement:
 
     Attributes:
         dim: The dimension of the mesh, if known.
+        has_time: Whether the problem is one in time.
         domain: The mesh and its groups, once they are built.
         tables: The tables of points read so far.
         values: The values read from files so far.
@@ -40,6 +49,7 @@ class Statement:
 
     comm: MPI.Comm
     dim: int | None
+    has_time: bool
     domain: Domain | None = None
     tables: dict[Path, Table] = field(default_factory=dict)
     values: dict[Path, Value] = field(default_factory=dict)
@@ -53,6 +63,7 @@ class Statement:
             "bounds": self._bounds,
             "control_bounds": self._bounds,
             "equation": self._equation,
+            "time": self._time,
             "boundary": lambda entry: [self._boundary(part) for part in entry.tables()],
         }
         terms = {key: read(file[key]) for key, read in readers.items() if key in file}
@@ -75,13 +86,28 @@ class Statement:
             return self.values[path]
         if isinstance(entry.data, str):
             with entry.blamed():
-                value = parse_formula(entry.data, self.dim or 3, ["state"] * of_state)
-                if callable(value) and "state" in names_in(value.tree) and self.domain is not None:
+                value = parse_formula(
+                    entry.data, self.dim or 3, ["state"] * of_state + ["t"] * self.has_time
+                )
+                if (
+                    callable(value)
+                    and "state" in names_in(parse_tree(value.text))
+                    and self.domain is not None
+                ):
                     return as_ufl(value, self.domain.mesh)
             return value if callable(value) else entry.holding(value).number(finite=finite)
         if type(entry.data) not in (int, float):
             entry.expected("a number, or a formula in quotation marks, or { file = ... }")
         return entry.number(finite=finite)
+
+    def _time(self, entry: Entry) -> Time:
+        keys = entry.table(("end", "steps", "initial"), required=("end", "steps"))
+        initial = self._value(keys["initial"]) if "initial" in keys else 0.0
+        return Time(keys["end"].positive(), keys["steps"].whole(1), initial)
+
+    def _positive(self, entry: Entry, of_state: bool = False) -> Value:
+        value = self._value(entry, of_state=of_state)
+        return value if callable(value) else entry.holding(value).positive()
 
     def _beta(self, entry: Entry) -> Value:
         value = self._value(entry)
@@ -118,7 +144,7 @@ class Statement:
         return key
 
     def _tracking(self, entry: Entry) -> Tracking:
-        keys = entry.table((*_SETS, "target", "weight", "name"))
+        keys = entry.table((*_SETS, "target", "weight", "name", "at"))
         kind = entry.one_of(_SETS)
         data: dict[str, Any] = {}
         if kind == "points" and isinstance(keys[kind].data, str):
@@ -140,6 +166,17 @@ class Statement:
                 keys[name].fail("A weight cannot be negative.")
         if "target" not in data:
             entry.fail("The target is missing. Give a key 'target', or such a column in a table.")
+        if "at" in keys:
+            if not self.has_time:
+                keys["at"].fail("Only a problem in time has instants. Add a table [time].")
+            at = (
+                keys["at"]
+                if isinstance(keys["at"].data, list)
+                else keys["at"].holding([keys["at"].data])
+            )
+            data["at"] = [item.number() for item in at.items("a list of times")]
+            if not data["at"]:
+                at.expected("a list of one time or more")
         return Tracking(shape, **data, name=keys["name"].text() if "name" in keys else None)
 
     def _table(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
@@ -195,8 +232,11 @@ class Statement:
             "convection": self._vector,
             "reaction": self._value,
             "source": partial(self._value, of_state=True),
+            "capacity": self._positive,
         }
         keys = entry.table(readers)
+        if "capacity" in keys and not self.has_time:
+            keys["capacity"].fail("Only a problem in time has a capacity. Add a table [time].")
         return ConvectionDiffusion(**{key: self._by_group(keys[key], readers[key]) for key in keys})
 
     def _by_group(self, entry: Entry, read: Callable[[Entry], Any]) -> Any:
@@ -218,14 +258,16 @@ class Statement:
 
     def _diffusion(self, entry: Entry) -> Any:
         if not isinstance(entry.data, list):
-            value = self._value(entry, of_state=True)
-            return value if callable(value) else entry.holding(value).positive()
+            return self._positive(entry, of_state=True)
         rows = [self._vector(row, of_state=True) for row in entry.per_axis("rows", self.dim)]
         if self.domain is None or not symbols_in(rows, State):
             return rows
         with entry.blamed():
             mesh = self.domain.mesh
-            return [[as_ufl(v, mesh) if isinstance(v, Formula) else v for v in row] for row in rows]
+            return [
+                [as_ufl(v, mesh) if isinstance(v, Formula | TimeFormula) else v for v in row]
+                for row in rows
+            ]
 
     def _boundary(self, entry: Entry) -> Dirichlet | Neumann | Robin:
         keys = entry.table(("on", "dirichlet", "neumann", "robin"), required=("on",))

@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from wgocp.core.errors import InputError
-from wgocp.io.problem_file.formula import Formula, names_in, value_of
+from wgocp.io.problem_file.formula import Formula, TimeFormula, names_in, parse_tree, value_of
 from wgocp.io.text import quote
-from wgocp.problem.symbols import State
+from wgocp.problem.symbols import Clock, State
 
 
 def _truth(compare: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr], Expr]:
@@ -51,9 +51,12 @@ _OPERATORS: dict[type, Callable[..., Expr]] = {
 }
 
 
-def as_ufl(formula: Formula, mesh: Mesh) -> Expr:
+def as_ufl(formula: Formula | TimeFormula, mesh: Mesh) -> Expr:
     """Return a checked formula in UFL. Its numbers are constants, so new ones compile nothing."""
-    symbols = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | {"state": State(mesh)}
+    symbols = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | {
+        "state": State(mesh),
+        "t": Clock(mesh),
+    }
 
     def translate(node: ast.expr, is_exponent: bool = False) -> Expr | float:
         if names_in(node).isdisjoint(symbols):
@@ -79,6 +82,6 @@ def as_ufl(formula: Formula, mesh: Mesh) -> Expr:
         raise InputError("one that holds the state cannot have floor, ceil or %.")
 
     try:
-        return translate(formula.tree)
+        return translate(parse_tree(formula.text))
     except InputError as error:
         raise InputError(f"Cannot use the formula {quote(formula.text)}: {error}") from None

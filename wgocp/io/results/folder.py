@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,12 @@ from mpi4py import MPI
 
 from wgocp.core.errors import InputError, writing_to
 from wgocp.core.parallel import on_root
+from wgocp.problem.problems import Problem
 
 FORMAT = "wgocp results"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+STEADY_VERSION = 3
+"""Results that have no time steps are written in this version, which older programs read too."""
 
 SUMMARY = "summary.json"
 PICTURE = "picture.png"
@@ -29,20 +32,32 @@ POINTS = "tracked-points.csv"
 FIELDS = "solution.pvtu"
 CONTROL_TABLE = "controls.csv"
 CONTROL_FIELDS = "controls.vtm"
+SERIES = "solution.pvd"
+CONTROL_SERIES = "controls.pvd"
+SCHEDULE = "schedule.csv"
 PARTS = "parts"
 
 _STAGE = ".wgocp-unfinished"
-_PART = re.compile(rf"{PARTS}/((solution|control-\d+)-\d+\.vtu|state-\d+\.npz)")
+_PART = re.compile(rf"{PARTS}/((step-\d+-)?(solution|control-\d+)-\d+\.vtu|state-\d+\.npz)")
+_OPTIONAL = {CONTROL_TABLE, CONTROL_FIELDS, SERIES, CONTROL_SERIES, SCHEDULE}
 
 
-def check_folder(folder: Path, comm: MPI.Comm, with_controls: bool = False) -> None:
+def optional_files(problem: Problem) -> set[str]:
+    """Return the files that a problem's results have, of those that not all results do."""
+    files = {CONTROL_TABLE, CONTROL_FIELDS} if problem.named_controls else set()
+    if problem.time is not None:
+        files |= {SERIES, SCHEDULE, CONTROL_SERIES} if files else {SERIES, SCHEDULE}
+    return files
+
+
+def check_folder(folder: Path, comm: MPI.Comm, optional: Set[str] = frozenset()) -> None:
     """Raise `InputError` if results could not be saved to `folder`. Changes nothing. Collective."""
 
     def check() -> None:
         with writing_to(folder):
             existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
             tempfile.TemporaryFile(dir=existing).close()
-            _replaceable_files(folder, with_controls)
+            _replaceable_files(folder, optional)
 
     on_root(comm, check)
 
@@ -64,7 +79,9 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"{path} has format version {version}, and this wgocp knows versions up to "
                 f"{FORMAT_VERSION}. Use a newer wgocp."
             )
-        case {"format": name, "format_version": 1 | 2 | 3, "files": list(files)} if name == FORMAT:
+        case {"format": name, "format_version": 1 | 2 | 3 | 4, "files": list(files)} if (
+            name == FORMAT
+        ):
             return summary | {"files": [file for file in files if _is_result(file)]}
     raise InputError(f"{path} is damaged, or was not written by wgocp.")
 
@@ -97,11 +114,12 @@ def replacing(folder: Path, summary: dict[str, Any], comm: MPI.Comm) -> Iterator
 def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     stage = folder / _STAGE
     new = _files_in(stage)
-    old = _replaceable_files(folder, CONTROL_TABLE in new)
+    old = _replaceable_files(folder, new)
     (folder / PARTS).mkdir(exist_ok=True)
+    version = FORMAT_VERSION if SCHEDULE in new else STEADY_VERSION
 
     def publish(content: dict[str, Any], files: set[str]) -> dict[str, Any]:
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **content}
+        content = {"format": FORMAT, "format_version": version, **content}
         content["files"] = sorted(files | {SUMMARY})
         (stage / SUMMARY).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
         (stage / SUMMARY).replace(folder / SUMMARY)
@@ -116,18 +134,17 @@ def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     return publish(summary, new)
 
 
-def _replaceable_files(folder: Path, with_controls: bool) -> set[str]:
+def _replaceable_files(folder: Path, new: Set[str]) -> set[str]:
     """Return the files of earlier results, after checking that no other file is in the way.
 
-    A user's own `controls.csv` is in the way only of results that have named controls.
+    A user's own `controls.csv` is in the way only of results that have one, and so on.
     """
     present = _files_in(folder)
     try:
         listed = read_summary(folder)["files"] if SUMMARY in present else []
     except InputError as error:
         raise InputError(f"{error} It is left alone: move it, or choose another folder.") from None
-    if not with_controls:
-        present -= {CONTROL_TABLE, CONTROL_FIELDS} - set(listed)
+    present -= _OPTIONAL - {*new, *listed}
     foreign = [name for name in present if name not in listed or (folder / name).is_dir()]
     if os.path.lexists(folder / PARTS) and not (folder / PARTS).is_dir():
         foreign.append(PARTS)
@@ -146,5 +163,5 @@ def _files_in(folder: Path) -> set[str]:
 
 
 def _is_result(name: Any) -> bool:
-    names = (SUMMARY, PICTURE, POINTS, FIELDS, CONTROL_TABLE, CONTROL_FIELDS)
+    names = (SUMMARY, PICTURE, POINTS, FIELDS, *_OPTIONAL)
     return name in names or bool(_PART.fullmatch(str(name)))

@@ -17,12 +17,13 @@ from dolfinx.mesh import CellType
 from wgocp.core.parallel import collective, on_root
 from wgocp.fem.settings import Setting
 from wgocp.geometry.samples import SIMPLICES, barycentric, interior_rule, lattice
-from wgocp.io.results.folder import CONTROL_FIELDS, FIELDS, PARTS
+from wgocp.io.results.folder import CONTROL_FIELDS, CONTROL_SERIES, FIELDS, PARTS, SERIES
 from wgocp.solution import Solution
 
 _CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
 """By dimension, VTK's linear, quadratic and Lagrange simplex. They order their nodes alike."""
 
+_AT_NODES = ("state", "multiplier", "contact", "adjoint")
 _IN_CELLS = ("control", "piecewise_control", "error_indicator")
 
 type _Sections = dict[str, dict[str, npt.NDArray]]
@@ -31,7 +32,8 @@ type _Sections = dict[str, dict[str, npt.NDArray]]
 def write_fields(solution: Solution, folder: Path) -> None:
     """Write one piece for each rank that has cells, and a file that joins them. Collective."""
     comm = solution.state.function_space.mesh.comm
-    sections = _sections(solution)
+    names = (*_AT_NODES, *_IN_CELLS)
+    sections = _sections({name: f for name in names if (f := getattr(solution, name)) is not None})
     cells = len(sections["Cells"]["types"])
     name = f"{PARTS}/solution-{comm.rank}.vtu"
     pieces = comm.gather(name if cells else None)
@@ -58,6 +60,39 @@ def write_controls(solution: Solution, folder: Path) -> None:
     on_root(comm, lambda: ElementTree(root).write(folder / CONTROL_FIELDS, xml_declaration=True))
 
 
+def write_series(solution: Solution, folder: Path) -> None:
+    """Write the fields and the named controls at each time, as ParaView's collections. Collective.
+
+    A control is shown at the end of its step, and that of the first at time zero too.
+    """
+    comm, frames = solution.state.function_space.mesh.comm, solution._frames
+    collections = {name: _document("Collection") for name in (SERIES, CONTROL_SERIES)}
+    for n, (t, state) in enumerate(zip(solution.times.tolist(), solution.states, strict=True)):
+        frame, files = frames[max(n - 1, 0)], list[tuple[str, str]]()
+        pieces = {
+            "solution": _sections(
+                {"state": state, "control": frame.control, "contact": frame.contact}
+            )
+        }
+        if n == 0:
+            pieces["solution"]["PointData"]["contact"] *= 0
+        for number, setting in enumerate(frame.settings.values(), start=1):
+            if len(setting.corners):
+                pieces[f"control-{number}"] = _simplices(setting)
+        with collective(comm):
+            for name, sections in pieces.items():
+                if len(sections["Cells"]["types"]):
+                    files.append((name, file := f"{PARTS}/step-{n}-{name}-{comm.rank}.vtu"))
+                    _write_piece(sections, folder / file)
+        for part, (name, file) in enumerate(sorted(comm.reduce(files) or [], reverse=True)):
+            parent = collections[SERIES if name == "solution" else CONTROL_SERIES][1]
+            SubElement(parent, "DataSet", timestep=repr(t), part=str(part), file=file)
+    with collective(comm):
+        for name, (root, collection) in collections.items():
+            if len(collection):
+                ElementTree(root).write(folder / name, xml_declaration=True)
+
+
 def _printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
@@ -68,17 +103,17 @@ def _simplices(setting: Setting) -> _Sections:
     return _grid(setting.corners, setting.degree, nodes, {"control": setting.values})
 
 
-def _sections(solution: Solution) -> _Sections:
+def _sections(fields: dict[str, fem.Function]) -> _Sections:
     """Collect this rank's arrays as VTK groups them.
 
     A control that is not constant in each cell is given at the nodes too. As it jumps, each cell
     then has nodes of its own.
     """
-    space = solution.state.function_space
+    space, degree = fields["state"].function_space, fields["state"].ufl_element().degree
     mesh, dim = space.mesh, space.mesh.topology.dim
     cells = slice(mesh.topology.index_map(dim).size_local)
     points, (centres, weights) = (
-        lattice(dim, solution.degree).points,
+        lattice(dim, degree).points,
         interior_rule(mesh.basix_cell(), 3),
     )
 
@@ -89,14 +124,12 @@ def _sections(solution: Solution) -> _Sections:
             return function.x.array[own.dofmap.list[cells]]
         return function.x.array[own.dofmap.list[cells]] @ basis
 
-    at_nodes, nodes = ["state", "multiplier", "contact", "adjoint"], space.dofmap.list[cells]
-    if solution.control.ufl_element().degree:
+    at_nodes, nodes = list(_AT_NODES), space.dofmap.list[cells]
+    if fields["control"].ufl_element().degree:
         at_nodes, nodes = [*at_nodes, "control"], np.arange(nodes.size).reshape(nodes.shape)
-    fields = {name: getattr(solution, name) for name in (*at_nodes, *_IN_CELLS)}
-    fields = {name: function for name, function in fields.items() if function is not None}
     corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
     values = {name: at(fields[name], points) for name in at_nodes if name in fields}
-    sections = _grid(corners, solution.degree, nodes, values)
+    sections = _grid(corners, degree, nodes, values)
     means = {
         name: _mean(at(fields[name], centres), weights) for name in _IN_CELLS if name in fields
     }

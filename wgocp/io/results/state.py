@@ -9,13 +9,16 @@ controls that are fields, numbered as the summary lists them. Their width gives 
 
 In version 3 the degrees go up to 4, and the summary's `discontinuous` names the arrays whose
 functions jump between cells. Before, those were the ones of degree zero.
+
+Version 4 is for results in time. Its `values` are the last state, and `states` holds all. That
+array and those of the controls have an axis for the time, between the cells and their nodes.
 """
 
 import hashlib
 import io
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +28,10 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
-from wgocp.io.results.folder import PARTS, SUMMARY, read_summary
+from wgocp.io.results.folder import PARTS, STEADY_VERSION, SUMMARY, read_summary
 from wgocp.meshes.distribute import Share, distribute, fetch_rows
 from wgocp.meshes.functions import shared_function
 from wgocp.solution import Solution
@@ -48,12 +52,16 @@ class Results:
         adjoint: The adjoint, unless the results are a plate's or in format version 1.
         controls: As in `Solution.controls`. Format version 1 has none.
         summary: The content of `summary.json`.
+        times: For results in time, zero and the end of each step. Otherwise it is empty.
+        states: The state at each of those.
     """
 
     state: fem.Function
     adjoint: fem.Function | None
-    controls: dict[str, fem.Function | float]
+    controls: dict[str, Any]
     summary: dict[str, Any]
+    times: Array = field(default_factory=lambda: np.empty(0))
+    states: tuple[fem.Function, ...] = ()
 
 
 def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
@@ -62,17 +70,26 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
     comm, dim, nodes = mesh.comm, mesh.topology.dim, mesh.geometry.index_map()
     cells = mesh.topology.index_map(dim).size_local
     corners = mesh.geometry.dofmaps[0][:cells]
-    fields = {"values": solution.state, "adjoint": solution.adjoint}
+    fields = {
+        "values": solution.state,
+        "adjoint": solution.adjoint,
+        "states": solution.states or None,
+    }
     fields |= {f"control-{i}": each for i, each in enumerate(solution.controls.values(), start=1)}
     arrays = {
         "vertices": mesh.geometry.x[: nodes.size_local, :dim],
         "cells": nodes.local_to_global(corners.ravel()).reshape(corners.shape),
     }
-    functions = {name: each for name, each in fields.items() if isinstance(each, fem.Function)}
-    arrays |= {
-        name: f.x.array[f.function_space.dofmap.list[:cells]] for name, f in functions.items()
-    }
-    count = math.ceil(max(cells, nodes.size_local) / CELLS_PER_PART)
+    jumping = []
+    for name, each in fields.items():
+        if isinstance(each, fem.Function | tuple):
+            series = each if isinstance(each, tuple) else (each,)
+            rows = np.stack(
+                [f.x.array[f.function_space.dofmap.list[:cells]] for f in series], axis=1
+            )
+            arrays[name] = rows if isinstance(each, tuple) else rows[:, 0]
+            jumping += [name] * series[0].ufl_element().discontinuous
+    count = math.ceil(max(cells, nodes.size_local) * max(len(solution.states), 1) / CELLS_PER_PART)
     first = comm.exscan(count) or 0
     checksums = []
     with collective(comm):
@@ -80,7 +97,6 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
             part: dict[str, Any] = {key: np.array_split(a, count)[i] for key, a in arrays.items()}
             np.savez(_part(folder, first + i), **part)
             checksums.append(hashlib.sha256(_part(folder, first + i).read_bytes()).hexdigest())
-    jumping = [name for name, each in functions.items() if each.ufl_element().discontinuous]
     return {"discontinuous": jumping, "state_sha256": comm.allreduce(checksums)}
 
 
@@ -103,22 +119,36 @@ def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> 
         InputError: If the results are missing, damaged or in a newer format.
     """
     summary, fields = _load(Path(folder), comm, everything=True)
-    listed, controls = summary.get("controls", {}), dict[str, fem.Function | float]()
+    listed, controls = summary.get("controls", {}), dict[str, Any]()
+    damaged = f"{Path(folder) / SUMMARY} is damaged: it does not list the"
+    times, states = np.empty(0), fields.pop("states", ())
     for number, name in enumerate(listed if isinstance(listed, dict) else [], start=1):
         match listed[name], fields.pop(f"control-{number}", None):
-            case {"value": int() | float() | None as value}, None:
+            case {"value": int() | float() | None as value}, None if not states:
                 controls[name] = math.nan if value is None else float(value)
-            case dict(figures), fem.Function() as field if "value" not in figures:
-                controls[name], field.name = field, name
+            case {"value": values}, None if _are_numbers(values, len(states) - 1):
+                controls[name] = np.array(values, float)
+            case dict(figures), fem.Function() | tuple() as found if "value" not in figures:
+                controls[name] = found
+                for function in found if isinstance(found, tuple) else [found]:
+                    function.name = name
     if len(controls) < len(listed or []) or fields.keys() - {"values", "adjoint"}:
-        raise InputError(f"{Path(folder) / SUMMARY} is damaged: it does not list the controls.")
-    return Results(fields["values"], fields.get("adjoint"), controls, summary)
+        raise InputError(f"{damaged} controls.")
+    match summary:
+        case {"time": {"times": values}} if _are_numbers(values, len(states)):
+            times = np.array(values, float)
+        case _ if states or summary["format_version"] > STEADY_VERSION:
+            raise InputError(f"{damaged} times.")
+    return Results(fields["values"], fields.get("adjoint"), controls, summary, times, states)
 
 
-def _load(
-    folder: Path, comm: MPI.Comm, everything: bool
-) -> tuple[dict[str, Any], dict[str, fem.Function]]:
-    """Return the summary, and the function of the state's array or of each."""
+def _are_numbers(values: Any, count: int) -> bool:
+    is_list = isinstance(values, list) and len(values) == count > 0
+    return is_list and all(isinstance(each, int | float | None) for each in values)
+
+
+def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the summary, and the function or functions of the state's array or of each."""
     match summary := on_root(comm, lambda: read_summary(folder)):
         case {"dimension": 2 | 3 as dim, "state_sha256": [_, *_] as checksums}:
             mine = np.array_split(np.arange(len(checksums)), comm.size)[comm.rank]
@@ -143,11 +173,14 @@ def _load(
     mesh, fields = distribute(comm, Share(vertices, cells)).mesh, {}
     degrees = {math.comb(dim + degree, degree): degree for degree in _DEGREES}
     for name, values in arrays.items():
-        degree = degrees[values.shape[1]]
+        degree, label = degrees[values.shape[-1]], "state" if name in ("values", "states") else name
         element = ("DG" if name in jumping or not degree else "Lagrange", degree)
-        field = fields[name] = shared_function(mesh, element, "state" if name == "values" else name)
-        rows = fetch_rows(comm, values, mesh.topology.original_cell_index)
-        field.x.array[field.function_space.dofmap.list] = rows
+        table = values.reshape(len(values), math.prod(values.shape[1:]))
+        rows, series = fetch_rows(comm, table, mesh.topology.original_cell_index), []
+        for each in np.hsplit(rows, table.shape[1] // values.shape[-1]):
+            series.append(function := shared_function(mesh, element, label))
+            function.x.array[function.function_space.dofmap.list] = each
+        fields[name] = tuple(series) if values.ndim > 2 else series[0]
     return summary, fields
 
 

@@ -4,14 +4,15 @@ import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from wgocp.core.parallel import collective
+from wgocp.core.parallel import collective, on_root
 from wgocp.fem.model import Model
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.locate import locate_points
-from wgocp.io.results.folder import CONTROL_TABLE, POINTS
+from wgocp.io.results.folder import CONTROL_TABLE, POINTS, SCHEDULE
 from wgocp.problem.shapes import Points
 from wgocp.solution import Solution
 
@@ -34,6 +35,30 @@ def write_tables(solution: Solution, folder: Path) -> None:
         _write_rows(header, points, folder / POINTS)
         header = ["control", "kind", *axes, "measure", "value", "lower", "upper"]
         _write_rows(header, controls, folder / CONTROL_TABLE)
+
+
+def write_schedule(solution: Solution, summary: dict[str, Any], folder: Path) -> None:
+    """Write a row for each time step: its controls, and the state at its end. Collective."""
+    series, frames = summary["time"], solution._frames
+    columns = {
+        "step": range(1, len(frames) + 1),
+        "start": series["times"][:-1],
+        "end": series["times"][1:],
+    }
+    header, table = list(columns), list(columns.values())
+    for name, figures in frames[0].figures.items():
+        for key in ["value"] if "value" in figures else ["min", "max", "total"]:
+            header.append(_as_text(name if key == "value" else f"{name} {key}"))
+            table.append([frame.figures[name][key] for frame in frames])
+    probes = list(zip(*series["probes"][1:], strict=True))
+    header += ["state min", "state max", *(f"probe {i + 1}" for i in range(len(probes)))]
+    rows = [
+        list(row) for row in zip(*table, series["min"][1:], series["max"][1:], *probes, strict=True)
+    ]
+    on_root(
+        solution.state.function_space.mesh.comm,
+        lambda: _write_rows(header, rows, folder / SCHEDULE),
+    )
 
 
 def _controls(solution: Solution) -> Iterator[list]:

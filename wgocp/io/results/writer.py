@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy.typing as npt
 
+from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.io.results.folder import PICTURE, replacing
-from wgocp.io.results.paraview import write_controls, write_fields
+from wgocp.io.results.paraview import write_controls, write_fields, write_series
 from wgocp.io.results.state import write_state
-from wgocp.io.results.tables import write_tables
+from wgocp.io.results.tables import write_schedule, write_tables
 from wgocp.plotting.picture import plot
 from wgocp.solution import Solution
 
@@ -50,6 +51,7 @@ def save(
             "probes": [] if probes is None else solution.evaluate(probes),
             "history": [step._asdict() for step in solution.history],
             "levels": [level._asdict() for level in solution.levels],
+            **_over_time(solution, probes),
             "dimension": mesh.topology.dim,
             "ranks": mesh.comm.size,
             "wgocp_version": version("wgocp"),
@@ -62,7 +64,21 @@ def save(
         write_tables(solution, stage)
         if solution._settings:
             write_controls(solution, stage)
+        if solution.states:
+            write_series(solution, stage)
+            write_schedule(solution, summary, stage)
     return summary
+
+
+def _over_time(solution: Solution, probes: npt.ArrayLike | None) -> dict[str, Any]:
+    """Return the times of a solution that has them, and some figures of the state at each."""
+    if not solution.states:
+        return {}
+    least, greatest = solution._extremes.T
+    values: list[Any] = [
+        [] if probes is None else evaluate_at_points(y, probes) for y in solution.states
+    ]
+    return {"time": {"times": solution.times, "min": least, "max": greatest, "probes": values}}
 
 
 def _as_json(data: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import ConvergenceError, InputError, LinearSolveError
 from wgocp.fem.model import Model
 from wgocp.fem.operator import PiecewiseControl, with_offset
+from wgocp.fem.time_model import TimeModel
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.state_adjoint import choice
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -23,6 +24,7 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.primal_dual import Guess, PrimalDual, least_miss
 from wgocp.optimize.program import ActiveSet
 from wgocp.optimize.reduced_space import ReducedSpace
+from wgocp.optimize.state_map import SteadyMap
 from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import Problem
@@ -49,7 +51,8 @@ class StateAdjoint(Method):
     def model(self, problem: Problem) -> Model:
         """Read a problem into the method's spaces. Collective."""
         degree = int(self.degree or 2)
-        return Model(problem, degree, degree - 1 if degree > 2 else 0)
+        kind = Model if problem.time is None else TimeModel
+        return kind(problem, degree, degree - 1 if degree > 2 else 0)
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
         """Assemble a problem. Collective."""
@@ -145,7 +148,8 @@ class StateAdjointDiscretization:
     ) -> _Run:
         problem, constraints = self.conforming, self.conforming.constraints
         model = kind(constraints, objective, problem.solve)
-        point = ReducedSpace(constraints, objective, problem.solve, model)
+        exact = SteadyMap(constraints, objective, problem.solve)
+        point = ReducedSpace(constraints, exact, model)
         with create_tao(constraints.comm, self._options) as tao:
             tao.setFromOptions()
             tolerance = tao.getTolerances()[0]
@@ -153,10 +157,10 @@ class StateAdjointDiscretization:
                 residual = run_steps(tao, point.steps(tolerance), point.x, progress.step)
             except Conflict as conflict:
                 raise problem.infeasible(conflict) from None
-        adjoint, multipliers = point.adjoint_and_multipliers()
+        multipliers = point.multipliers()
         size = max_norm(constraints.comm, constraints.split(point.x)[0])
         landed = constraints.land(point.x, multipliers, constraints.spread(tolerance * size, 0))
-        return _Run(*landed, adjoint, residual, shortfall(residual, tolerance))
+        return _Run(*landed, -exact.adjoint, residual, shortfall(residual, tolerance))
 
     def _minimize(
         self, program: ControlProgram, guess: Guess | None, iterative: bool, progress: Progress

@@ -1,0 +1,134 @@
+"""The errors of a result in time, which come from the mesh and from the steps.
+
+For the mesh, a few steps stand for all. Each is a steady problem with the inertia of the state and
+of the adjoint as further loads, and so has the steady estimates. For the steps, the controls are
+applied again with steps of half the length, which shows three quarters of an error of second order.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import Array, dot, global_sum, ratio
+from wgocp.core.matrices import multiply
+from wgocp.estimates.estimate import Estimate, estimate
+from wgocp.fem.time_model import TimeModel
+from wgocp.methods.transient.objective import tracking_costs
+from wgocp.methods.transient.schedule import Schedule
+from wgocp.problem.controls import KINDS
+
+_SAMPLES = 5
+_RICHARDSON = 4 / 3
+_OF_BULGE = 8 / 15  # The mean square of a parabola between two zeros, over that of its peak.
+_OF_JUMPS = 1 / 12  # That of a line about its mean, over that of its rise.
+
+
+class TransientEstimate(NamedTuple):
+    """The whole estimate, whose indicators are those of the mesh, and the steps' part of it."""
+
+    whole: Estimate
+    of_steps: dict[str, float]
+
+
+def estimate_in_time(
+    model: TimeModel, schedule: Schedule, halved: Array, beta: float
+) -> TransientEstimate:
+    """Estimate the errors, given the states of the controls after each half step. Collective."""
+    of_steps, of_mesh = _of_steps(model, schedule, halved, beta), _of_mesh(model, schedule, beta)
+    errors = {name: math.hypot(of_steps[name], of_mesh.errors[name]) for name in of_steps}
+    errors["cost"] = of_steps["cost"] + of_mesh.errors["cost"]
+    return TransientEstimate(of_mesh._replace(errors=errors), of_steps)
+
+
+def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) -> dict[str, float]:
+    comm, states, u, time = model.spaces.comm, schedule.states, schedule.controls, model.time
+    masses = model.spaces.share_out(model.spaces.volumes)
+
+    def square(rows: Array) -> float:
+        return global_sum(comm, rows**2 @ masses)
+
+    drift, bulge = (
+        _RICHARDSON * (halved[::2] - states),
+        halved[1::2] - (halved[:-1:2] + halved[2::2]) / 2,
+    )
+    of_state = ratio(square(drift) + _OF_BULGE * square(bulge), square(states[1:]))
+
+    # A control that is constant in each step misses the slope of the best one.
+    jumps, of_kinds = np.diff(u, axis=0), []
+    kinds = [each.control.kind for each in model.controls.actuators] or ["region"]
+    for kind in KINDS:
+        measures = np.zeros_like(model.controls.measures)
+        for part in (
+            part for part, own in zip(model.controls.parts, kinds, strict=True) if own == kind
+        ):
+            measures[part] = model.controls.measures[part]
+        missed = _OF_JUMPS * global_sum(comm, jumps**2 @ measures) * len(u) / max(len(jumps), 1)
+        of_kinds.append(ratio(missed, global_sum(comm, u**2 @ measures) + missed))
+
+    halves = replace(time, steps=2 * time.steps)
+    terms = zip(model.problem.tracking_names, model.problem.tracking, strict=True)
+    finer = tracking_costs(model, halved, {name: halves.weights(t.instants) for name, t in terms})
+    change = sum(each.sum() - schedule.costs[name] for name, each in finer.items())
+    forces = schedule.multipliers.ravel()
+    of_cost = abs(_RICHARDSON * change - dot(comm, forces, drift[1:].ravel()))
+    of_cost += dot(comm, abs(forces), abs(bulge).ravel()) * 2 / 3
+    price = model.controls.hessian(beta)
+    of_cost += _OF_JUMPS * time.step * global_sum(comm, jumps * multiply(price, jumps)) / 2
+    cost = abs(sum(schedule.costs.values()))
+    return {
+        "state": math.sqrt(of_state),
+        "control": math.sqrt(max(of_kinds)),
+        "cost": ratio(of_cost, cost),
+    }
+
+
+def _of_mesh(model: TimeModel, schedule: Schedule, beta: float) -> Estimate:
+    """Combine the steady estimates of some steps, each by its share in the norms and the cost."""
+    comm, steps = model.spaces.comm, model.time.steps
+    instants = [
+        model.time.ends_of(t.instants) for t in model.problem.tracking if t.instants is not None
+    ]
+    special = set(np.concatenate([[], *instants]).astype(int).tolist()[-_SAMPLES:]) - {0}
+    others = [n for n in range(steps) if n + 1 not in special]
+    groups = [run for run in np.array_split(others, _SAMPLES) if len(run)] + [
+        [n - 1] for n in special
+    ]
+    masses = model.spaces.share_out(model.spaces.volumes)
+    sizes, squares, cost_error = np.zeros(2), np.zeros((2, model.spaces.owned_cells)), 0.0
+    for group in groups:
+        own = np.array(
+            [
+                global_sum(comm, schedule.states[1:][group] ** 2 @ masses),
+                global_sum(comm, schedule.controls[group] ** 2 @ model.controls.measures),
+            ]
+        )
+        found, rate = _of_one_step(model, schedule, int(group[len(group) // 2]), beta)
+        sizes, squares = sizes + own, squares + own[:, None] * found.indicators
+        cost_error += found.errors["cost"] * rate * len(group) * model.time.step
+    squares /= np.where(sizes, sizes, 1.0)[:, None]
+    state, control = (math.sqrt(global_sum(comm, each)) for each in squares)
+    cost = ratio(cost_error, abs(sum(schedule.costs.values())))
+    return Estimate({"state": state, "control": control, "cost": cost}, squares, np.inf)
+
+
+def _of_one_step(
+    model: TimeModel, schedule: Schedule, n: int, beta: float
+) -> tuple[Estimate, float]:
+    """Return the steady estimate at the end of a step, and the rate of the cost there."""
+    spaces, step, result = model.spaces, model.time.step, schedule.at(n, model.time.step)
+    model.move_to_step(n, result.state)
+    costs, tracked = {"control": model.controls.cost(result.control, beta)[0]}, model.tracked
+    factors = {name: weights[n + 1] / step for name, weights in model.weights.items()}
+    for name, each in tracked.items():
+        costs[name] = factors[name] * sum(term.value(result.state) for term in each.terms)
+    inertia = [
+        model.inertia(-schedule.rate(n, step)),
+        model.inertia(schedule.adjoint_rate(n, step)),
+    ]
+    model.tracked = {name: each.weighted(spaces, factors[name]) for name, each in tracked.items()}
+    try:
+        return estimate(model, replace(result, costs=costs), beta, inertia), sum(costs.values())
+    finally:
+        model.tracked = tracked

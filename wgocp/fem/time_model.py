@@ -1,0 +1,165 @@
+"""A model whose data can be moved through time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_max, global_range, max_norm
+from wgocp.core.errors import InputError
+from wgocp.fem.coefficients import at_quadrature_points, held_values, integrand, refuse
+from wgocp.fem.linearity import holds_time
+from wgocp.fem.model import Model
+from wgocp.fem.tracking import read_tracking
+from wgocp.geometry.evaluate import evaluate
+from wgocp.problem.problems import ControlProblem, Problem
+from wgocp.problem.time import depends_on_time
+
+_SLACK = 1e-3  # Of its range: an earlier result on another mesh may pass its bounds by so much.
+_ROUNDING = 1e-10
+
+
+class TimeModel(Model):
+    """The data of a problem in time. Each kind has the values of the time it was last moved to.
+
+    At first that is zero. A move reads only what depends on the time. All methods are collective.
+
+    Attributes:
+        time: The steps.
+        initial: The state at time zero, at the owned nodes.
+        capacity: The factor of ∂y/∂t, as `integrand` returns it.
+        varies: The kinds of data that depend on the time: "operator", "capacity", "transfer",
+            "boundary" and "source" of the equation; "bounds"; and "controls", with their "profile"
+            and "price".
+    """
+
+    problem: ControlProblem
+
+    def __init__(self, problem: Problem, degree: int, control_degree: int) -> None:
+        assert isinstance(problem, ControlProblem) and problem.time is not None
+        super().__init__(problem, degree, control_degree)
+        spaces, equation, controls, self.time = (
+            self.spaces,
+            problem.equation,
+            problem.controls,
+            problem.time,
+        )
+        profiles, prices = (
+            [c.profile for c in controls],
+            [problem.beta, *(c.beta for c in controls)],
+        )
+        kinds = {
+            "capacity": equation.capacity,
+            "transfer": [getattr(condition, "transfer", None) for condition in problem.boundary],
+            "boundary": problem.boundary,
+            "source": equation.source,
+            "bounds": problem.bounds,
+            "controls": [problem.beta, problem.control_bounds, controls],
+            "profile": profiles,
+            "price": [profiles, prices],
+        }
+        self.varies = {kind for kind, data in kinds.items() if depends_on_time(data)}
+        if holds_time(spaces, self._linear):
+            self.varies.add("operator")
+        self._read_capacity()
+        name, nodes = "The initial state", spaces.nodes.select(slice(spaces.owned))
+        self.initial: Array = evaluate(
+            spaces.read(self.time.initial, name), spaces.mesh, nodes, name
+        )
+        self._require_initial_within_bounds()
+
+    def move_equation(self, t: float) -> None:
+        """Move the state equation. A nonlinear one has to be linearised after that."""
+        with self._at(t):
+            if "capacity" in self.varies:
+                self._read_capacity()
+            if "boundary" in self.varies:
+                self._read_boundary()
+            if not self.varies.isdisjoint({"operator", "source", "boundary"}):
+                self._read_equation(*(kind in self.varies for kind in ("operator", "source")))
+
+    def move_bounds(self, t: float) -> None:
+        """Move the bounds on the state, and the boundary values that they have to admit."""
+        with self._at(t):
+            if "boundary" in self.varies:
+                self._read_boundary()
+            if not self.varies.isdisjoint({"bounds", "boundary"}):
+                self._read_bounds()
+
+    def move_tracking(self, t: float) -> None:
+        """Move the targets and the weights. A term whose weight is constant keeps its Hessian."""
+        with self._at(t):
+            for name, term in zip(self.problem.tracking_names, self.problem.tracking, strict=True):
+                if depends_on_time(term.weight):
+                    self.tracked[name] = read_tracking(self.spaces, term, name, self._y)
+                elif depends_on_time(term.target):
+                    self.tracked[name] = self.tracked[name].with_target(
+                        self.spaces, term.target, name, self._y
+                    )
+
+    def move_controls(self, t: float) -> None:
+        """Move the data of the controls."""
+        with self._at(t):
+            if "controls" in self.varies:
+                self._read_controls()
+                vars(self).pop("control_bounds", None)
+
+    def move_to_step(self, n: int, y: Array) -> None:
+        """Move all data to the end of a step, whose state is y, and the controls to its middle."""
+        self.move_controls((n + 0.5) * self.time.step)
+        for move in (self.move_tracking, self.move_bounds, self.move_equation):
+            move((n + 1) * self.time.step)
+        if self.nonlinearity is not None:
+            self.linearize(y)
+
+    def inertia(self, rate: Array) -> Array:
+        """Return the capacity times a nodal rate, with a column of points for each owned cell."""
+        spaces = self.spaces
+        basis = spaces.basis(at_quadrature_points(spaces).points)
+        return held_values(spaces, self.capacity).T * (basis @ spaces.in_cells(rate))
+
+    @cached_property
+    def weights(self) -> dict[str, Array]:
+        """Those of each tracking term, at time zero and after each step."""
+        terms = zip(self.problem.tracking_names, self.problem.tracking, strict=True)
+        return {name: self.time.weights(term.instants) for name, term in terms}
+
+    def mass(self) -> PETSc.Mat:
+        """Assemble the mass matrix, weighted by the capacity."""
+        y, v = ufl.TrialFunction(self.spaces.V), ufl.TestFunction(self.spaces.V)
+        dx = ufl.dx(degree=self.spaces.quadrature_degree)
+        return self.spaces.assemble_matrix(self.capacity * y * v * dx)
+
+    def _uniqueness(self) -> list[str]:
+        return []  # The initial state settles it.
+
+    @contextmanager
+    def _at(self, t: float) -> Iterator[None]:
+        self.spaces.set_time(t)
+        try:
+            yield
+        except InputError as error:
+            raise type(error)(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
+
+    def _read_capacity(self) -> None:
+        spaces = self.spaces
+        self.capacity = integrand(
+            spaces, self.problem.equation.capacity, "The capacity", signed=False
+        )
+        refuse(
+            spaces, spaces.cells, held_values(spaces, self.capacity) == 0, "The capacity is zero"
+        )
+
+    def _require_initial_within_bounds(self) -> None:
+        spaces, y = self.spaces, self.initial
+        is_given = (self.boundary.fixed & ~self.boundary.controlled)[: spaces.owned]
+        excess = abs(y - np.clip(y, *self.state_bounds)) * (spaces.is_vertex & ~is_given)
+        slack = _SLACK * global_range(spaces.comm, y) + _ROUNDING * max_norm(spaces.comm, y)
+        if (worst := global_max(spaces.comm, excess)) > slack:
+            raise InputError(
+                f"The initial state lies outside the bounds on the state: by {worst:.3g} at "
+                f"{spaces.name_greatest(excess, spaces.nodes.x)}."
+            )

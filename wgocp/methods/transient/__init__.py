@@ -1,0 +1,1 @@
+"""Problems in time, by the state–adjoint method with the state eliminated."""

@@ -1,0 +1,51 @@
+"""The memory that a problem in time takes, which is told before any of it is allocated."""
+
+import math
+from typing import NamedTuple
+
+from wgocp.core.errors import InputError
+from wgocp.fem.time_model import TimeModel
+from wgocp.meshes.limits import job_memory
+
+_OF_STATE, _OF_CONTROL = 60, 110  # Numbers that a solve holds for each unknown and step.
+_ENTRIES = 3 * 12  # Bytes for each entry of a stage's pattern: its matrix, mass and curvature.
+_SPARE = 0.25  # Of what is left, for each of the factors of the stages and those of the steps.
+_MOST_FACTORS = 200  # Each takes some of MPI's 2,000 communicators.
+_ENOUGH = 1e9  # Bytes of factors beyond which more are kept only in step with the trajectory.
+_LIBRARIES = 2e8  # Bytes for each rank.
+
+
+class Budget(NamedTuple):
+    """What a solve may spend on speed.
+
+    Attributes:
+        factors: The number of stages that get a factorisation of their own.
+        dense: The bytes of each rank for the preconditioner.
+    """
+
+    factors: int
+    dense: float
+
+
+def budget(model: TimeModel, copies: float = 1.0) -> Budget:
+    """Return that of a model, or raise `InputError` if it cannot fit. Collective.
+
+    Args:
+        model: The model.
+        copies: The share of a solve's arrays that is needed.
+    """
+    spaces, comm, steps = model.spaces, model.spaces.comm, model.time.steps
+    nodes, controls = spaces.unknowns, comm.allreduce(len(model.controls.x))
+    factor = 80 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
+    arrays = copies * 8 * steps * (_OF_STATE * nodes + _OF_CONTROL * controls)
+    if model.nonlinearity is not None or model.varies & {"operator", "capacity", "transfer"}:
+        entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
+        arrays += 4 * steps * _ENTRIES * entries / 2  # The estimate halves the steps.
+    memory = job_memory(comm)
+    if (needed := arrays + 2 * factor + _LIBRARIES * comm.size) > memory:
+        raise InputError(
+            f"{steps:,} steps with {nodes:,} unknowns each would take about {needed / 1e9:.3g} GB, "
+            f"and this job has {memory / 1e9:.3g} GB. Take fewer steps, or a coarser mesh."
+        )
+    spare = min(_SPARE * (memory - needed), _ENOUGH + arrays)
+    return Budget(max(1, min(int(spare / factor), _MOST_FACTORS)), spare / comm.size)

@@ -1,0 +1,70 @@
+"""The result of a problem in time, step by step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wgocp.core.arrays import Array
+from wgocp.fem.time_model import TimeModel
+from wgocp.methods.interface import Result
+from wgocp.methods.transient.objective import costs_of
+from wgocp.optimize.transient.sweeps import GAMMA, REACH
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The arrays of a `Result` in time, with a row for each step.
+
+    Attributes:
+        states: The state at time zero, and after each step.
+        trajectory: Both stages of each step.
+        adjoint: Those of the adjoint, whose sum is its integral over the step.
+        multipliers: The force of the bounds at the end of each step.
+        costs: The terms of the cost, by name.
+    """
+
+    result: Result
+    states: Array
+    trajectory: Array
+    adjoint: Array
+    controls: Array
+    multipliers: Array
+    costs: dict[str, float]
+
+    @classmethod
+    def of(cls, model: TimeModel, result: Result, beta: float) -> "Schedule":
+        """Cut up a result, and evaluate its cost. Collective."""
+        assert result.adjoint is not None
+        shape = (model.time.steps, 2, model.spaces.owned)
+        trajectory, adjoint = result.state.reshape(shape), result.adjoint.reshape(shape)
+        states = np.vstack([model.initial, trajectory[:, 1]])
+        u = result.control.reshape(shape[0], len(model.controls.x))
+        costs = costs_of(model, states, u, beta)
+        costs = {"control": costs["control"], "stabilizer": 0.0} | costs
+        return cls(
+            result, states, trajectory, adjoint, u, result.multiplier.reshape(shape[::2]), costs
+        )
+
+    def at(self, n: int, length: float) -> Result:
+        """Return a step of some length as a steady result, whose forces are rates."""
+        whole = self.result
+        return replace(
+            whole,
+            state=self.states[n + 1],
+            control=self.controls[n],
+            adjoint=self.adjoint[n].sum(axis=0) / length,
+            multiplier=self.multipliers[n] / length,
+            contact=whole.contact.reshape(self.multipliers.shape)[n],
+            control_multiplier=whole.control_multiplier.reshape(self.controls.shape)[n] / length,
+            control_contact=whole.control_contact.reshape(self.controls.shape)[n],
+        )
+
+    def rate(self, n: int, length: float) -> Array:
+        """Return ∂y/∂t at the end of a step, as the scheme has it."""
+        before, (middle, end) = self.states[n], self.trajectory[n]
+        return (end - before - REACH * (middle - before)) / (GAMMA * length)
+
+    def adjoint_rate(self, n: int, length: float) -> Array:
+        """Return the mean of ∂p/∂t over a step, from what each hands back to the one before."""
+        handed = np.array([1, 1 - REACH]) @ self.adjoint[n : n + 2] / (GAMMA * length)
+        return ((handed[1] if len(handed) > 1 else 0.0) - handed[0]) / length

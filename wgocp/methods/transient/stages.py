@@ -1,0 +1,129 @@
+"""Assembling the stages of all steps. What does not depend on the time is assembled once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, Mask
+from wgocp.core.errors import InputError
+from wgocp.core.lifetime import collect_garbage
+from wgocp.core.matrices import (
+    add,
+    as_vec,
+    diagonal_of,
+    multiply,
+    product,
+    scale_rows,
+    set_diagonal,
+)
+from wgocp.fem.time_model import TimeModel
+from wgocp.optimize.transient.sweeps import GAMMA, Stage, StageSolver, Sweeps
+from wgocp.preconditioners.borrowed import BorrowingSolver
+from wgocp.preconditioners.second_order import SecondOrderSolver
+
+
+class Stages(NamedTuple):
+    """The state equation of all steps.
+
+    Attributes:
+        loads: That of each stage, with no control.
+    """
+
+    sweeps: Sweeps
+    loads: Array
+
+
+def stage_times(model: TimeModel, parts: int = 1) -> Array:
+    """Return the times of both stages of each step, or of each of its equal parts."""
+    steps = parts * model.time.steps
+    return (np.arange(steps)[:, None] + [GAMMA, 1]) * (model.time.end / steps)
+
+
+def assemble_stages(
+    model: TimeModel, base: Array | None, factors: int, prefix: str, parts: int = 1
+) -> Stages:
+    """Assemble a model's equation. Collective.
+
+    Args:
+        model: The model.
+        base: The trajectory at which to linearise it, if it is not linear.
+        factors: The most stages that get a factorisation. The others borrow the last one.
+        prefix: Of the PETSc options for these.
+        parts: The number of steps that each of the model's is cut into.
+    """
+    times, varies, length = stage_times(model, parts), model.varies, model.time.step
+    has_new_matrices = base is not None or bool(varies & {"operator", "capacity", "transfer"})
+    has_new_loads = has_new_matrices or bool(varies & {"source", "boundary"})
+    stride, stages, loads = -(-times.size // factors), list[Stage](), list[Array]()
+    solver: StageSolver
+    for number, t in enumerate(times.ravel().tolist()):
+        if has_new_controls := number == 0 or ("profile" in varies and number % (2 * parts) == 0):
+            model.move_controls((number // (2 * parts) + 0.5) * length)
+            acting, lifting = model.controls.load_matrix(), model.controls.lifting
+        if number == 0 or has_new_loads:
+            _move(model, t, None if base is None else base[divmod(number, 2)])
+        if number == 0 or "capacity" in varies:
+            (inertia := model.mass()).scale(parts / (GAMMA * length))
+            history = scale_rows(inertia.copy(), np.where(model.state_equation.fixed, 0.0, 1.0))
+        if is_new := number == 0 or has_new_matrices:
+            equation = _Equation(model, inertia, prefix)
+            if number % stride == 0:
+                lender, solver = equation.solver, equation.solver
+            else:
+                solver = BorrowingSolver(equation.matrix, equation.solver, lender)
+            collect_garbage(model.spaces.comm)
+        if has_new_controls or (is_new and lifting is not None):
+            steering = equation.steering(acting, lifting)
+        if is_new or has_new_controls:
+            stage = Stage(equation.matrix, solver, history, steering)
+        stages.append(stage)
+        if number == 0 or has_new_loads:
+            loads.append(equation.load(model))
+    table = np.broadcast_to(loads, (times.size, model.spaces.owned))
+    pairs = list(zip(stages[::2], stages[1::2], strict=True))
+    return Stages(Sweeps(pairs), table.reshape(*times.shape, model.spaces.owned))
+
+
+def _move(model: TimeModel, t: float, base: Array | None) -> None:
+    model.move_equation(t)
+    if base is not None:
+        try:
+            model.linearize(base)
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
+
+
+class _Equation:
+    """The matrix of a stage, in which a node with a Dirichlet value has that for its equation."""
+
+    solver: SecondOrderSolver
+
+    def __init__(self, model: TimeModel, inertia: PETSc.Mat, prefix: str) -> None:
+        spaces, self._whole = model.spaces, model.state_equation.stiffness()
+        add(self._whole, inertia, within_pattern=False)
+        fixed: Mask = model.state_equation.fixed
+        self._inside, diagonal = np.where(fixed, 0.0, 1.0), diagonal_of(self._whole)
+        self._held = fixed * (abs(diagonal) + diagonal_of(inertia))
+        self.matrix = self._whole.copy()
+        with as_vec(self._inside, spaces.comm) as kept:
+            self.matrix.diagonalScale(kept, kept)
+        set_diagonal(self.matrix, np.where(fixed, self._held, diagonal))
+        symmetric = model.state_equation.operator.is_symmetric(spaces)
+        self.solver = SecondOrderSolver(self.matrix, None, symmetric, prefix, spaces.dim == 2)
+
+    def load(self, model: TimeModel) -> Array:
+        """Return the load of the model as it is now."""
+        values = model.boundary.values[: model.spaces.owned]
+        inside = self._inside * (model.state_equation.load - multiply(self._whole, values))
+        return inside + self._held * values
+
+    def steering(self, acting: PETSc.Mat, lifting: PETSc.Mat | None) -> PETSc.Mat:
+        """Return the matrix from the controls to the load, given their B and L."""
+        matrix = acting.copy()
+        if lifting is not None:
+            add(matrix, product(self._whole, lifting), -1.0, within_pattern=False)
+        scale_rows(matrix, self._inside)
+        if lifting is not None:
+            add(matrix, scale_rows(lifting.copy(), self._held), within_pattern=False)
+        return matrix

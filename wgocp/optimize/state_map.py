@@ -1,0 +1,78 @@
+"""The state as a function of the controls, for a solver in those alone."""
+
+from typing import Protocol
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.arrays import Array, dot
+from wgocp.core.matrices import diagonal_of, multiply, own_rows
+from wgocp.optimize.control_program import Constraints, Objective, Solve
+
+ACCURACY = 1e-11
+"""That of each solve with A, if it is iterative. The steps refine what it leaves."""
+
+
+class StateMap(Protocol):
+    """The exact state of the controls, and the objective. All methods are collective.
+
+    Attributes:
+        prices: The diagonal of its Hessian by the controls.
+        adjoint: That of the last forces that were pulled back.
+    """
+
+    prices: Array
+    adjoint: Array
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the objective and its gradient."""
+
+    def energy(self, y: Array) -> float:
+        """Return yᵀH y, for its Hessian by the state."""
+
+    def defect(self, x: Array) -> Array:
+        """Return the state of the controls, less the one that x has."""
+
+    def pull_back(self, forces: Array) -> Array:
+        """Return Sᵀ forces."""
+
+    def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+        """Return the pairs of one of some entries of y, by its place, and one beside it."""
+
+
+class SteadyMap:
+    """The `StateMap` of some constraints. Each solve refines the last."""
+
+    def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
+        self._constraints, self._solve, self.evaluate = constraints, solve, objective.evaluate
+        self.prices, self._tracking = (
+            diagonal_of(objective.hessian[1, 1]),
+            objective.hessian.get((0, 0)),
+        )
+        self.adjoint = np.zeros(len(constraints.load))
+        self._graph = own_rows(constraints.stiffness)[
+            :, slice(*constraints.stiffness.getOwnershipRange())
+        ]
+
+    def energy(self, y: Array) -> float:
+        """Return yᵀH y."""
+        return (
+            0.0
+            if self._tracking is None
+            else dot(self._constraints.comm, y, multiply(self._tracking, y))
+        )
+
+    def defect(self, x: Array) -> Array:
+        """Return the state of the controls, less the one that x has."""
+        return -self._solve(self._constraints.residual(x), ACCURACY, False)
+
+    def pull_back(self, forces: Array) -> Array:
+        """Return Sᵀ forces."""
+        left = forces - multiply(self._constraints.stiffness, self.adjoint, transposed=True)
+        self.adjoint += self._solve(left, ACCURACY, True)
+        return multiply(self._constraints.control_matrix, self.adjoint, transposed=True)
+
+    def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+        """Return the pairs of one of some entries of y, by its place, and one beside it."""
+        around = self._graph[entries].tocoo()
+        return around.row, around.col

@@ -1,0 +1,231 @@
+"""A primal–dual interior point method for a `TransientProgram`.
+
+Every iterate is a control with its exact trajectory, and the duality gap that ends the steps comes
+from an exact adjoint. So the rough Newton steps bear on the speed alone.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from wgocp.core.arrays import Array, global_any, global_range, global_sum, max_norm, ratio
+from wgocp.core.errors import LinearSolveError
+from wgocp.optimize.barrier import Barrier
+from wgocp.optimize.control_program import greatest_gain, require_finite
+from wgocp.optimize.program import Step
+from wgocp.optimize.transient.newton_system import NewtonSystem
+from wgocp.optimize.transient.program import TransientProgram
+from wgocp.optimize.transient.riccati import Riccati
+
+_CAP, _CONTROL_CAP = 1e9, 1e13  # The greatest penalties, over the energy of a mean unknown.
+_MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
+_NOMINAL = 1e-4  # Where β = 0, the first point is as if a control cost this part of what it tracks.
+_PROXIMAL = 1e-4  # Of that price: what each step pays for a change in such a control.
+_LEAST_ERROR = 1e-2  # From nearer to the solution of another programme, the steps stay short.
+_OF_OTHER = 1e-3  # The gap is relative to the cost or the energy, or to this part of the greater.
+_FLOOR = 1e-12  # Of the first gap, for a solution that is zero.
+_STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
+_PATIENCE = 15  # Steps in which the residual has to halve.
+
+# The relative errors that Newton steps may have.
+_FIRST, _PREDICTOR, _CORRECTOR = 0.1, 0.3, 0.05
+
+
+class InteriorPoint:
+    """An iterate, and the steps that move it to the solution. All methods are collective.
+
+    Attributes:
+        u: The controls.
+        y: Their trajectory.
+        multipliers: Those of the outputs and the controls, positive at an upper bound.
+        active: Whether each of these is on a bound.
+    """
+
+    def __init__(self, program: TransientProgram, memory: float, prefix: str) -> None:
+        """Take a programme, the bytes that a rank has for dense factors, and PETSc's prefix."""
+        self._program, self._limits, self._comm = program, program.limits, program.sweeps.comm
+        controls, (peaks, tracked) = program.controls, program.responses
+        self._units, shares = np.ones((2, program.sweeps.controls))  # What moves the state by one.
+        for part, peak in zip(controls.parts, peaks, strict=True):
+            self._units[part] = 1 / (peak or 1.0)
+            shares[part] = controls.measures[part] / global_sum(self._comm, controls.measures[part])
+        own = program.inner(
+            program.price_diagonal, np.broadcast_to(self._units**2, program.price_diagonal.shape)
+        )
+        self._unit_energy = float(max(tracked / np.where(peaks, peaks, 1) ** 2)) + own or 1.0
+        self._stiffness = self._unit_energy * shares / len(program.free) / self._units**2
+        self._nominal = _NOMINAL * self._stiffness * (program.price_diagonal == 0)
+        self._riccati = Riccati(program, self._units / np.sqrt(shares), memory)
+        self._system = NewtonSystem(program, self._riccati, prefix)
+        self.multipliers = np.zeros(self._limits.bounds.shape[1])
+        self.active, self._floor, self._reported = self.multipliers != 0, 0.0, 0
+
+    @property
+    def values(self) -> Array:
+        """The outputs and the controls, as one vector."""
+        return np.append(self._program.outputs(self.y[:, 1], self.u), self.u)
+
+    def steps(self, tolerance: float, guess: tuple[Array, float] | None) -> Iterator[Step]:
+        """Move toward the solution for as long as steps are drawn, perhaps from a control.
+
+        The residual is the greater of the violation of the bounds, relative to the size of y and of
+        u, and the duality gap, relative to the cost or to the control's energy if that is less.
+
+        Args:
+            tolerance: A residual within this is reported only once it has been confirmed.
+            guess: Controls to start from, and their relative error.
+
+        Raises:
+            Conflict: If the constraints cannot all hold.
+            LinearSolveError: If the steps make no headway.
+        """
+        barrier, best, idle = self._start(guess), np.inf, 0
+        while idle < _PATIENCE:
+            before, violation = self.active, self._violation()
+            if barrier.count:
+                self._follow(barrier)
+            else:
+                self._step_freely(_PROXIMAL * self._nominal, _CORRECTOR**2)
+            if (left := self._violation()) > max(_STUCK * violation, tolerance):
+                self._require_feasible()
+            residual = max(left, ratio(barrier.true_gap(self.values), self._cost_size()))
+            if residual <= tolerance:
+                residual = max(left, self._true_gap())
+            best, idle = (residual, 0) if residual < best / 2 else (best, idle + 1)
+            iterations, self._reported = (
+                self._system.iterations - self._reported,
+                self._system.iterations,
+            )
+            yield Step(
+                self._cost, residual, int(global_sum(self._comm, self.active != before)), iterations
+            )
+        cause = "the interior point steps make no headway"
+        if self._riccati.is_cramped:
+            cause += (
+                ", as the bounds or the targets hold too many nodes in one step. Use a coarser mesh"
+            )
+        raise LinearSolveError(cause)
+
+    def adjoint(self) -> tuple[Array, Array]:
+        """Return the adjoint trajectory, and the Lagrangian's slope less the controls' forces."""
+        on_outputs = self._program.by_step(self._limits.split(self.multipliers)[0])
+        adjoint, gradient = self._program.pull_back(on_outputs, self._by_y)
+        return adjoint, gradient + self._by_u
+
+    def sizes(self) -> Array:
+        """Return the size that each of the `values` is measured against."""
+        comm, program = self._comm, self._program
+        of_state = max(max_norm(comm, self.y[:, 1]), self._swing)
+        of_controls = self._swing * self._units
+        for part in program.controls.parts:
+            of_controls[part] = max(
+                max_norm(comm, self.u[:, part]), _OF_OTHER * max_norm(comm, of_controls[part])
+            )
+        return self._limits.spread(of_state, np.tile(of_controls, len(self.u)))
+
+    def _start(self, guess: tuple[Array, float] | None) -> Barrier:
+        """Go to the guess, or else toward the minimiser without bounds, and take up the path."""
+        program, comm, limits = self._program, self._comm, self._limits
+        box, error = program.controls.bounds, 1.0 if guess is None else max(guess[1], _LEAST_ERROR)
+        self._move_to(np.clip(np.zeros_like(box[0]) if guess is None else guess[0], *box))
+        require_finite(comm, self._cost, self._by_y)
+        if guess is None:
+            self._step_freely(self._nominal, _FIRST)
+            if global_any(comm, np.clip(self.u, *box) != self.u):
+                self._move_to(np.clip(self.u, *box))
+        outputs = limits.split(self.values - np.clip(self.values, *limits.bounds))[0]
+        excess, effect = max_norm(comm, outputs), max_norm(comm, (self.y - program.free)[:, 1])
+        self._swing = (
+            max(excess, effect) or global_range(comm, self.y) or max_norm(comm, self.y) or 1.0
+        )
+        gap = min(error, 1) ** 2 * (
+            self._energy() + self._unit_energy * excess**2 or self._unit_energy * self._swing**2
+        )
+        self._floor = _FLOOR * gap
+        widths = np.minimum(
+            limits.split(self.sizes())[1],
+            np.where(box[1] > box[0], box[1] - box[0], np.inf).ravel(),
+        )
+        margin = min(_MARGIN, error) * limits.spread(min(error, 1) * self._swing, widths)
+        return Barrier(comm, limits.bounds, self.values, margin, gap)
+
+    def _step_freely(self, price: Array, rtol: float) -> None:
+        nothing = self._program.by_step(np.zeros_like(self._limits.load))
+        self._system.set_penalty(nothing, price)
+        step = self._system.solve(self._by_y, self._by_u, nothing, nothing, rtol)
+        self._move_to(self.u + step.controls, self.y + step.trajectory)
+
+    def _follow(self, barrier: Barrier) -> None:
+        """Take one of Mehrotra's steps."""
+        program, limits, values = self._program, self._limits, self.values
+        multipliers = program.by_step(limits.split(barrier.multipliers())[0])
+        pressure = global_sum(self._comm, abs(multipliers)) / self._swing
+        energy = (self._unit_energy + pressure) / self._comm.allreduce(len(limits.load))
+        stiffness = self._stiffness * (1 + pressure / self._unit_energy)
+        cap = limits.spread(_CAP * energy, _CONTROL_CAP * np.tile(stiffness, len(self.u)))
+
+        def solve(penalty: Array, force: Array, is_first: bool) -> tuple[Array, Array]:
+            if is_first:
+                on_outputs, on_controls = map(program.by_step, limits.split(penalty))
+                self._system.set_penalty(on_outputs, on_controls + _PROXIMAL * self._nominal)
+            on_outputs, on_controls = map(program.by_step, limits.split(force))
+            rtol = _PREDICTOR if is_first else _CORRECTOR
+            step = self._system.solve(
+                self._by_y, self._by_u + on_controls, on_outputs, multipliers, rtol
+            )
+            whole = np.empty(0) if is_first else np.append(step.controls, step.trajectory)
+            return whole, np.append(step.outputs, step.controls)
+
+        predictor = barrier.predictor(values, cap, partial(solve, is_first=True))
+        direction = barrier.corrector(
+            values, cap, partial(solve, is_first=False), predictor, centre=False
+        )
+        barrier.advance(direction)
+        d, change = np.split(direction.length * direction.step, [self.u.size])
+        self._move_to(self.u + d.reshape(self.u.shape), self.y + change.reshape(self.y.shape))
+        self.multipliers, self.active = barrier.multipliers(), barrier.multipliers(direction) != 0
+
+    def _move_to(self, u: Array, y: Array | None = None) -> None:
+        program = self._program
+        if y is None:
+            y = (
+                program.free + program.sweeps.forward(u)
+                if global_any(self._comm, u)
+                else program.free
+            )
+        self.u, self.y = u, y
+        self._cost, self._by_y, self._by_u = program.evaluate(y, u)
+
+    def _energy(self) -> float:
+        """Return the second derivative of the cost along the controls themselves."""
+        program, effect = self._program, self.y - self._program.free
+        tracked = program.inner(effect, program.cost.times(effect))
+        return tracked + program.inner(self.u, program.cost.price(self.u))
+
+    def _cost_size(self) -> float:
+        least, most = sorted([abs(self._cost), self._energy()])
+        return max(least, _OF_OTHER * most) + self._floor
+
+    def _violation(self) -> float:
+        values = self.values
+        return max_norm(self._comm, (values - np.clip(values, *self._limits.bounds)) / self.sizes())
+
+    def _true_gap(self) -> float:
+        """Return what the controls could gain under the exact adjoint, plus force times slack."""
+        program, limits = self._program, self._limits
+        room = (program.controls.bounds - np.clip(self.u, *program.controls.bounds)).reshape(
+            2, self.u.size
+        )
+        slope = self.adjoint()[1].ravel()
+        gain = greatest_gain(self._comm, slope, program.price_diagonal.ravel(), room)
+        forces, values = limits.split(self.multipliers)[0], limits.split(self.values)[0]
+        lower, upper = limits.bounds[:, : len(forces)]
+        slack = abs(np.select([forces < 0, forces > 0], [lower, upper], values) - values)
+        return ratio(gain + program.inner(abs(forces), slack), self._cost_size())
+
+    def _require_feasible(self) -> None:
+        """Try the multipliers of the outputs as a certificate."""
+        forces = self._limits.split(self.multipliers)[0]
+        z = np.append(forces * -1, self._program.pull_back(self._program.by_step(forces))[1])
+        self._limits.require_solvable(-forces, z, np.zeros_like(z), self.sizes())

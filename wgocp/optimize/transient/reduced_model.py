@@ -1,0 +1,110 @@
+"""A small model of the time steps, for a preconditioner.
+
+A step maps y to Φ y + Γ u. Diffusion makes Φ forget all but a few smooth shapes, so Φ V Π stands
+for it, with a basis V of those that the controls can reach and the projection Π onto them. Γ stays
+exact, but is needed only in Π and at the nodes where a bound presses.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import numpy.typing as npt
+import scipy
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array
+from wgocp.core.matrices import multiply
+from wgocp.optimize.transient.sweeps import Sweeps
+
+_RANK = 50
+_SPARE = 20  # More random controls than that, to find the strongest.
+_LASTING = 10  # The shapes that are followed beyond the second step.
+_MOST_MODELS = 8  # For an equation that changes with time.
+_BLOCK = 64  # Solves at a time.
+_ROUNDING = 1e-14
+
+
+class StepModel:
+    """One step, which stands for those around it. All methods are collective.
+
+    Attributes:
+        basis: V, with a row for each shape.
+        moved: Φ V, likewise.
+        transition: Π Φ V.
+        steered: Π Γ, with this rank's columns.
+    """
+
+    def __init__(self, sweeps: Sweeps, step: int, basis: Array, projection: Array) -> None:
+        self._sweeps, self._step, self._projection, self.basis = sweeps, step, projection, basis
+        self.moved = sweeps.step(step, basis, np.zeros((len(basis), sweeps.controls)))[1]
+        self.transition = sweeps.comm.allreduce(projection @ self.moved.T)
+        self.steered = _pull_back(sweeps, step, projection)
+        self._nodes, self._rows = np.empty(0, np.int64), np.empty((0, sweeps.controls))
+
+    def unseen(self, u: Array) -> Array:
+        """Return what V misses of the effect of each row of controls within its step."""
+        y = self._sweeps.step(self._step, np.zeros((len(u), self._sweeps.nodes)), u)[1]
+        return y - self._sweeps.comm.allreduce(y @ self._projection.T) @ self.basis
+
+    def rows(self, nodes: npt.NDArray) -> Array:
+        """Return the rows of Γ for each rank's nodes in turn. It keeps them for the next call."""
+        sweeps, first = self._sweeps, self._sweeps.steps[0][0].matrix.getOwnershipRange()[0]
+        wanted = np.concatenate(sweeps.comm.allgather(first + nodes))
+        rows, is_known = np.empty((len(wanted), sweeps.controls)), np.isin(wanted, self._nodes)
+        rows[is_known] = self._rows[self._nodes.searchsorted(wanted[is_known])]
+        new = np.flatnonzero(~is_known)
+        for start in range(0, len(new), _BLOCK):
+            block = new[start : start + _BLOCK]
+            units = 1.0 * (wanted[block, None] == first + np.arange(sweeps.nodes))
+            rows[block] = _pull_back(sweeps, self._step, units)
+        self._nodes, self._rows = wanted, rows
+        return rows
+
+
+def step_models(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> list[tuple[slice, StepModel]]:
+    """Return runs of steps with a model of each, given a size of each control. Collective."""
+    steps = len(sweeps.steps)
+    basis = _reachable(sweeps, mass, sizes)
+    projection = multiply(mass, basis)
+    count = 1 if sweeps.is_invariant else min(_MOST_MODELS, steps)
+    ends = np.linspace(0, steps, count + 1).astype(int).tolist()
+    return [
+        (slice(start, stop), StepModel(sweeps, (start + stop) // 2, basis, projection))
+        for start, stop in pairwise(ends)
+    ]
+
+
+def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> Array:
+    """Return the leading shapes of the impulse responses of the strongest controls."""
+    comm, steps = sweeps.comm, len(sweeps.steps)
+    step = steps // 2
+
+    def leading(rows: Array, weighted: Array, most: int) -> tuple[Array, Array]:
+        values, vectors = comm.bcast(scipy.linalg.eigh(comm.allreduce(rows @ weighted.T)))
+        kept = np.flatnonzero(values > _ROUNDING * values.max(initial=0))[-most:]
+        return vectors[:, kept].T @ rows, np.sqrt(values[kept])[:, None]
+
+    def advance(y: Array, u: Array | None = None) -> Array:
+        return sweeps.step(step, y, np.zeros((len(y), sweeps.controls)) if u is None else u)[1]
+
+    count = min(_RANK + _SPARE, comm.allreduce(sweeps.controls))
+    u = np.random.default_rng(comm.rank).standard_normal((count, sweeps.controls))
+    y = advance(np.zeros((count, sweeps.nodes)), sizes * u)
+    u = sizes * _pull_back(sweeps, step, multiply(mass, y))
+    u = np.divide(*leading(u, u, count))
+    snapshots = [y := advance(np.zeros((len(u), sweeps.nodes)), sizes * u)]
+    for n in range(1, steps):
+        if n == 3:
+            y = leading(y, multiply(mass, y), _LASTING)[0]
+        y = advance(y)
+        if n & (n - 1) == 0 or n == 3:
+            snapshots.append(np.sqrt(max(n / 2, 1)) * y)
+        if n == 64:
+            break
+    rows = np.vstack(snapshots)
+    return np.divide(*leading(rows, multiply(mass, rows), _RANK))
+
+
+def _pull_back(sweeps: Sweeps, step: int, forces: Array) -> Array:
+    """Apply Γᵀ to each row."""
+    return sweeps.on_controls(step, *sweeps.step_back(step, forces)[:2])

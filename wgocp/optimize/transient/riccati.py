@@ -1,0 +1,256 @@
+"""Riccati's recursion on a small model of the steps, as a preconditioner for Newton's equations.
+
+With a Hessian W of the controls, and a penalty D on the outputs S d, those equations are
+
+    (W + Sᵀ (H + D) S) d = g.
+
+A penalty that is large beside what the model misses would magnify that error. So such an output is
+*watched*: it has the unknown ν = √D S d − h of its own, and its exact row of Γ in the model. The
+recursion then has one dense matrix for each step, whose size is the model's plus the watched count.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+import scipy
+
+from wgocp.core.arrays import Array, Mask, global_max
+from wgocp.core.errors import LinearSolveError
+from wgocp.core.matrices import diagonal_of, map_entries, multiply
+from wgocp.optimize.cell_blocks import CellBlocks
+from wgocp.optimize.transient.program import TransientProgram
+from wgocp.optimize.transient.reduced_model import StepModel, step_models
+
+_PROBES = 2  # Random controls for each step, by which to tell what the model misses.
+_MOST_WATCHED = 3000  # In one step. The time grows like the cube of this.
+_SHIFT = 1e-13  # Of the diagonal, where watched outputs are dependent.
+
+
+class _Step(NamedTuple):
+    """The factors of one step, for the outputs T (F z + E d) with z the model's state before it.
+
+    Attributes:
+        rows: Its watched outputs, among those of its `_Run`.
+        root: The part of T on the model's state. Its square is the cost to go.
+        scales: The diagonal part of T, on the watched outputs.
+        carried: T F.
+        coupling: The first rows of E W⁻¹ Eᵀ.
+        factor: Cholesky's, of I + T E W⁻¹ Eᵀ Tᵀ.
+        inverse: W⁻¹.
+    """
+
+    rows: npt.NDArray
+    root: Array
+    scales: Array
+    carried: Array
+    coupling: Array
+    factor: Array
+    inverse: scipy.sparse.csr_array
+
+    def scaled(self, outputs: Array) -> Array:
+        """Apply T."""
+        rank = len(self.root)
+        return np.concatenate([self.root @ outputs[:rank], (self.scales * outputs[rank:].T).T])
+
+    def unscaled(self, nu: Array) -> Array:
+        """Apply its transpose."""
+        rank = len(self.root)
+        return np.concatenate([nu[:rank] @ self.root, self.scales * nu[rank:]])
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve with the matrix of the `factor`."""
+        return (
+            scipy.linalg.cho_solve((self.factor, False), rhs, check_finite=False)
+            if len(rhs)
+            else rhs
+        )
+
+
+class _Run(NamedTuple):
+    """Some steps that share a model.
+
+    Attributes:
+        own: This rank's outputs that are watched in any of them.
+        place: Where those lie among all ranks'.
+        rows: E for all of these, below Π Γ, with this rank's columns.
+        budgets: The rows of the budgets, which follow rank 0's nodes and may differ between steps.
+    """
+
+    steps: slice
+    model: StepModel
+    own: npt.NDArray
+    place: slice
+    rows: Array
+    budgets: slice
+
+
+class Riccati:
+    """An approximate solver of those equations. All methods are collective.
+
+    Attributes:
+        watched: Whether each output of each step is.
+        scales: There, the root of the penalty plus the diagonal of H.
+        is_cramped: Whether more outputs should be watched than there is room for.
+    """
+
+    watched: Mask
+    scales: Array
+
+    def __init__(self, program: TransientProgram, sizes: Array, memory: float) -> None:
+        """Take a programme, a size of each control, and the bytes that a rank has for factors."""
+        self._program, self._comm, self._memory = program, program.sweeps.comm, memory
+        self._models = step_models(program.sweeps, program.mass, sizes)
+        self._neighbours = map_entries(program.mass, np.abs)
+        blocks = {id(price): price for price in program.cost.prices}
+        cells = {
+            key: CellBlocks(price, program.controls.cell_starts) for key, price in blocks.items()
+        }
+        self._blocks = [cells[id(price)] for price in program.cost.prices]
+        self._random, self.is_cramped = np.random.default_rng(self._comm.rank), False
+
+        basis, steps = self._models[0][1].basis, len(program.free)
+        self._hessians = np.zeros((steps, len(basis), len(basis)))
+        self._diagonal = np.zeros((steps, program.sweeps.nodes))
+        for weights, matrices in program.cost.tracking:
+            last = None
+            for n in np.flatnonzero(weights).tolist():
+                if matrices[n] is not last:
+                    last = matrices[n]
+                    small, diagonal = basis @ multiply(last, basis).T, diagonal_of(last)
+                self._hessians[n] += weights[n] * small
+                self._diagonal[n] += weights[n] * diagonal
+        for stage, matrix in enumerate(program.curvature.matrices if program.curvature else ()):
+            self._hessians[stage // 2] += basis @ multiply(matrix, basis).T
+
+    def set_up(self, on_outputs: Array, on_controls: Array) -> None:
+        """Choose the watched outputs for some penalties, and run the recursion."""
+        comm, program, nodes = self._comm, self._program, self._program.sweeps.nodes
+        self._runs, self._steps = list[_Run](), dict[int, _Step]()
+        heavy = on_outputs.copy()
+        heavy[:, :nodes] += self._diagonal
+        self.watched = self._choose(heavy, program.price_diagonal + on_controls)
+        self.scales = np.sqrt(heavy[self.watched])
+        light = (on_outputs * ~self.watched)[:, :nodes]
+        to_go = np.zeros_like(self._hessians[0])
+        for steps, model in reversed(self._models):
+            own = np.flatnonzero(self.watched[steps].any(axis=0))
+            run, moved = self._run(steps, model, own)
+            scales = np.hstack(comm.allgather(np.sqrt((heavy * self.watched)[steps][:, own])))
+            self._runs.append(run)
+            rank = len(to_go)
+            for n in reversed(range(steps.start, steps.stop)):
+                run.rows[run.budgets] = program.budget_rows[n]
+                rows = np.concatenate(
+                    [np.arange(rank), rank + np.flatnonzero(scales[n - steps.start])]
+                )
+                inverse, acting = self._blocks[n].own_inverse(on_controls[n]), run.rows[rows]
+                gram = comm.allreduce(acting @ (inverse @ acting.T))
+                weighted = model.basis * np.sqrt(light[n])
+                to_go = to_go + comm.allreduce(self._hessians[n] + weighted @ weighted.T)
+                own_scales = scales[n - steps.start, rows[rank:] - rank]
+                step = self._steps[n] = _factor(rows, to_go, own_scales, moved[rows], gram, inverse)
+                to_go = step.carried.T @ step.solve(step.carried)
+
+    def __call__(self, g: Array, h: Array) -> tuple[Array, Array]:
+        """Return d and ν, given g for each step and h at the watched outputs."""
+        comm, steps, rank = self._comm, self._steps, len(self._hessians[0])
+        on_outputs = np.zeros(self.watched.shape)
+        on_outputs[self.watched] = h
+        d = np.array([steps[n].inverse @ row for n, row in enumerate(g)])
+        found, pull = dict[int, tuple[Array, Array, Array]](), np.zeros(rank)
+        for run in self._runs:
+            free = comm.allreduce(self._outputs(run, d[run.steps]))
+            aims = np.hstack(
+                [np.zeros((len(free), rank)), *comm.allgather(on_outputs[run.steps][:, run.own])]
+            )
+            for n in reversed(range(run.steps.start, run.steps.stop)):
+                step, i = steps[n], n - run.steps.start
+                outputs = free[i, step.rows] + pull @ step.coupling
+                nu = step.solve(step.scaled(outputs) - aims[i, step.rows])
+                found[n] = nu, pull, outputs[:rank]
+                pull = pull @ run.model.transition - nu @ step.carried
+        z = np.zeros(rank)
+        for run in reversed(self._runs):
+            forces, nus = np.zeros((2, run.steps.stop - run.steps.start, len(run.rows)))
+            for i, n in enumerate(range(run.steps.start, run.steps.stop)):
+                step, (nu, pull, reached) = steps[n], found[n]
+                nus[i, step.rows] = nu = nu + step.solve(step.carried @ z)
+                force = step.unscaled(nu)
+                z = run.model.transition @ z + reached - step.coupling @ force
+                force[:rank] -= pull
+                forces[i, step.rows] = force
+            on_outputs[run.steps][:, run.own] = nus[:, run.place]
+            for n, row in enumerate(self._on_controls(run, forces), start=run.steps.start):
+                d[n] -= steps[n].inverse @ row
+        return d, on_outputs[self.watched]
+
+    def _choose(self, heavy: Array, on_controls: Array) -> Mask:
+        """Watch each output whose penalty, on what the model misses of it, outweighs W."""
+        comm, nodes = self._comm, self._program.sweeps.nodes
+        missed = np.zeros((len(heavy), nodes))
+        for steps, model in self._models:
+            for _ in range(_PROBES):
+                noise = self._random.standard_normal(on_controls[steps].shape)
+                missed[steps] += model.unseen(noise / np.sqrt(on_controls[steps])) ** 2 / _PROBES
+        mean = multiply(self._neighbours, missed) / multiply(self._neighbours, np.ones(nodes))
+        importance = np.full(heavy.shape, np.inf)
+        importance[:, :nodes] = heavy[:, :nodes] * mean
+        least, self.is_cramped = 1.0, False
+        while True:
+            watched = importance >= least
+            counts = comm.allreduce(watched.sum(axis=1))
+            rows = sum(comm.allreduce(int(watched[s].any(axis=0).sum())) for s, _ in self._models)
+            size = 8 * global_max(comm, np.array(counts @ counts + 2 * rows * on_controls.shape[1]))
+            if (counts.max() <= _MOST_WATCHED and size <= self._memory) or least == np.inf:
+                return watched
+            least, self.is_cramped = 2 * least, True
+
+    def _run(self, steps: slice, model: StepModel, own: npt.NDArray) -> tuple[_Run, Array]:
+        """Return a run and its F."""
+        comm, nodes, rank = self._comm, self._program.sweeps.nodes, len(model.basis)
+        counts, at_nodes = comm.allgather(len(own)), own[own < nodes]
+        moved = np.zeros((len(own), rank))
+        moved[: len(at_nodes)] = model.moved[:, at_nodes].T
+        count = len(self._program.controls.budgets)
+        budgets = slice(rank + counts[0] - count, rank + counts[0])
+        rows = np.vstack([model.steered, model.rows(at_nodes)])
+        rows = np.insert(rows, [budgets.start] * count, 0.0, axis=0) if count else rows
+        place = slice(first := rank + sum(counts[: comm.rank]), first + len(own))
+        return _Run(steps, model, own, place, rows, budgets), np.vstack(
+            [model.transition, *comm.allgather(moved)]
+        )
+
+    def _outputs(self, run: _Run, d: Array) -> Array:
+        """Return this rank's share of E d, for each step of a run."""
+        outputs = d @ run.rows.T
+        outputs[:, run.budgets] = np.einsum("nbm,nm->nb", self._program.budget_rows[run.steps], d)
+        return outputs
+
+    def _on_controls(self, run: _Run, forces: Array) -> Array:
+        """Apply the transpose. That uses up the forces."""
+        on_sums = np.einsum(
+            "nb,nbm->nm", forces[:, run.budgets], self._program.budget_rows[run.steps]
+        )
+        forces[:, run.budgets] = 0
+        return forces @ run.rows + on_sums
+
+
+def _factor(
+    rows: npt.NDArray,
+    to_go: Array,
+    scales: Array,
+    moved: Array,
+    gram: Array,
+    inverse: scipy.sparse.csr_array,
+) -> _Step:
+    """Make a step of its cost to go, F and E W⁻¹ Eᵀ. A concave part of that cost is left out."""
+    try:
+        values, vectors = scipy.linalg.eigh(to_go)
+        root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        step = _Step(rows, root, scales, moved, gram[: len(root)].copy(), gram, inverse)
+        matrix = step.scaled(step.scaled(gram).T)
+        matrix[np.diag_indices(len(rows))] = 1 + (1 + _SHIFT * len(rows)) * matrix.diagonal()
+        return step._replace(carried=step.scaled(moved), factor=scipy.linalg.cholesky(matrix))
+    except ValueError:
+        raise LinearSolveError("Riccati's recursion has broken down") from None

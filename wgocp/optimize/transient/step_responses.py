@@ -1,0 +1,140 @@
+"""A `TransientProgram` with few controls and constant matrices, as a `ReducedSpace` takes it.
+
+The response to one control in the first step, shifted in time, is that to any step. So one sweep
+for each control gives all of S.
+"""
+
+import numpy as np
+import numpy.typing as npt
+
+from wgocp.core.arrays import Array, global_sum
+from wgocp.core.matrices import blocks_of, multiply
+from wgocp.optimize.dense_model import DenseHessian
+from wgocp.optimize.transient.program import TransientProgram
+
+_FEW, _MOST = 300, 1500  # Unknowns in all steps. Between these, it depends on the size of the mesh.
+_MOST_CONTROLS = 30  # Each keeps the states of all steps.
+
+
+def has_few_controls(program: TransientProgram) -> bool:
+    """Tell whether the response of each control is worth solving for and keeping. Collective."""
+    sweeps, cost = program.sweeps, program.cost
+    controls, nodes = (sweeps.comm.allreduce(each) for each in (sweeps.controls, sweeps.nodes))
+    is_few = controls * len(program.free) <= np.clip(10 * np.sqrt(nodes), _FEW, _MOST)
+    is_constant = all(each is term.hessians[0] for term in cost.tracking for each in term.hessians)
+    is_linear = sweeps.is_invariant and program.curvature is None
+    return is_few and controls <= _MOST_CONTROLS and is_constant and is_linear
+
+
+class SweepMap:
+    """The exact outputs of the controls, by sweeps. See `StateMap`.
+
+    Attributes:
+        adjoint: That of the last forces that were pulled back.
+        trajectory: That of the last controls whose defect was asked for.
+    """
+
+    def __init__(self, program: TransientProgram) -> None:
+        self._program, self._width = program, len(program.limits.load) // len(program.free)
+        self._graph = blocks_of(program.mass)[0]
+        self.prices = program.price_diagonal.ravel()
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the objective, and its gradient by the outputs and the controls."""
+        outputs, u = map(self._program.by_step, self._program.limits.split(x))
+        value, by_y, by_u = self._program.evaluate(self._as_trajectory(outputs), u)
+        return value, np.append(self._program.outputs(by_y[:, 1], 0 * u), by_u)
+
+    def energy(self, y: Array) -> float:
+        """Return yᵀH y."""
+        trajectory = self._as_trajectory(self._program.by_step(y))
+        return self._program.inner(trajectory, self._program.cost.times(trajectory))
+
+    def defect(self, x: Array) -> Array:
+        """Return the outputs of the controls, less those that x has."""
+        program, (y, u) = self._program, self._program.limits.split(x)
+        self.trajectory, u = program.free, program.by_step(u)
+        if global_sum(program.sweeps.comm, u != 0):
+            self.trajectory = program.free + program.sweeps.forward(u)
+        return program.outputs(self.trajectory[:, 1], u).ravel() - y
+
+    def pull_back(self, forces: Array) -> Array:
+        """Return Sᵀ forces."""
+        self.adjoint, gradient = self._program.pull_back(self._program.by_step(forces))
+        return gradient.ravel()
+
+    def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
+        """Return the pairs of one of some outputs, by its place, and one beside it in its step."""
+        steps, nodes = np.divmod(entries, max(self._width, 1))
+        places = np.flatnonzero(nodes < self._program.sweeps.nodes)
+        around = self._graph[nodes[places]].tocoo()
+        return places[around.row], steps[places[around.row]] * self._width + around.col
+
+    def _as_trajectory(self, outputs: Array) -> Array:
+        ends = outputs[:, None, : self._program.sweeps.nodes]
+        return np.broadcast_to(ends, self._program.free.shape)
+
+
+class StepResponses(DenseHessian):
+    """Holds the response to each control in the first step. See `ReducedModel`."""
+
+    def __init__(self, program: TransientProgram) -> None:
+        """Solve for the responses. Collective."""
+        self._program, sweeps, steps = program, program.sweeps, len(program.free)
+        comm, counts = sweeps.comm, sweeps.comm.allgather(sweeps.controls)
+        count, first = sum(counts), sum(counts[: comm.rank])
+        self._own_controls, units = slice(first, first + sweeps.controls), np.eye(count)
+        self._responses = np.empty((steps, count, sweeps.nodes))
+        y, u = np.zeros((count, sweeps.nodes)), units[:, self._own_controls]
+        for n in range(steps):
+            self._responses[n] = y = sweeps.step(n, y, u * (n == 0))[1]
+
+        flat, hessian = (
+            self._responses.reshape(steps * count, sweeps.nodes),
+            np.zeros((steps, count) * 2),
+        )
+        for weights, matrices in program.cost.tracking:
+            gram = np.vstack(
+                [multiply(matrices[0], each) @ flat.T for each in self._in_blocks(flat)]
+            )
+            gram = gram.reshape(hessian.shape)
+            for n in np.flatnonzero(weights).tolist():
+                hessian[: n + 1, :, : n + 1] += weights[n] * gram[n::-1, :, n::-1]
+        for n, price in enumerate(program.cost.prices):
+            hessian[n, :, n, self._own_controls] += multiply(price, units[:, self._own_controls])
+        # Each rank has its own controls of all steps together.
+        numbers = np.arange(steps * count).reshape(steps, count)
+        self._order = np.concatenate(
+            [part.ravel() for part in np.hsplit(numbers, np.cumsum(counts))]
+        )
+        hessian = comm.allreduce(hessian.reshape(steps * count, -1))[
+            np.ix_(self._order, self._order)
+        ]
+        super().__init__(comm, hessian, slice(steps * first, steps * (first + sweeps.controls)))
+
+    def effect(self, d: Array) -> Array:
+        """Return S d."""
+        steps, count, nodes = self._responses.shape
+        whole = np.zeros(2 * steps * count)
+        whole[self._order] = self.whole(d)
+        lags = np.subtract.outer(np.arange(steps), np.arange(steps))  # Those below zero find zeros.
+        shifted = whole.reshape(-1, count)[lags].reshape(steps, -1)
+        ends = shifted @ self._responses.reshape(steps * count, nodes)
+        return self._program.outputs(ends, self._program.by_step(d)).ravel()
+
+    def rows(self, entries: npt.NDArray, known: int) -> Array:
+        """Return the rows of S for each rank's outputs in turn."""
+        program, (steps, count, nodes) = self._program, self._responses.shape
+        at, places = np.divmod(entries, max(len(program.limits.load) // steps, 1))
+        rows, is_node = np.zeros((len(entries), steps, count)), places < nodes
+        for row in np.flatnonzero(is_node):
+            rows[row, : at[row] + 1] = self._responses[at[row] :: -1, :, places[row]]
+        if program.controls.budgets:
+            sums = self.whole(program.budget_rows)
+            rows[~is_node, at[~is_node]] = sums[at[~is_node], places[~is_node] - nodes]
+        own = np.concatenate(program.sweeps.comm.allgather(rows))[:, :, self._own_controls]
+        return own.reshape(len(own), own.shape[1] * own.shape[2])
+
+    @staticmethod
+    def _in_blocks(rows: Array) -> list[Array]:
+        return np.array_split(rows, 1 + len(rows) // 64)
