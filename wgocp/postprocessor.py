@@ -64,7 +64,7 @@ class Postprocessor:
         controls = self._model.controls
         settings, summary, source = self._describe(result.control)
         forces, contact = self._onto_vertices(result), result.contact
-        if controls.actuators or spaces.degree > 2:  # These often touch a bound at no vertex.
+        if controls.actuators or spaces.degree > 2 or steps:  # These often touch at no vertex.
             contact = np.where(contact, contact, -np.sign(forces))
         functions = {
             "state": state,

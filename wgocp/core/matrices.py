@@ -74,9 +74,9 @@ def multiply(matrix: PETSc.Mat, x: Array | Mask, transposed: bool = False) -> Ar
     return products
 
 
-def apply(pc: PETSc.PC, b: Array) -> Array:
-    """Return what a preconditioner makes of a vector. Collective."""
-    return _act(pc, "apply", b, len(b))
+def apply(pc: PETSc.PC, b: Array, transposed: bool = False) -> Array:
+    """Return what a preconditioner, or its transpose, makes of a vector. Collective."""
+    return _act(pc, "applyTranspose" if transposed else "apply", b, len(b))
 
 
 def diagonal_of(matrix: PETSc.Mat) -> Array:

@@ -21,8 +21,7 @@ from wgocp.problem.controls import KINDS
 
 _SAMPLES = 5
 _RICHARDSON = 4 / 3
-_OF_BULGE = 8 / 15  # The mean square of a parabola between two zeros, over that of its peak.
-_OF_JUMPS = 1 / 12  # That of a line about its mean, over that of its rise.
+_OF_JUMPS = 1 / 12  # The mean square of a line about its mean, over that of its rise.
 
 
 class TransientEstimate(NamedTuple):
@@ -53,7 +52,7 @@ def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) 
         _RICHARDSON * (halved[::2] - states),
         halved[1::2] - (halved[:-1:2] + halved[2::2]) / 2,
     )
-    of_state = ratio(square(drift) + _OF_BULGE * square(bulge), square(states[1:]))
+    of_state = ratio(square(drift), square(states[1:]))
 
     # A control that is constant in each step misses the slope of the best one.
     jumps, of_kinds = np.diff(u, axis=0), []

@@ -7,7 +7,9 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Expr, GeometricQuantity, SpatialCoordinate, Terminal
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Expr, GeometricQuantity, SpatialCoordinate, Terminal, VariableDerivative
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from wgocp.core.errors import InputError
@@ -53,6 +55,8 @@ class _Copier:
         return all(any(home == mesh.ufl_domain() for mesh in meshes) for home in homes)
 
     def expression(self, expression: Expr) -> Expr:
+        if has_type(expression, VariableDerivative):  # UFL cannot differentiate by a copy.
+            expression = expand_derivatives(expression)
         for terminal in traverse_unique_terminals(expression):
             if terminal not in self._copies and (copy := self._terminal(terminal)) is not None:
                 self._copies[terminal] = copy

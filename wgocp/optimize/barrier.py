@@ -108,15 +108,17 @@ class Barrier:
         cap: Array,
         solve: NewtonSolve,
         predictor: Direction,
+        least_gap: float = 0.0,
         centre: bool = True,
     ) -> Direction:
         """Return the direction to take. It has the predictor's penalty, and so its factors.
 
-        Where a solve costs as much as those, it does not pay to `centre` a short step.
+        It aims at no less than `least_gap`. Where a solve costs as much as the factors, it does not
+        pay to `centre` a short step.
         """
         gap, length = self.gap(), predictor.length
         centring = (global_sum(self._comm, self._products(predictor, length)) / gap) ** 3
-        aim = min(centring, _MOST_CENTRING) * gap / self.count
+        aim = max(min(centring, _MOST_CENTRING) * gap, least_gap) / self.count
         # After a short predictor, the second-order term is too large to be trusted whole.
         second_order = min(1, length / _SHORT) * predictor.slack * predictor.multiplier
         excess = self._slack * self._multiplier + second_order - aim

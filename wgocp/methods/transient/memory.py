@@ -6,11 +6,12 @@ from typing import NamedTuple
 from wgocp.core.errors import InputError
 from wgocp.fem.time_model import TimeModel
 from wgocp.meshes.limits import job_memory
+from wgocp.preconditioners.repeated import is_native
 
 _OF_STATE, _OF_CONTROL = 60, 110  # Numbers that a solve holds for each unknown and step.
 _ENTRIES = 3 * 12  # Bytes for each entry of a stage's pattern: its matrix, mass and curvature.
 _SPARE = 0.25  # Of what is left, for each of the factors of the stages and those of the steps.
-_MOST_FACTORS = 200  # Each takes some of MPI's 2,000 communicators.
+_MOST_FACTORS = 200  # Each of MUMPS's takes some of MPI's 2,000 communicators.
 _ENOUGH = 1e9  # Bytes of factors beyond which more are kept only in step with the trajectory.
 _LIBRARIES = 2e8  # Bytes for each rank.
 
@@ -36,7 +37,7 @@ def budget(model: TimeModel, copies: float = 1.0) -> Budget:
     """
     spaces, comm, steps = model.spaces, model.spaces.comm, model.time.steps
     nodes, controls = spaces.unknowns, comm.allreduce(len(model.controls.x))
-    factor = 80 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
+    factor = 100 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
     arrays = copies * 8 * steps * (_OF_STATE * nodes + _OF_CONTROL * controls)
     if model.nonlinearity is not None or model.varies & {"operator", "capacity", "transfer"}:
         entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
@@ -47,5 +48,6 @@ def budget(model: TimeModel, copies: float = 1.0) -> Budget:
             f"{steps:,} steps with {nodes:,} unknowns each would take about {needed / 1e9:.3g} GB, "
             f"and this job has {memory / 1e9:.3g} GB. Take fewer steps, or a coarser mesh."
         )
+    most = 2 * steps if is_native(comm.size, nodes, spaces.dim) else _MOST_FACTORS
     spare = min(_SPARE * (memory - needed), _ENOUGH + arrays)
-    return Budget(max(1, min(int(spare / factor), _MOST_FACTORS)), spare / comm.size)
+    return Budget(max(1, min(int(spare / factor), most)), spare / comm.size)

@@ -18,9 +18,8 @@ from wgocp.core.matrices import (
     set_diagonal,
 )
 from wgocp.fem.time_model import TimeModel
-from wgocp.optimize.transient.sweeps import GAMMA, Stage, StageSolver, Sweeps
-from wgocp.preconditioners.borrowed import BorrowingSolver
-from wgocp.preconditioners.second_order import SecondOrderSolver
+from wgocp.optimize.transient.sweeps import GAMMA, Stage, Sweeps
+from wgocp.preconditioners.repeated import BorrowingSolver, Solver, factored
 
 
 class Stages(NamedTuple):
@@ -56,7 +55,7 @@ def assemble_stages(
     has_new_matrices = base is not None or bool(varies & {"operator", "capacity", "transfer"})
     has_new_loads = has_new_matrices or bool(varies & {"source", "boundary"})
     stride, stages, loads = -(-times.size // factors), list[Stage](), list[Array]()
-    solver: StageSolver
+    solver: Solver
     for number, t in enumerate(times.ravel().tolist()):
         if has_new_controls := number == 0 or ("profile" in varies and number % (2 * parts) == 0):
             model.move_controls((number // (2 * parts) + 0.5) * length)
@@ -97,8 +96,6 @@ def _move(model: TimeModel, t: float, base: Array | None) -> None:
 class _Equation:
     """The matrix of a stage, in which a node with a Dirichlet value has that for its equation."""
 
-    solver: SecondOrderSolver
-
     def __init__(self, model: TimeModel, inertia: PETSc.Mat, prefix: str) -> None:
         spaces, self._whole = model.spaces, model.state_equation.stiffness()
         add(self._whole, inertia, within_pattern=False)
@@ -110,7 +107,7 @@ class _Equation:
             self.matrix.diagonalScale(kept, kept)
         set_diagonal(self.matrix, np.where(fixed, self._held, diagonal))
         symmetric = model.state_equation.operator.is_symmetric(spaces)
-        self.solver = SecondOrderSolver(self.matrix, None, symmetric, prefix, spaces.dim == 2)
+        self.solver = factored(self.matrix, symmetric, prefix, spaces.dim)
 
     def load(self, model: TimeModel) -> Array:
         """Return the load of the model as it is now."""

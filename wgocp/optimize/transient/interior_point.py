@@ -19,17 +19,21 @@ from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.riccati import Riccati
 
 _CAP, _CONTROL_CAP = 1e9, 1e13  # The greatest penalties, over the energy of a mean unknown.
-_MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
+_MARGIN = 0.3  # The first slack, as a fraction of the size of y or u.
 _NOMINAL = 1e-4  # Where β = 0, the first point is as if a control cost this part of what it tracks.
 _PROXIMAL = 1e-4  # Of that price: what each step pays for a change in such a control.
 _LEAST_ERROR = 1e-2  # From nearer to the solution of another programme, the steps stay short.
 _OF_OTHER = 1e-3  # The gap is relative to the cost or the energy, or to this part of the greater.
 _FLOOR = 1e-12  # Of the first gap, for a solution that is zero.
+_OF_TOLERANCE = 0.1  # A smaller gap would only make the steps harder to solve for.
 _STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
-_PATIENCE = 15  # Steps in which the residual has to halve.
+_TRIES_APART = 3  # Of such steps, so many share one sweep in search of a proof of that.
+_JAM, _SHORT = 3, 0.1  # So many steps below this length show that the gap is too small.
+_FURTHER, _MOST_RESTARTS = 30, 8  # Its growth then, and how often it grows.
+_PATIENCE = 20  # Steps in which the residual has to halve.
 
 # The relative errors that Newton steps may have.
-_FIRST, _PREDICTOR, _CORRECTOR = 0.1, 0.3, 0.05
+_FIRST, _PREDICTOR, _CORRECTOR = 0.1, 0.3, 0.1
 
 
 class InteriorPoint:
@@ -59,7 +63,7 @@ class InteriorPoint:
         self._riccati = Riccati(program, self._units / np.sqrt(shares), memory)
         self._system = NewtonSystem(program, self._riccati, prefix)
         self.multipliers = np.zeros(self._limits.bounds.shape[1])
-        self.active, self._floor, self._reported = self.multipliers != 0, 0.0, 0
+        self.active, self._floor, self._restarts = self.multipliers != 0, 0.0, _MOST_RESTARTS
 
     @property
     def values(self) -> Array:
@@ -81,25 +85,27 @@ class InteriorPoint:
             LinearSolveError: If the steps make no headway.
         """
         barrier, best, idle = self._start(guess), np.inf, 0
+        lengths, stuck = list[float](), 0
         while idle < _PATIENCE:
-            before, violation = self.active, self._violation()
+            before, violation, iterations = self.active, self._violation(), self._system.iterations
             if barrier.count:
-                self._follow(barrier)
+                lengths.append(self._follow(barrier, _OF_TOLERANCE * tolerance * self._cost_size()))
             else:
                 self._step_freely(_PROXIMAL * self._nominal, _CORRECTOR**2)
-            if (left := self._violation()) > max(_STUCK * violation, tolerance):
+            stuck += (left := self._violation()) > max(_STUCK * violation, tolerance)
+            if stuck == _TRIES_APART:
                 self._require_feasible()
+                stuck = 0
             residual = max(left, ratio(barrier.true_gap(self.values), self._cost_size()))
             if residual <= tolerance:
                 residual = max(left, self._true_gap())
+            changes = int(global_sum(self._comm, self.active != before))
+            yield Step(self._cost, residual, changes, self._system.iterations - iterations)
             best, idle = (residual, 0) if residual < best / 2 else (best, idle + 1)
-            iterations, self._reported = (
-                self._system.iterations - self._reported,
-                self._system.iterations,
-            )
-            yield Step(
-                self._cost, residual, int(global_sum(self._comm, self.active != before)), iterations
-            )
+            if len(lengths) >= _JAM and max(lengths[-_JAM:]) < _SHORT and self._restarts:
+                self._require_feasible()
+                self._restarts, best, lengths = self._restarts - 1, np.inf, []
+                barrier = self._barrier(_FURTHER * max(barrier.gap(), self._gap), 1.0)
         cause = "the interior point steps make no headway"
         if self._riccati.is_cramped:
             cause += (
@@ -127,7 +133,10 @@ class InteriorPoint:
     def _start(self, guess: tuple[Array, float] | None) -> Barrier:
         """Go to the guess, or else toward the minimiser without bounds, and take up the path."""
         program, comm, limits = self._program, self._comm, self._limits
-        box, error = program.controls.bounds, 1.0 if guess is None else max(guess[1], _LEAST_ERROR)
+        box, error = (
+            program.controls.bounds,
+            1.0 if guess is None else min(max(guess[1], _LEAST_ERROR), 1.0),
+        )
         self._move_to(np.clip(np.zeros_like(box[0]) if guess is None else guess[0], *box))
         require_finite(comm, self._cost, self._by_y)
         if guess is None:
@@ -139,16 +148,20 @@ class InteriorPoint:
         self._swing = (
             max(excess, effect) or global_range(comm, self.y) or max_norm(comm, self.y) or 1.0
         )
-        gap = min(error, 1) ** 2 * (
+        gap = error**2 * (
             self._energy() + self._unit_energy * excess**2 or self._unit_energy * self._swing**2
         )
         self._floor = _FLOOR * gap
-        widths = np.minimum(
-            limits.split(self.sizes())[1],
-            np.where(box[1] > box[0], box[1] - box[0], np.inf).ravel(),
+        return self._barrier(gap, error)
+
+    def _barrier(self, gap: float, error: float) -> Barrier:
+        """Take up the central path at a gap, with slacks that suit a relative error."""
+        limits, (lower, upper), self._gap = self._limits, self._program.controls.bounds, gap
+        widths = np.where(upper > lower, upper - lower, np.inf).ravel()
+        sizes = limits.spread(
+            error * self._swing, np.minimum(limits.split(self.sizes())[1], widths)
         )
-        margin = min(_MARGIN, error) * limits.spread(min(error, 1) * self._swing, widths)
-        return Barrier(comm, limits.bounds, self.values, margin, gap)
+        return Barrier(self._comm, limits.bounds, self.values, min(_MARGIN, error) * sizes, gap)
 
     def _step_freely(self, price: Array, rtol: float) -> None:
         nothing = self._program.by_step(np.zeros_like(self._limits.load))
@@ -156,8 +169,8 @@ class InteriorPoint:
         step = self._system.solve(self._by_y, self._by_u, nothing, nothing, rtol)
         self._move_to(self.u + step.controls, self.y + step.trajectory)
 
-    def _follow(self, barrier: Barrier) -> None:
-        """Take one of Mehrotra's steps."""
+    def _follow(self, barrier: Barrier, least_gap: float) -> float:
+        """Take one of Mehrotra's steps, and return its length."""
         program, limits, values = self._program, self._limits, self.values
         multipliers = program.by_step(limits.split(barrier.multipliers())[0])
         pressure = global_sum(self._comm, abs(multipliers)) / self._swing
@@ -179,12 +192,13 @@ class InteriorPoint:
 
         predictor = barrier.predictor(values, cap, partial(solve, is_first=True))
         direction = barrier.corrector(
-            values, cap, partial(solve, is_first=False), predictor, centre=False
+            values, cap, partial(solve, is_first=False), predictor, least_gap, centre=False
         )
         barrier.advance(direction)
         d, change = np.split(direction.length * direction.step, [self.u.size])
         self._move_to(self.u + d.reshape(self.u.shape), self.y + change.reshape(self.y.shape))
         self.multipliers, self.active = barrier.multipliers(), barrier.multipliers(direction) != 0
+        return direction.length
 
     def _move_to(self, u: Array, y: Array | None = None) -> None:
         program = self._program

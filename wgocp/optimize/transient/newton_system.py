@@ -12,7 +12,8 @@ from wgocp.optimize.control_program import NOT_CONVEX
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.riccati import Riccati
 
-MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 50
+_SLOW = 15  # Iterations of one solve, from which a larger model pays.
 _OF_STEP = 3  # The residual is relative to the right side, or to so many times the step if less.
 
 
@@ -36,16 +37,17 @@ class NewtonSystem:
 
     Attributes:
         iterations: The total of GMRES's.
-        is_short: Whether the last solve missed its tolerance.
     """
 
     def __init__(self, program: TransientProgram, riccati: Riccati, prefix: str) -> None:
         self._program, self._riccati, self._prefix = program, riccati, prefix
-        self._comm, self.iterations, self.is_short = program.sweeps.comm, 0, False
+        self._comm, self.iterations, self._last = program.sweeps.comm, 0, 0
 
     def set_penalty(self, on_outputs: Array, on_controls: Array) -> None:
         """Set D and the diagonal that is added to the controls' Hessian, by step."""
         riccati = self._riccati
+        if self._last > _SLOW:
+            riccati.enlarge()
         riccati.set_up(on_outputs, on_controls)
         self._on_controls, self._light = on_controls, on_outputs.copy()
         self._light[riccati.watched] -= riccati.scales**2
@@ -85,22 +87,24 @@ class NewtonSystem:
 
     def _gmres(self, rhs: Array, rtol: float) -> Array:
         comm, x = self._comm, self._precondition(rhs)
+        if global_any(comm, ~np.isfinite(x)):
+            raise LinearSolveError("a Newton step is not finite")
         size = np.sqrt(min(dot(comm, rhs, rhs), _OF_STEP**2 * dot(comm, x, x)))
         ksp = PETSc.KSP().create(comm)
         try:
             ksp.setOptionsPrefix(self._prefix or None)
             ksp.setOperators(shell_matrix(comm, len(rhs), self._multiply))
             ksp.setType("gmres")
-            ksp.setGMRESRestart(MOST_ITERATIONS)
+            ksp.setGMRESRestart(_MOST_ITERATIONS)
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(Shell(self._precondition))
-            ksp.setTolerances(rtol=0, atol=rtol * size, max_it=MOST_ITERATIONS)
+            ksp.setTolerances(rtol=0, atol=rtol * size, max_it=_MOST_ITERATIONS)
             ksp.setFromOptions()
             with as_vec(rhs, comm) as b, as_vec(x, comm) as solution:
                 ksp.solve(b, solution)
-            self.iterations += ksp.getIterationNumber()
-            self.is_short = ksp.getConvergedReason() < 0 < size
+            self._last = ksp.getIterationNumber()
+            self.iterations += self._last
         finally:
             ksp.destroy()
         return x

@@ -16,8 +16,7 @@ from wgocp.core.arrays import Array
 from wgocp.core.matrices import multiply
 from wgocp.optimize.transient.sweeps import Sweeps
 
-_RANK = 50
-_SPARE = 20  # More random controls than that, to find the strongest.
+_SPARE = 20  # More random controls than shapes, to find the strongest.
 _LASTING = 10  # The shapes that are followed beyond the second step.
 _MOST_MODELS = 8  # For an equation that changes with time.
 _BLOCK = 64  # Solves at a time.
@@ -35,16 +34,19 @@ class StepModel:
     """
 
     def __init__(self, sweeps: Sweeps, step: int, basis: Array, projection: Array) -> None:
-        self._sweeps, self._step, self._projection, self.basis = sweeps, step, projection, basis
+        self._sweeps, self._step, self.basis = sweeps, step, basis
         self.moved = sweeps.step(step, basis, np.zeros((len(basis), sweeps.controls)))[1]
         self.transition = sweeps.comm.allreduce(projection @ self.moved.T)
         self.steered = _pull_back(sweeps, step, projection)
         self._nodes, self._rows = np.empty(0, np.int64), np.empty((0, sweeps.controls))
 
-    def unseen(self, u: Array) -> Array:
-        """Return what V misses of the effect of each row of controls within its step."""
-        y = self._sweeps.step(self._step, np.zeros((len(u), self._sweeps.nodes)), u)[1]
-        return y - self._sweeps.comm.allreduce(y @ self._projection.T) @ self.basis
+    def follow(self, z: Array, u: Array) -> Array:
+        """Return the model's state after each of some steps, from z under the controls of each."""
+        states = self._sweeps.comm.allreduce(u @ self.steered.T)
+        for state in states:
+            state += self.transition @ z
+            z = state
+        return states
 
     def rows(self, nodes: npt.NDArray) -> Array:
         """Return the rows of Γ for each rank's nodes in turn. It keeps them for the next call."""
@@ -61,10 +63,12 @@ class StepModel:
         return rows
 
 
-def step_models(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> list[tuple[slice, StepModel]]:
+def step_models(
+    sweeps: Sweeps, mass: PETSc.Mat, sizes: Array, rank: int
+) -> list[tuple[slice, StepModel]]:
     """Return runs of steps with a model of each, given a size of each control. Collective."""
     steps = len(sweeps.steps)
-    basis = _reachable(sweeps, mass, sizes)
+    basis = _reachable(sweeps, mass, sizes, rank)
     projection = multiply(mass, basis)
     count = 1 if sweeps.is_invariant else min(_MOST_MODELS, steps)
     ends = np.linspace(0, steps, count + 1).astype(int).tolist()
@@ -74,7 +78,7 @@ def step_models(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> list[tuple[sli
     ]
 
 
-def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> Array:
+def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array, rank: int) -> Array:
     """Return the leading shapes of the impulse responses of the strongest controls."""
     comm, steps = sweeps.comm, len(sweeps.steps)
     step = steps // 2
@@ -87,7 +91,7 @@ def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> Array:
     def advance(y: Array, u: Array | None = None) -> Array:
         return sweeps.step(step, y, np.zeros((len(y), sweeps.controls)) if u is None else u)[1]
 
-    count = min(_RANK + _SPARE, comm.allreduce(sweeps.controls))
+    count = min(rank + _SPARE, comm.allreduce(sweeps.controls))
     u = np.random.default_rng(comm.rank).standard_normal((count, sweeps.controls))
     y = advance(np.zeros((count, sweeps.nodes)), sizes * u)
     u = sizes * _pull_back(sweeps, step, multiply(mass, y))
@@ -102,7 +106,7 @@ def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array) -> Array:
         if n == 64:
             break
     rows = np.vstack(snapshots)
-    return np.divide(*leading(rows, multiply(mass, rows), _RANK))
+    return np.divide(*leading(rows, multiply(mass, rows), rank))
 
 
 def _pull_back(sweeps: Sweeps, step: int, forces: Array) -> Array:

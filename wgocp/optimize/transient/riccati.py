@@ -11,6 +11,8 @@ recursion then has one dense matrix for each step, whose size is the model's plu
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import scipy
@@ -22,7 +24,7 @@ from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.reduced_model import StepModel, step_models
 
-_PROBES = 2  # Random controls for each step, by which to tell what the model misses.
+_FIRST_RANK, _MOST_RANK = 50, 800
 _MOST_WATCHED = 3000  # In one step. The time grows like the cube of this.
 _SHIFT = 1e-13  # Of the diagonal, where watched outputs are dependent.
 
@@ -71,7 +73,7 @@ class _Run(NamedTuple):
     """Some steps that share a model.
 
     Attributes:
-        own: This rank's outputs that are watched in any of them.
+        own: This rank's outputs that are watched in any of them, and those of the budgets.
         place: Where those lie among all ranks'.
         rows: E for all of these, below Π Γ, with this rank's columns.
         budgets: The rows of the budgets, which follow rank 0's nodes and may differ between steps.
@@ -96,11 +98,12 @@ class Riccati:
 
     watched: Mask
     scales: Array
+    _runs: list[_Run]
+    _steps: dict[int, _Step]
 
     def __init__(self, program: TransientProgram, sizes: Array, memory: float) -> None:
         """Take a programme, a size of each control, and the bytes that a rank has for factors."""
         self._program, self._comm, self._memory = program, program.sweeps.comm, memory
-        self._models = step_models(program.sweeps, program.mass, sizes)
         self._neighbours = map_entries(program.mass, np.abs)
         blocks = {id(price): price for price in program.cost.prices}
         cells = {
@@ -109,24 +112,21 @@ class Riccati:
         self._blocks = [cells[id(price)] for price in program.cost.prices]
         self._random, self.is_cramped = np.random.default_rng(self._comm.rank), False
 
-        basis, steps = self._models[0][1].basis, len(program.free)
-        self._hessians = np.zeros((steps, len(basis), len(basis)))
-        self._diagonal = np.zeros((steps, program.sweeps.nodes))
-        for weights, matrices in program.cost.tracking:
-            last = None
-            for n in np.flatnonzero(weights).tolist():
-                if matrices[n] is not last:
-                    last = matrices[n]
-                    small, diagonal = basis @ multiply(last, basis).T, diagonal_of(last)
-                self._hessians[n] += weights[n] * small
-                self._diagonal[n] += weights[n] * diagonal
-        for stage, matrix in enumerate(program.curvature.matrices if program.curvature else ()):
-            self._hessians[stage // 2] += basis @ multiply(matrix, basis).T
+        self._sizes, self._rank = sizes, _FIRST_RANK
+        self._reduce()
+
+    def enlarge(self) -> None:
+        """Give later set-ups a model of twice the rank, if there are that many shapes and room."""
+        rank, nodes = 2 * self._rank, self._comm.allreduce(self._program.sweeps.nodes, op=MPI.MAX)
+        size = 8 * rank * (5 * rank * len(self._hessians) + (8 + len(self._models)) * nodes)
+        if len(self._hessians[0]) == self._rank and rank <= _MOST_RANK and size <= self._memory:
+            self._rank, self._runs, self._steps = rank, [], {}
+            self._reduce()
 
     def set_up(self, on_outputs: Array, on_controls: Array) -> None:
         """Choose the watched outputs for some penalties, and run the recursion."""
         comm, program, nodes = self._comm, self._program, self._program.sweeps.nodes
-        self._runs, self._steps = list[_Run](), dict[int, _Step]()
+        self._runs, self._steps = [], {}
         heavy = on_outputs.copy()
         heavy[:, :nodes] += self._diagonal
         self.watched = self._choose(heavy, program.price_diagonal + on_controls)
@@ -134,9 +134,8 @@ class Riccati:
         light = (on_outputs * ~self.watched)[:, :nodes]
         to_go = np.zeros_like(self._hessians[0])
         for steps, model in reversed(self._models):
-            own = np.flatnonzero(self.watched[steps].any(axis=0))
-            run, moved = self._run(steps, model, own)
-            scales = np.hstack(comm.allgather(np.sqrt((heavy * self.watched)[steps][:, own])))
+            run, moved = self._run(steps, model)
+            scales = np.hstack(comm.allgather(np.sqrt((heavy * self.watched)[steps][:, run.own])))
             self._runs.append(run)
             rank = len(to_go)
             for n in reversed(range(steps.start, steps.stop)):
@@ -185,16 +184,36 @@ class Riccati:
                 d[n] -= steps[n].inverse @ row
         return d, on_outputs[self.watched]
 
+    def _reduce(self) -> None:
+        """Make the models, with this rank's share of their Hessians and the diagonal of H."""
+        program = self._program
+        self._models = step_models(program.sweeps, program.mass, self._sizes, self._rank)
+        basis, steps = self._models[0][1].basis, len(program.free)
+        self._hessians = np.zeros((steps, len(basis), len(basis)))
+        self._diagonal = np.zeros((steps, program.sweeps.nodes))
+        for weights, matrices in program.cost.tracking:
+            last = None
+            for n in np.flatnonzero(weights).tolist():
+                if matrices[n] is not last:
+                    last = matrices[n]
+                    small, diagonal = basis @ multiply(last, basis).T, diagonal_of(last)
+                self._hessians[n] += weights[n] * small
+                self._diagonal[n] += weights[n] * diagonal
+        for stage, matrix in enumerate(program.curvature.matrices if program.curvature else ()):
+            self._hessians[stage // 2] += basis @ multiply(matrix, basis).T
+
     def _choose(self, heavy: Array, on_controls: Array) -> Mask:
         """Watch each output whose penalty, on what the model misses of it, outweighs W."""
         comm, nodes = self._comm, self._program.sweeps.nodes
-        missed = np.zeros((len(heavy), nodes))
+        noise = self._random.choice([-1, 1], on_controls.shape) / np.sqrt(on_controls)
+        missed, z = self._program.sweeps.forward(noise)[:, 1], np.zeros(len(self._hessians[0]))
         for steps, model in self._models:
-            for _ in range(_PROBES):
-                noise = self._random.standard_normal(on_controls[steps].shape)
-                missed[steps] += model.unseen(noise / np.sqrt(on_controls[steps])) ** 2 / _PROBES
-        mean = multiply(self._neighbours, missed) / multiply(self._neighbours, np.ones(nodes))
-        importance = np.full(heavy.shape, np.inf)
+            states = model.follow(z, noise[steps])
+            missed[steps], z = missed[steps] - states @ model.basis, states[-1]
+        # One sample of the square is rough, so take its mean over the neighbours in space and time.
+        mean = multiply(self._neighbours, missed**2) / multiply(self._neighbours, np.ones(nodes))
+        mean = scipy.ndimage.uniform_filter1d(mean, 3, axis=0)
+        importance = np.where(heavy > 0, np.inf, 0.0)
         importance[:, :nodes] = heavy[:, :nodes] * mean
         least, self.is_cramped = 1.0, False
         while True:
@@ -206,9 +225,12 @@ class Riccati:
                 return watched
             least, self.is_cramped = 2 * least, True
 
-    def _run(self, steps: slice, model: StepModel, own: npt.NDArray) -> tuple[_Run, Array]:
+    def _run(self, steps: slice, model: StepModel) -> tuple[_Run, Array]:
         """Return a run and its F."""
         comm, nodes, rank = self._comm, self._program.sweeps.nodes, len(model.basis)
+        own = np.flatnonzero(
+            self.watched[steps].any(axis=0) | (np.arange(self.watched.shape[1]) >= nodes)
+        )
         counts, at_nodes = comm.allgather(len(own)), own[own < nodes]
         moved = np.zeros((len(own), rank))
         moved[: len(at_nodes)] = model.moved[:, at_nodes].T

@@ -10,13 +10,14 @@ Y is the next state. An array of shape (steps, 2, nodes) is a trajectory: it hol
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
 from wgocp.core.matrices import multiply
+from wgocp.preconditioners.repeated import Solver
 
 GAMMA = 1 - np.sqrt(0.5)
 REACH = (1 - GAMMA) / GAMMA
@@ -25,18 +26,11 @@ REACH = (1 - GAMMA) / GAMMA
 _ACCURACY = 1e-12  # Of a stage that borrows the factors of another.
 
 
-class StageSolver(Protocol):
-    """Solves with a matrix or its transpose."""
-
-    def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
-        """Return the solution for a vector, or for each row of an array. Collective."""
-
-
 class Stage(NamedTuple):
     """The equation `matrix` Y = `history` Z + `acting` u + load, with rows for Dirichlet values."""
 
     matrix: PETSc.Mat
-    solver: StageSolver
+    solver: Solver
     history: PETSc.Mat
     acting: PETSc.Mat
 
