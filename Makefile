@@ -62,6 +62,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/ipopt.py
 	@$(RUN) bench python benchmarks/kernels.py
 	@$(RUN) bench python benchmarks/ranks.py
+	@$(RUN) bench python benchmarks/transient.py
 
 benchmark-quick:
 	@$(RUN) bench python benchmarks/run.py quick again command

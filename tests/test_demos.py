@@ -8,7 +8,7 @@ import pytest
 from launcher import MPIRUN
 
 DEMOS = sorted((Path(__file__).parents[1] / "demos").glob("demo_*.py"))
-CHECK_THEMSELVES = {"heater", "own_equation", "radiation"}
+CHECK_THEMSELVES = {"heater", "own_equation", "radiation", "warm_up"}
 
 
 def check_biharmonic(numbers):

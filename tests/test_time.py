@@ -365,6 +365,21 @@ def test_a_radiating_lump_against_an_ordinary_differential_equation():
     assert_is_the_state_of_its_controls(solution)
 
 
+@pytest.mark.parametrize("uniform", [False, True])
+def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
+    """The steps are so short that the state undershoots. A cooler still has to stay off."""
+    data = {"time": Time(0.002, 4), "beta": 1e-6, "boundary": Neumann("all")}
+    heater = Control(region=PATCH, uniform=uniform, lower=0, upper=1e3)
+    expected = wgocp.solve(heated(square(8), controls=heater, **data))
+    data["bounds"] = Bounds(0, 0.8)
+    with pytest.warns(wgocp.AccuracyWarning, match="passes the bound that it starts on by 0.0"):
+        solution = wgocp.solve(heated(square(8), controls=heater, **data))
+    assert solution.cost == pytest.approx(expected.cost, rel=1e-4)
+    data |= {"tracking": Tracking("all", -1), "controls": replace(heater, lower=-1e3)}
+    solution = wgocp.solve(heated(square(8), **data))
+    assert extremes(solution.state)[0] > -0.01
+
+
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))

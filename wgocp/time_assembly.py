@@ -61,7 +61,7 @@ class TimeAssembly:
         collect_garbage(comm)
         if global_any(comm, ~np.isfinite(np.append(result.state, result.control))):
             result = replace(result, failure=result.failure or "the result is not finite")
-        schedule, estimate, warnings = Schedule.of(model, result, beta), None, list[str]()
+        schedule, estimate, warnings = Schedule.of(model, result, beta), None, list(result.warnings)
         states = schedule.states
         if result.failure is None:
             prefix = f"{self._options.prefix}state_"

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from wgocp.core.arrays import Array, dot, max_norm
+from wgocp.core.arrays import Array, dot, global_range, max_norm
 from wgocp.core.errors import InfeasibleError, LinearSolveError
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.interface import Progress, Result, Start
@@ -15,6 +15,7 @@ from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.methods.transient.linearization import TransientEquation, name_place_and_time
 from wgocp.methods.transient.memory import budget
 from wgocp.methods.transient.objective import read_controls, read_cost, read_state_bounds
+from wgocp.methods.transient.undershoot import without_locking
 from wgocp.optimize.control_program import Conflict
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import ActiveSet, Step
@@ -23,6 +24,8 @@ from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.optimize.transient.interior_point import InteriorPoint
 from wgocp.optimize.transient.program import Cost, Curvature, TransientProgram
 from wgocp.optimize.transient.step_responses import StepResponses, SweepMap, has_few_controls
+
+_NOTABLE, _NOISE = 1e-3, 1e-6  # Of the range of the state, and of its distance from the targets.
 
 
 class TransientDiscretization(TransientEquation, LinearizedProblem):
@@ -37,6 +40,7 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
     def __init__(self, model: TimeModel, options: SolverOptions) -> None:
         self._options, self._budget = options, budget(model)
         self._curvature: Curvature | None = None
+        self._imposed: Array | None = None
         self._bounds, self._controls, self._mass = (
             read_state_bounds(model),
             read_controls(model),
@@ -72,7 +76,10 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
     ) -> Result:
         """Solve the problem as it is linearised."""
         free = self.trajectory(np.zeros_like(self._controls.integrals))
-        bounds = self._bounds + np.reshape([-margin, margin], (2, 1, 1)) if margin else self._bounds
+        if (bounds := self._imposed) is None:  # A nonlinear equation is still at its initial state.
+            first = self._model.initial, free[:, 1], self.stages.sweeps, self._controls.parts
+            bounds = self._imposed = without_locking(self._bounds, *first)
+        bounds = bounds + np.reshape([-margin, margin], (2, 1, 1)) if margin else bounds
         data = (self._cost, self._curvature, self._controls, bounds, self._mass)
         program = TransientProgram(self.stages.sweeps, free, *data)
         try:
@@ -194,6 +201,21 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
             costs={},
             residual=residual,
             failure=failure,
+            warnings=() if failure else self._undershoot(program, trajectory[:, 1]),
+        )
+
+    def _undershoot(self, program: TransientProgram, states: Array) -> tuple[str, ...]:
+        """Return a warning if the state passes a bound where that was not imposed."""
+        excess = abs(states - np.clip(states, *self._bounds))
+        if (worst := max_norm(self.comm, excess)) <= _NOTABLE * global_range(self.comm, states):
+            return ()
+        level = np.broadcast_to(worst / _NOISE, self.shape)  # A state of zero is all noise.
+        if program.inner(level, self._cost.times(level)) < self._cost.value:
+            return ()
+        return (
+            f"The state passes the bound that it starts on by {worst:.2g} at "
+            f"{name_place_and_time(self._model, excess)}. Finite elements do so where heat "
+            "spreads over less than a cell in one step. Refine the mesh.",
         )
 
     def _infeasible(self, program: TransientProgram, conflict: Conflict) -> InfeasibleError:

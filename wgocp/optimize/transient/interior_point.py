@@ -21,7 +21,7 @@ from wgocp.optimize.transient.riccati import Riccati
 _CAP, _CONTROL_CAP = 1e9, 1e13  # The greatest penalties, over the energy of a mean unknown.
 _MARGIN = 0.3  # The first slack, as a fraction of the size of y or u.
 _NOMINAL = 1e-4  # Where β = 0, the first point is as if a control cost this part of what it tracks.
-_PROXIMAL = 1e-4  # Of that price: what each step pays for a change in such a control.
+_PROXIMAL = 1e-8  # Likewise, the least that a step pays for a change in any control.
 _LEAST_ERROR = 1e-2  # From nearer to the solution of another programme, the steps stay short.
 _OF_OTHER = 1e-3  # The gap is relative to the cost or the energy, or to this part of the greater.
 _FLOOR = 1e-12  # Of the first gap, for a solution that is zero.
@@ -60,6 +60,7 @@ class InteriorPoint:
         self._unit_energy = float(max(tracked / np.where(peaks, peaks, 1) ** 2)) + own or 1.0
         self._stiffness = self._unit_energy * shares / len(program.free) / self._units**2
         self._nominal = _NOMINAL * self._stiffness * (program.price_diagonal == 0)
+        self._proximal = np.maximum(_PROXIMAL * self._stiffness - program.price_diagonal, 0)
         self._riccati = Riccati(program, self._units / np.sqrt(shares), memory)
         self._system = NewtonSystem(program, self._riccati, prefix)
         self.multipliers = np.zeros(self._limits.bounds.shape[1])
@@ -91,7 +92,7 @@ class InteriorPoint:
             if barrier.count:
                 lengths.append(self._follow(barrier, _OF_TOLERANCE * tolerance * self._cost_size()))
             else:
-                self._step_freely(_PROXIMAL * self._nominal, _CORRECTOR**2)
+                self._step_freely(self._proximal, _CORRECTOR**2)
             stuck += (left := self._violation()) > max(_STUCK * violation, tolerance)
             if stuck == _TRIES_APART:
                 self._require_feasible()
@@ -122,7 +123,7 @@ class InteriorPoint:
     def sizes(self) -> Array:
         """Return the size that each of the `values` is measured against."""
         comm, program = self._comm, self._program
-        of_state = max(max_norm(comm, self.y[:, 1]), self._swing)
+        of_state = max(max_norm(comm, self.y[:, 1]), _OF_OTHER * self._swing)
         of_controls = self._swing * self._units
         for part in program.controls.parts:
             of_controls[part] = max(
@@ -140,7 +141,7 @@ class InteriorPoint:
         self._move_to(np.clip(np.zeros_like(box[0]) if guess is None else guess[0], *box))
         require_finite(comm, self._cost, self._by_y)
         if guess is None:
-            self._step_freely(self._nominal, _FIRST)
+            self._step_freely(self._nominal + self._proximal, _FIRST)
             if global_any(comm, np.clip(self.u, *box) != self.u):
                 self._move_to(np.clip(self.u, *box))
         outputs = limits.split(self.values - np.clip(self.values, *limits.bounds))[0]
@@ -181,7 +182,7 @@ class InteriorPoint:
         def solve(penalty: Array, force: Array, is_first: bool) -> tuple[Array, Array]:
             if is_first:
                 on_outputs, on_controls = map(program.by_step, limits.split(penalty))
-                self._system.set_penalty(on_outputs, on_controls + _PROXIMAL * self._nominal)
+                self._system.set_penalty(on_outputs, on_controls + self._proximal)
             on_outputs, on_controls = map(program.by_step, limits.split(force))
             rtol = _PREDICTOR if is_first else _CORRECTOR
             step = self._system.solve(

@@ -7,7 +7,7 @@ for each control gives all of S.
 import numpy as np
 import numpy.typing as npt
 
-from wgocp.core.arrays import Array, global_sum
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.matrices import blocks_of, multiply
 from wgocp.optimize.dense_model import DenseHessian
 from wgocp.optimize.transient.program import TransientProgram
@@ -23,7 +23,10 @@ def has_few_controls(program: TransientProgram) -> bool:
     is_few = controls * len(program.free) <= np.clip(10 * np.sqrt(nodes), _FEW, _MOST)
     is_constant = all(each is term.hessians[0] for term in cost.tracking for each in term.hessians)
     is_linear = sweeps.is_invariant and program.curvature is None
-    return is_few and controls <= _MOST_CONTROLS and is_constant and is_linear
+    # Else the Hessian is mostly singular, which takes the dense steps many tries.
+    is_seen = any(term.weights.all() for term in cost.tracking)
+    is_definite = is_seen or not global_any(sweeps.comm, program.price_diagonal == 0)
+    return is_definite and is_few and controls <= _MOST_CONTROLS and is_constant and is_linear
 
 
 class SweepMap:
@@ -54,7 +57,7 @@ class SweepMap:
         """Return the outputs of the controls, less those that x has."""
         program, (y, u) = self._program, self._program.limits.split(x)
         self.trajectory, u = program.free, program.by_step(u)
-        if global_sum(program.sweeps.comm, u != 0):
+        if global_any(program.sweeps.comm, u):
             self.trajectory = program.free + program.sweeps.forward(u)
         return program.outputs(self.trajectory[:, 1], u).ravel() - y
 

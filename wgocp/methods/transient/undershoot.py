@@ -1,0 +1,59 @@
+"""Keeping a bound that the whole initial state lies on from locking the controls.
+
+If heat spreads over less than a cell in one step, finite elements undershoot ahead of it. With
+y = 0 at first and the bound y ≥ 0, no heater could then be switched on. But by the maximum
+principle, a state that keeps such a bound around the controls keeps it everywhere. So it is imposed
+only at the nodes that they reach within a step.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min, max_norm
+from wgocp.core.matrices import multiply
+from wgocp.optimize.transient.sweeps import Sweeps
+
+_ROUNDING = 1e-10
+_SLIGHT = 0.1  # Of its change: if the state passes the bound by more with no control, that is real.
+_LEAST, _MOST = 0.01, 0.3  # Of its peak: the range of the response from which a node is reached.
+_ABOVE_NOISE = 3  # Within that range, it is so many times the undershoot.
+
+
+def without_locking(
+    bounds: Array, initial: Array, free: Array, sweeps: Sweeps, parts: Sequence[slice]
+) -> Array:
+    """Return the bounds to impose, or the same array if that is all of them. Collective.
+
+    Args:
+        bounds: The lower and the upper bounds after each step.
+        initial: The initial state.
+        free: The state after each step, with no control.
+        sweeps: The steps.
+        parts: Where the unknowns of each control lie.
+    """
+    comm, imposed = sweeps.comm, bounds
+    rounding = _ROUNDING * max_norm(comm, initial)
+    for side, sign in enumerate((-1, 1)):
+        is_used = np.isfinite(bounds[side])
+        if global_any(comm, is_used & (abs(bounds[side] - initial) > rounding)):
+            continue
+        passed = global_max(comm, np.where(is_used, sign * (free - initial), -np.inf))
+        if -np.inf < passed <= _SLIGHT * max_norm(comm, free - initial) + rounding:
+            imposed = imposed.copy()
+            imposed[side][:, ~_reached(sweeps, parts)] = sign * np.inf
+    return imposed
+
+
+def _reached(sweeps: Sweeps, parts: Sequence[slice]) -> Mask:
+    """Return the nodes at which some control shows clearly after its first step."""
+    comm, reached = sweeps.comm, np.zeros(sweeps.nodes, bool)
+    for part in parts:
+        u = np.zeros(sweeps.controls)
+        u[part] = 1
+        y = sweeps.step(0, np.zeros(sweeps.nodes), u)[1]
+        undershoot, peak = sorted([-global_min(comm, y), global_max(comm, y)])
+        reached |= abs(y) > np.clip(_ABOVE_NOISE * undershoot, _LEAST * peak, _MOST * peak)
+        load = multiply(sweeps.steps[0][1].acting, u)
+        reached |= (load > _ROUNDING * max_norm(comm, load)) & (y > 0)
+    return reached
