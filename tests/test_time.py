@@ -380,6 +380,11 @@ def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
     assert extremes(solution.state)[0] > -0.01
 
 
+def test_controls_that_move_nothing_on_ranks_that_have_no_cells():
+    equation = ConvectionDiffusion(lambda x, t: 1 + t)
+    assert wgocp.solve(heated(square(1), equation=equation), degree=1).cost == pytest.approx(0.2)
+
+
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))

@@ -21,6 +21,7 @@ _BLOCK = 32  # Controls at a time. More gain MUMPS little, and take memory.
 _SHIFT = 1e-13  # Of the diagonal: it makes a Hessian definite that is singular but for rounding.
 _CONCAVE = 1e-8  # A negative eigenvalue of this size beside a unit diagonal is no rounding.
 _FAR = 1e5  # If |v|² is so many times what the box lets the cost fall, v loses too many digits.
+_SPARE = 200  # Inequalities that NNLS gets besides as many as can hold at once.
 _INFEASIBLE = 1e-9  # A residual of NNLS, which is 1 / √(1 + |v|²), that counts as zero.
 
 
@@ -36,6 +37,7 @@ class DenseHessian:
         self._comm, self._own, self._hessian = comm, own, (hessian + hessian.T) / 2
         self.diagonal: Array = abs(hessian.diagonal()[own])
         self._factor: Array | None = None
+        self._last = np.zeros(len(hessian))  # The last v, which the next will be near.
 
     def curvature(self, d: Array) -> Array:
         """Return H d."""
@@ -62,11 +64,11 @@ class DenseHessian:
         shift = gradient @ inverse
         normals = np.vstack([rows @ inverse, -inverse[below], inverse[above]])
         offsets = np.concatenate([limits, -box[0, below], box[1, above]]) + normals @ shift
-        v, forces = _shortest(normals, offsets)
+        v, forces = _shortest_near(self._last, normals, offsets)
         forces, on_lower, on_upper = np.split(forces, np.cumsum([len(rows), below.sum()]))
         if v is None:
             return None, forces
-        d = np.clip(inverse @ (v - shift), *box)
+        self._last, d = v, np.clip(inverse @ (v - shift), *box)
         d[below] = np.where(on_lower > 0, box[0, below], d[below])
         d[above] = np.where(on_upper > 0, box[1, above], d[above])
         return d, forces
@@ -120,6 +122,22 @@ def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
         if np.sum((gradient * bounded @ inverse) ** 2) <= _FAR * falls.sum():
             break
     return inverse
+
+
+def _shortest_near(guess: Array, normals: Array, offsets: Array) -> tuple[Array | None, Array]:
+    """Return `_shortest`, with only the inequalities that are tight at a guess or turn out to be.
+
+    The time of NNLS grows with their number.
+    """
+    lengths = np.linalg.norm(normals, axis=1)
+    slacks = (offsets - normals @ guess) / np.where(lengths > 0, lengths, 1)
+    used, forces = slacks < 0, np.zeros(len(offsets))
+    used[np.argsort(slacks)[: used.sum() + len(guess) + _SPARE]] = True
+    while True:
+        v, forces[used] = _shortest(normals[used], offsets[used])
+        if v is None or not (missed := ~used & (normals @ v > offsets)).any():
+            return v, forces
+        used |= missed
 
 
 def _shortest(normals: Array, offsets: Array) -> tuple[Array | None, Array]:

@@ -47,9 +47,9 @@ class SecondOrderSolver:
         """
         rhs, transposed = np.ascontiguousarray(rhs), transposed and not self._symmetric
         if rhs.ndim > 1:
-            if self._prolongation is None and not transposed and self._is_on_all_ranks:
+            if self._prolongation is None and not transposed and self._is_on_all_ranks and len(rhs):
                 return self._solve_together(rhs)
-            return np.array([self.solve(row, rtol, transposed) for row in rhs])
+            return np.reshape([self.solve(row, rtol, transposed) for row in rhs], rhs.shape)
         x = np.zeros_like(rhs)
         with as_vec(rhs, self._comm) as b, as_vec(x, self._comm) as solution:
             if self._prolongation is not None:

@@ -10,14 +10,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min, max_norm
+from wgocp.core.arrays import (
+    Array,
+    Mask,
+    global_any,
+    global_max,
+    global_min,
+    global_range,
+    max_norm,
+)
 from wgocp.core.matrices import multiply
+from wgocp.fem.time_model import TimeModel
+from wgocp.methods.transient.linearization import name_place_and_time
+from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.sweeps import Sweeps
 
 _ROUNDING = 1e-10
 _SLIGHT = 0.1  # Of its change: if the state passes the bound by more with no control, that is real.
 _LEAST, _MOST = 0.01, 0.3  # Of its peak: the range of the response from which a node is reached.
 _ABOVE_NOISE = 3  # Within that range, it is so many times the undershoot.
+_NOTABLE, _NOISE = 1e-3, 1e-6  # Of the range of the state, and of its distance from the targets.
 
 
 def without_locking(
@@ -45,6 +57,23 @@ def without_locking(
     return imposed
 
 
+def undershoot(
+    model: TimeModel, program: TransientProgram, bounds: Array, states: Array
+) -> tuple[str, ...]:
+    """Return a warning if the states pass a bound where that was not imposed. Collective."""
+    comm, excess = model.spaces.comm, abs(states - np.clip(states, *bounds))
+    if (worst := max_norm(comm, excess)) <= _NOTABLE * global_range(comm, states):
+        return ()
+    level = np.broadcast_to(worst / _NOISE, program.free.shape)  # A state of zero is all noise.
+    if program.inner(level, program.cost.times(level)) < program.cost.value:
+        return ()
+    return (
+        f"The state passes the bound that it starts on by {worst:.2g} at "
+        f"{name_place_and_time(model, excess)}. Finite elements do so where heat spreads over "
+        "less than a cell in one step. Refine the mesh.",
+    )
+
+
 def _reached(sweeps: Sweeps, parts: Sequence[slice]) -> Mask:
     """Return the nodes at which some control shows clearly after its first step."""
     comm, reached = sweeps.comm, np.zeros(sweeps.nodes, bool)
@@ -52,8 +81,8 @@ def _reached(sweeps: Sweeps, parts: Sequence[slice]) -> Mask:
         u = np.zeros(sweeps.controls)
         u[part] = 1
         y = sweeps.step(0, np.zeros(sweeps.nodes), u)[1]
-        undershoot, peak = sorted([-global_min(comm, y), global_max(comm, y)])
-        reached |= abs(y) > np.clip(_ABOVE_NOISE * undershoot, _LEAST * peak, _MOST * peak)
+        dip, peak = sorted([-global_min(comm, y), global_max(comm, y)])
+        reached |= abs(y) > np.clip(_ABOVE_NOISE * dip, _LEAST * peak, _MOST * peak)
         load = multiply(sweeps.steps[0][1].acting, u)
         reached |= (load > _ROUNDING * max_norm(comm, load)) & (y > 0)
     return reached

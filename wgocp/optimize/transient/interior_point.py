@@ -54,15 +54,14 @@ class InteriorPoint:
         for part, peak in zip(controls.parts, peaks, strict=True):
             self._units[part] = 1 / (peak or 1.0)
             shares[part] = controls.measures[part] / global_sum(self._comm, controls.measures[part])
-        own = program.inner(
-            program.price_diagonal, np.broadcast_to(self._units**2, program.price_diagonal.shape)
-        )
+        own = global_sum(self._comm, program.price_diagonal * self._units**2)
         self._unit_energy = float(max(tracked / np.where(peaks, peaks, 1) ** 2)) + own or 1.0
         self._stiffness = self._unit_energy * shares / len(program.free) / self._units**2
         self._nominal = _NOMINAL * self._stiffness * (program.price_diagonal == 0)
         self._proximal = np.maximum(_PROXIMAL * self._stiffness - program.price_diagonal, 0)
         self._riccati = Riccati(program, self._units / np.sqrt(shares), memory)
         self._system = NewtonSystem(program, self._riccati, prefix)
+        self._swing = 1.0  # How far the controls have to move the state, once that is known.
         self.multipliers = np.zeros(self._limits.bounds.shape[1])
         self.active, self._floor, self._restarts = self.multipliers != 0, 0.0, _MOST_RESTARTS
 
@@ -109,9 +108,7 @@ class InteriorPoint:
                 barrier = self._barrier(_FURTHER * max(barrier.gap(), self._gap), 1.0)
         cause = "the interior point steps make no headway"
         if self._riccati.is_cramped:
-            cause += (
-                ", as the bounds or the targets hold too many nodes in one step. Use a coarser mesh"
-            )
+            cause += ", as too many nodes are held in one step. Use a coarser mesh"
         raise LinearSolveError(cause)
 
     def adjoint(self) -> tuple[Array, Array]:
@@ -134,10 +131,8 @@ class InteriorPoint:
     def _start(self, guess: tuple[Array, float] | None) -> Barrier:
         """Go to the guess, or else toward the minimiser without bounds, and take up the path."""
         program, comm, limits = self._program, self._comm, self._limits
-        box, error = (
-            program.controls.bounds,
-            1.0 if guess is None else min(max(guess[1], _LEAST_ERROR), 1.0),
-        )
+        box = program.controls.bounds
+        error = 1.0 if guess is None else min(max(guess[1], _LEAST_ERROR), 1.0)
         self._move_to(np.clip(np.zeros_like(box[0]) if guess is None else guess[0], *box))
         require_finite(comm, self._cost, self._by_y)
         if guess is None:
@@ -146,12 +141,10 @@ class InteriorPoint:
                 self._move_to(np.clip(self.u, *box))
         outputs = limits.split(self.values - np.clip(self.values, *limits.bounds))[0]
         excess, effect = max_norm(comm, outputs), max_norm(comm, (self.y - program.free)[:, 1])
-        self._swing = (
-            max(excess, effect) or global_range(comm, self.y) or max_norm(comm, self.y) or 1.0
-        )
-        gap = error**2 * (
-            self._energy() + self._unit_energy * excess**2 or self._unit_energy * self._swing**2
-        )
+        own = global_range(comm, self.y) or max_norm(comm, self.y) or 1.0
+        self._swing = max(excess, effect) or own
+        energy = self._energy() + self._unit_energy * excess**2
+        gap = error**2 * (energy or self._unit_energy * self._swing**2)
         self._floor = _FLOOR * gap
         return self._barrier(gap, error)
 
@@ -204,11 +197,8 @@ class InteriorPoint:
     def _move_to(self, u: Array, y: Array | None = None) -> None:
         program = self._program
         if y is None:
-            y = (
-                program.free + program.sweeps.forward(u)
-                if global_any(self._comm, u)
-                else program.free
-            )
+            is_on = global_any(self._comm, u)
+            y = program.free + program.sweeps.forward(u) if is_on else program.free
         self.u, self.y = u, y
         self._cost, self._by_y, self._by_u = program.evaluate(y, u)
 
@@ -229,9 +219,8 @@ class InteriorPoint:
     def _true_gap(self) -> float:
         """Return what the controls could gain under the exact adjoint, plus force times slack."""
         program, limits = self._program, self._limits
-        room = (program.controls.bounds - np.clip(self.u, *program.controls.bounds)).reshape(
-            2, self.u.size
-        )
+        box = program.controls.bounds.reshape(2, self.u.size)
+        room = box - np.clip(self.u.ravel(), *box)
         slope = self.adjoint()[1].ravel()
         gain = greatest_gain(self._comm, slope, program.price_diagonal.ravel(), room)
         forces, values = limits.split(self.multipliers)[0], limits.split(self.values)[0]
@@ -242,5 +231,5 @@ class InteriorPoint:
     def _require_feasible(self) -> None:
         """Try the multipliers of the outputs as a certificate."""
         forces = self._limits.split(self.multipliers)[0]
-        z = np.append(forces * -1, self._program.pull_back(self._program.by_step(forces))[1])
+        z = np.append(-forces, self._program.pull_back(self._program.by_step(forces))[1])
         self._limits.require_solvable(-forces, z, np.zeros_like(z), self.sizes())

@@ -43,18 +43,16 @@ class Sweeps:
         nodes: The number of this rank's unknowns of the state.
         controls: That of its unknowns of the controls, in one step.
         is_invariant: Whether all stages have the same matrices.
-        count: The sweeps so far.
     """
 
     def __init__(self, steps: Sequence[tuple[Stage, Stage]]) -> None:
         self.steps, first = steps, steps[0][0]
         self.nodes, self.controls = first.acting.getLocalSize()
-        self.comm, self.count = first.matrix.comm.tompi4py(), 0
+        self.comm = first.matrix.comm.tompi4py()
         self.is_invariant = all(stage is first for step in steps for stage in step)
 
     def forward(self, u: Array, start: Array | None = None, loads: Array | None = None) -> Array:
         """Return the trajectory of the controls of each step, from a state or else from zero."""
-        self.count += 1
         trajectory = np.empty((len(self.steps), 2, self.nodes))
         y = np.zeros(self.nodes) if start is None else start
         for n in range(len(self.steps)):
@@ -64,7 +62,6 @@ class Sweeps:
 
     def backward(self, forces: Array) -> Array:
         """Return the adjoint trajectory, given the derivative of a function by each stage."""
-        self.count += 1
         adjoint, carried = np.empty_like(forces), np.zeros(self.nodes)
         for n in reversed(range(len(self.steps))):
             *adjoint[n], carried = self.step_back(n, forces[n, 1] + carried, forces[n, 0])

@@ -1,0 +1,93 @@
+"""Solving a `TransientProgram` by the solver that suits it. All functions are collective."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from wgocp.core.arrays import Array, max_norm
+from wgocp.core.errors import LinearSolveError
+from wgocp.optimize.minimize import Observer
+from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.program import ActiveSet, Step
+from wgocp.optimize.reduced_space import ReducedSpace
+from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
+from wgocp.optimize.transient.interior_point import InteriorPoint
+from wgocp.optimize.transient.program import TransientProgram
+from wgocp.optimize.transient.step_responses import StepResponses, SweepMap, has_few_controls
+
+
+class Minimum(NamedTuple):
+    """Where a solver stopped.
+
+    Attributes:
+        x: The outputs and the controls.
+        multipliers: The force on each, positive at an upper bound.
+        active_set: The side of each.
+        trajectory: That of the controls. Its states may differ from the outputs by the tolerance.
+        adjoint: The adjoint trajectory.
+        failure: Why this is no solution, if it is none.
+    """
+
+    x: Array
+    multipliers: Array
+    active_set: ActiveSet
+    trajectory: Array
+    adjoint: Array
+    residual: float
+    failure: str | None
+
+
+def minimize(
+    program: TransientProgram,
+    options: SolverOptions,
+    memory: float,
+    guess: tuple[Array, float] | None,
+    progress: Observer,
+) -> Minimum:
+    """Solve a programme, with some bytes to spare and perhaps a guess: see `InteriorPoint`.
+
+    Raises:
+        Conflict: If the bounds cannot all hold.
+    """
+    if has_few_controls(program):
+        try:
+            return _by_responses(program, options, progress)
+        except LinearSolveError as error:
+            progress.say(f"Changing to the interior point method: {error}.")
+    limits, point = program.limits, InteriorPoint(program, memory, options.prefix)
+    try:
+        residual, tolerance = _run(program, partial(point.steps, guess=guess), options, progress)
+        failure = shortfall(residual, tolerance)
+    except LinearSolveError as error:
+        residual, failure = np.inf, str(error)
+    adjoint, slope = point.adjoint()
+    x, forces = point.values, np.append(limits.split(point.multipliers)[0], -slope) * point.active
+    if failure is None:
+        x = limits.land(x, forces, tolerance * point.sizes())[0]
+    return Minimum(x, forces, np.sign(forces).astype(np.int8), point.y, adjoint, residual, failure)
+
+
+def _by_responses(program: TransientProgram, options: SolverOptions, progress: Observer) -> Minimum:
+    limits, exact = program.limits, SweepMap(program)
+    point = ReducedSpace(limits, exact, StepResponses(program))
+    residual, tolerance = _run(program, point.steps, options, progress)
+    size = max_norm(limits.comm, limits.split(point.x)[0])
+    landed = limits.land(point.x, point.multipliers(), limits.spread(tolerance * size, 0))
+    return Minimum(
+        *landed, exact.trajectory, exact.adjoint, residual, shortfall(residual, tolerance)
+    )
+
+
+def _run(
+    program: TransientProgram,
+    steps: Callable[[float], Iterator[Step]],
+    options: SolverOptions,
+    progress: Observer,
+) -> tuple[float, float]:
+    """Draw an optimiser's steps through TAO, and return the last residual and the tolerance."""
+    with create_tao(program.sweeps.comm, options) as tao:
+        tao.setFromOptions()
+        tolerance = tao.getTolerances()[0]
+        return run_steps(tao, steps(tolerance), np.zeros(1), progress.step), tolerance
