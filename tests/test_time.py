@@ -385,6 +385,21 @@ def test_controls_that_move_nothing_on_ranks_that_have_no_cells():
     assert wgocp.solve(heated(square(1), equation=equation), degree=1).cost == pytest.approx(0.2)
 
 
+@pytest.mark.two_ranks
+def test_a_preconditioner_without_room_takes_longer_or_says_so(monkeypatch):
+    problem = heated(square(6), 5, bounds=Bounds(upper=0.3))
+    expected = wgocp.solve(problem)
+    monkeypatch.setattr("wgocp.optimize.transient.riccati._MOST_WATCHED", 2)
+    cramped = wgocp.solve(problem)
+    assert cramped.cost == pytest.approx(expected.cost, rel=1e-7)
+    assert cramped.linear_iterations > expected.linear_iterations
+    monkeypatch.setattr("wgocp.optimize.transient.riccati._FIRST_RANK", 1)
+    monkeypatch.setattr("wgocp.optimize.transient.riccati._MOST_RANK", 1)
+    monkeypatch.setattr("wgocp.optimize.transient.newton_system._MOST_ITERATIONS", 3)
+    with pytest.raises(wgocp.ConvergenceError, match="too many nodes are held in one step"):
+        wgocp.solve(problem)
+
+
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))
