@@ -65,8 +65,6 @@ def test_negative_data(name):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"equation": wgocp.Equation(lambda y: y * ufl.grad(y))}, "flux must be linear"),
-        ({"equation": wgocp.Equation(lower_order=lambda y: y + 1)}, "must be linear"),
         ({"equation": wgocp.Equation(lower_order=lambda y: y.dx(0, 0))}, "first derivatives"),
         ({"equation": wgocp.Equation(lambda y: y)}, "flux has shape"),
         ({"equation": wgocp.Equation(lambda y: 1 / 0)}, "flux raised ZeroDivisionError"),

@@ -140,6 +140,7 @@ def test_the_control_gives_the_state_in_plain_dolfinx(grid):
     assert difference(wgocp.simulate(problem, solution.controls).state, solution.state) < 1e-8
 
 
+@pytest.mark.two_ranks
 def test_uniform_controls_against_a_search_over_simulations():
     """Of a flux and a Dirichlet value, which a graded mesh of two materials meets."""
     domain = two_materials(cut(square(6), move=lambda x: x**1.5), lambda x: x[0] < 0.36)
@@ -195,6 +196,7 @@ def test_radiation_in_kelvin_has_the_closed_form(aim):
     assert wgocp.simulate(problem, solution.controls).evaluate([[0, 0]]) == pytest.approx([900])
 
 
+@pytest.mark.two_ranks
 def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
     domain, method = square(10), StateAdjoint()
     y = State(domain)
@@ -206,6 +208,20 @@ def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
     )
     for each in (method, WeakGalerkin()):
         assert difference(*(wgocp.solve(p, method=each).state for p in (ours, linear))) < 1e-7
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("method", [WeakGalerkin(), StateAdjoint()])
+def test_constant_terms_in_an_equation_count_as_sources(method):
+    domain = square(10)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    equations = (
+        Equation(lambda y: ufl.grad(y) + x, lambda y: y + 5),
+        ConvectionDiffusion(1, None, 1, -3),
+    )
+    ours, linear = (wgocp.solve(cubic(domain, equation=each), method=method) for each in equations)
+    assert difference(ours.control, linear.control) < 1e-6
+    assert ours.estimated_error == pytest.approx(linear.estimated_error, rel=1e-2)
 
 
 @pytest.mark.parametrize("method", [WeakGalerkin(), StateAdjoint()])

@@ -154,7 +154,7 @@ def test_a_newer_format_is_neither_read_nor_replaced(folder, comm):
     save(made_up(plate()), folder)
     edit_summary(folder, comm, format_version=5)
     for action in (load_state, check_folder):
-        with pytest.raises(InputError, match="format version 4"):
+        with pytest.raises(InputError, match="format version 5"):
             action(folder, comm)
 
 

@@ -320,6 +320,7 @@ def test_ipopts_parabolic_example():
     assert 6.5e-4 < wgocp.solve(problem).cost < 6.6e-4
 
 
+@pytest.mark.two_ranks
 def test_a_radiating_lump_against_an_ordinary_differential_equation():
     """It has one temperature, in kelvin, and is to follow a ramp that passes its cap."""
     body, steps, capacity, power = wgocp.rectangle([[0, 0], [0.1, 0.1]], [2, 2]), 10, 3.6e6, 3e7
@@ -400,6 +401,7 @@ def test_a_preconditioner_without_room_takes_longer_or_says_so(monkeypatch):
         wgocp.solve(problem)
 
 
+@pytest.mark.two_ranks
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))

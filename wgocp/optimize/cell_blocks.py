@@ -43,12 +43,14 @@ class CellBlocks:
         )
         return from_rows(self._comm, rows, self._shape[0])
 
-    def own_inverse(self, shift: Array) -> scipy.sparse.csr_array:
-        """Return this rank's block of that."""
+    def own_inverse(self, shift: Array, root: bool = False) -> scipy.sparse.csr_array:
+        """Return this rank's block of that, or its Cholesky `root` R, whose square is R Rᵀ."""
         parts = [np.empty((3, 0))]
         for rows, blocks in self._groups:
             shifted = blocks + shift[rows][:, :, None] * np.eye(rows.shape[1])
             inverses = np.linalg.inv(shifted) if rows.shape[1] > 1 else 1 / shifted
+            if root:
+                inverses = np.linalg.cholesky(inverses)
             table = np.broadcast_arrays(inverses, rows[:, :, None], rows[:, None])
             parts.append(np.reshape(table, (3, -1)))
         values, *places = np.hstack(parts)

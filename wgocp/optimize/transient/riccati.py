@@ -9,6 +9,8 @@ A penalty that is large beside what the model misses would magnify that error. S
 recursion then has one dense matrix for each step, whose size is the model's plus the watched count.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -20,6 +22,7 @@ import scipy
 from wgocp.core.arrays import Array, Mask, global_max
 from wgocp.core.errors import LinearSolveError
 from wgocp.core.matrices import diagonal_of, map_entries, multiply
+from wgocp.core.parallel import collective
 from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.reduced_model import StepModel, step_models
@@ -38,7 +41,7 @@ class _Step(NamedTuple):
         scales: The diagonal part of T, on the watched outputs.
         carried: T F.
         coupling: The first rows of E W⁻¹ Eᵀ.
-        factor: Cholesky's, of I + T E W⁻¹ Eᵀ Tᵀ.
+        factor: Cholesky's, of I + T E W⁻¹ Eᵀ Tᵀ, in the order that spares LAPACK a copy.
         inverse: W⁻¹.
     """
 
@@ -143,8 +146,10 @@ class Riccati:
                 rows = np.concatenate(
                     [np.arange(rank), rank + np.flatnonzero(scales[n - steps.start])]
                 )
-                inverse, acting = self._blocks[n].own_inverse(on_controls[n]), run.rows[rows]
-                gram = comm.allreduce(acting @ (inverse @ acting.T))
+                with collective(comm), _breakdown():
+                    root = self._blocks[n].own_inverse(on_controls[n], root=True)
+                acting, inverse = root.T @ run.rows[rows].T, root @ root.T
+                comm.Allreduce(MPI.IN_PLACE, gram := acting.T @ acting)
                 weighted = model.basis * np.sqrt(light[n])
                 to_go = to_go + comm.allreduce(self._hessians[n] + weighted @ weighted.T)
                 own_scales = scales[n - steps.start, rows[rank:] - rank]
@@ -267,12 +272,20 @@ def _factor(
     inverse: scipy.sparse.csr_array,
 ) -> _Step:
     """Make a step of its cost to go, F and E W⁻¹ Eᵀ. A concave part of that cost is left out."""
-    try:
+    with _breakdown():
         values, vectors = scipy.linalg.eigh(to_go)
         root = (vectors * np.sqrt(np.maximum(values, 0))).T
         step = _Step(rows, root, scales, moved, gram[: len(root)].copy(), gram, inverse)
         matrix = step.scaled(step.scaled(gram).T)
         matrix[np.diag_indices(len(rows))] = 1 + (1 + _SHIFT * len(rows)) * matrix.diagonal()
-        return step._replace(carried=step.scaled(moved), factor=scipy.linalg.cholesky(matrix))
-    except ValueError:
+        return step._replace(
+            carried=step.scaled(moved), factor=np.asfortranarray(scipy.linalg.cholesky(matrix))
+        )
+
+
+@contextmanager
+def _breakdown() -> Iterator[None]:
+    try:
+        yield
+    except ValueError:  # NumPy's and SciPy's errors of linear algebra are of this kind.
         raise LinearSolveError("Riccati's recursion has broken down") from None
