@@ -386,6 +386,24 @@ def test_controls_that_move_nothing_on_ranks_that_have_no_cells():
     assert wgocp.solve(heated(square(1), equation=equation), degree=1).cost == pytest.approx(0.2)
 
 
+@pytest.mark.serial
+def test_each_way_to_write_the_time_counts():
+    mesh, control = square(3), Control(region=PATCH, uniform=True)
+    t = Clock(mesh)
+    ways = [
+        1 + t,
+        lambda x, s: 1 + s,
+        lambda x, t=0: 1 + t,
+        np.array([[1 + t, 0], [0, 1 + t]], object),
+    ]
+    ways += [lambda x, t: [[1 + t, 0], [0, 1 + t]], lambda x, i=0: 1 + i]
+    problems = (heated(mesh, 3, equation=ConvectionDiffusion(k), controls=control) for k in ways)
+    *varying, constant = (wgocp.solve(each).cost for each in problems)
+    assert varying == pytest.approx([varying[0]] * 5, rel=1e-7) and constant != pytest.approx(
+        varying[0]
+    )
+
+
 @pytest.mark.two_ranks
 def test_a_preconditioner_without_room_takes_longer_or_says_so(monkeypatch):
     problem = heated(square(6), 5, bounds=Bounds(upper=0.3))

@@ -48,10 +48,8 @@ def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) 
     def square(rows: Array) -> float:
         return global_sum(comm, rows**2 @ masses)
 
-    drift, bulge = (
-        _RICHARDSON * (halved[::2] - states),
-        halved[1::2] - (halved[:-1:2] + halved[2::2]) / 2,
-    )
+    drift = _RICHARDSON * (halved[::2] - states)
+    bulge = halved[1::2] - (halved[:-1:2] + halved[2::2]) / 2
     of_state = ratio(square(drift), square(states[1:]))
 
     # A control that is constant in each step misses the slope of the best one.
@@ -59,10 +57,8 @@ def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) 
     kinds = [each.control.kind for each in model.controls.actuators] or ["region"]
     for kind in KINDS:
         measures = np.zeros_like(model.controls.measures)
-        for part in (
-            part for part, own in zip(model.controls.parts, kinds, strict=True) if own == kind
-        ):
-            measures[part] = model.controls.measures[part]
+        for part, own in zip(model.controls.parts, kinds, strict=True):
+            measures[part] = model.controls.measures[part] * (own == kind)
         missed = _OF_JUMPS * global_sum(comm, jumps**2 @ measures) * len(u) / max(len(jumps), 1)
         of_kinds.append(ratio(missed, global_sum(comm, u**2 @ measures) + missed))
 
@@ -91,9 +87,8 @@ def _of_mesh(model: TimeModel, schedule: Schedule, beta: float) -> Estimate:
     ]
     special = set(np.concatenate([[], *instants]).astype(int).tolist()[-_SAMPLES:]) - {0}
     others = [n for n in range(steps) if n + 1 not in special]
-    groups = [run for run in np.array_split(others, _SAMPLES) if len(run)] + [
-        [n - 1] for n in special
-    ]
+    runs = [run for run in np.array_split(others, _SAMPLES) if len(run)]
+    groups = [*runs, *(np.array([n - 1]) for n in sorted(special))]
     masses = model.spaces.share_out(model.spaces.volumes)
     sizes, squares, cost_error = np.zeros(2), np.zeros((2, model.spaces.owned_cells)), 0.0
     for group in groups:

@@ -93,7 +93,7 @@ class Spaces:
             dict(variables or {}),
         )
         if self._clock is None:
-            if clocks or takes_time(data):
+            if clocks or takes_time(data, needs=True):
                 raise InputError(f"{name} depends on the time, but the problem has none.")
             return snapshot(self.ghosted, data, name, replacements)
         replacements |= dict.fromkeys(clocks, self._clock)

@@ -66,8 +66,12 @@ class Time:
         return counts.astype(int)
 
 
-def takes_time(value: Any) -> bool:
-    """Tell whether a value is a callable that needs two arguments: coordinates and the time."""
+def takes_time(value: Any, needs: bool = False) -> bool:
+    """Tell whether a value is a callable of coordinates and the time.
+
+    That is one with two arguments. Unless it `needs` the time, the second may also have a default
+    and be called t.
+    """
     if not callable(value) or isinstance(value, Expr):
         return False
     try:
@@ -75,7 +79,9 @@ def takes_time(value: Any) -> bool:
     except (TypeError, ValueError):  # Some built-in functions have no signature.
         return False
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(each.kind in positional and each.default is each.empty for each in parameters) == 2
+    listed = [each for each in parameters if each.kind in positional]
+    is_offered = not needs and [each.name for each in listed[1:2]] == ["t"]
+    return is_offered or sum(each.default is each.empty for each in listed) == 2
 
 
 def depends_on_time(*data: Any) -> bool:
@@ -83,7 +89,7 @@ def depends_on_time(*data: Any) -> bool:
     for each in data:
         if callable(each):
             found = takes_time(each) or bool(symbols_in(each, Clock))
-        elif isinstance(each, list | tuple):
+        elif isinstance(each, list | tuple) or getattr(each, "dtype", None) == np.dtype(object):
             found = depends_on_time(*each)
         elif isinstance(each, Mapping) or is_dataclass(each):
             found = depends_on_time(*(each if isinstance(each, Mapping) else vars(each)).values())
