@@ -117,6 +117,11 @@ class Boundary:
             self.fixed[nodes], self.values[nodes], self._node_control[nodes] = True, 0.0, number
         self.controlled = self._node_control >= 0
 
+    @property
+    def given(self) -> npt.NDArray[np.bool_]:
+        """Whether each owned node has a Dirichlet value that is no control's."""
+        return (self.fixed & ~self.controlled)[: self._spaces.owned]
+
     def control_nodes(self, name: str) -> npt.NDArray:
         """Return the owned nodes whose value a control sets. Of two that meet, the later does."""
         number = list(self.control_facets).index(name)

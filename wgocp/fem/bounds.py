@@ -43,7 +43,7 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
         limits.append(-sign * tightness[: spaces.owned])
     owned, vertex = slice(spaces.owned), spaces.is_vertex
     x, given = spaces.nodes.x[owned], boundary.values[owned]
-    fixed = (boundary.fixed & ~boundary.controlled)[owned]
+    fixed = boundary.given
     lower, upper, slack = ordered_bounds(spaces, limits, x, "state", vertex)
     slack += _rounding(spaces, given)
     excluded = vertex & fixed & ((given < lower - slack) | (given > upper + slack))

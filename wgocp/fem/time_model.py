@@ -22,6 +22,15 @@ _SLACK = 1e-3  # Of its range: an earlier result on another mesh may pass its bo
 _ROUNDING = 1e-10
 
 
+@contextmanager
+def naming_time(t: float) -> Iterator[None]:
+    """Add the time to the message of an `InputError` that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
+
+
 class TimeModel(Model):
     """The data of a problem in time. Each kind has the values of the time it was last moved to.
 
@@ -139,10 +148,8 @@ class TimeModel(Model):
     @contextmanager
     def _at(self, t: float) -> Iterator[None]:
         self.spaces.set_time(t)
-        try:
+        with naming_time(t):
             yield
-        except InputError as error:
-            raise type(error)(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
 
     def _read_capacity(self) -> None:
         spaces = self.spaces
@@ -155,7 +162,7 @@ class TimeModel(Model):
 
     def _require_initial_within_bounds(self) -> None:
         spaces, y = self.spaces, self.initial
-        is_given = (self.boundary.fixed & ~self.boundary.controlled)[: spaces.owned]
+        is_given = self.boundary.given
         excess = abs(y - np.clip(y, *self.state_bounds)) * (spaces.is_vertex & ~is_given)
         slack = _SLACK * global_range(spaces.comm, y) + _ROUNDING * max_norm(spaces.comm, y)
         if (worst := global_max(spaces.comm, excess)) > slack:

@@ -30,7 +30,7 @@ def linearize_at_first_guess(model: Model) -> None:
 def _likely_levels(model: Model) -> Iterator[float]:
     """Yield those that suit the targets, the Dirichlet values and the sources, and then 1 and 0."""
     comm, ones = model.spaces.comm, np.ones(model.spaces.owned)
-    given = (model.boundary.fixed & ~model.boundary.controlled)[: len(ones)]
+    given = model.boundary.given
     lower, upper = np.array(model.state_bounds)[:, ~given]
     least, most = global_min(comm, lower), global_max(comm, upper)
     terms = [term for each in model.tracked.values() for term in each.terms]

@@ -120,7 +120,7 @@ class _Problem(SteadyEquation, LinearizedProblem):
         self, options: SolverOptions, margin: float, start: Start | None, progress: Progress
     ) -> Result:
         model, bounds = self._model, self._model.state_bounds
-        is_given = (model.boundary.fixed & ~model.boundary.controlled)[: model.spaces.owned]
+        is_given = model.boundary.given
         if margin:
             room = np.where(is_given, 0.0, margin)
             model.state_bounds = bounds[0] - room, bounds[1] + room

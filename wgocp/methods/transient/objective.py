@@ -9,9 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.core.errors import InfeasibleError
 from wgocp.core.matrices import diagonal_of
-from wgocp.fem.time_model import TimeModel
+from wgocp.fem.time_model import TimeModel, naming_time
 from wgocp.optimize.transient.program import ControlLayout, Cost, Tracking
 from wgocp.problem.time import depends_on_time
 
@@ -26,14 +25,11 @@ def midpoints(model: TimeModel) -> Iterator[int]:
 def read_state_bounds(model: TimeModel) -> Array:
     """Return the two bounds after each step. A node with a given value has none."""
     tables, is_constant = [], model.varies.isdisjoint({"bounds", "boundary"})
-    is_given = (model.boundary.fixed & ~model.boundary.controlled)[: model.spaces.owned]
     for n in range(1 if is_constant else model.time.steps):
         model.move_bounds(t := (n + 1) * model.time.step)
-        try:
+        with naming_time(t):
             model.require_room()
-        except InfeasibleError as error:
-            raise InfeasibleError(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
-        tables.append(np.where(is_given, [[-np.inf], [np.inf]], model.state_bounds))
+        tables.append(np.where(model.boundary.given, [[-np.inf], [np.inf]], model.state_bounds))
     return np.broadcast_to(np.stack(tables, axis=1), (2, model.time.steps, model.spaces.owned))
 
 

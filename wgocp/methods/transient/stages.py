@@ -6,7 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask
-from wgocp.core.errors import InputError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import (
     add,
@@ -17,7 +16,7 @@ from wgocp.core.matrices import (
     scale_rows,
     set_diagonal,
 )
-from wgocp.fem.time_model import TimeModel
+from wgocp.fem.time_model import TimeModel, naming_time
 from wgocp.optimize.transient.sweeps import GAMMA, Stage, Sweeps
 from wgocp.preconditioners.repeated import BorrowingSolver, Solver, factored
 
@@ -87,10 +86,8 @@ def assemble_stages(
 def _move(model: TimeModel, t: float, base: Array | None) -> None:
     model.move_equation(t)
     if base is not None:
-        try:
+        with naming_time(t):
             model.linearize(base)
-        except InputError as error:
-            raise InputError(f"{str(error).rstrip('.')}, at the time {t:g}.") from None
 
 
 class _Equation:
