@@ -23,13 +23,14 @@ SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THRO
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
-.PHONY: help demo test lint check-wheel benchmark benchmark-quick
+.PHONY: help demo test lint docs check-wheel benchmark benchmark-quick
 .NOTPARALLEL:
 
 help:
 	@echo "make demo         solve the plate example on two ranks, into output/"
 	@echo "make test         run the tests on 1, 2 and 3 ranks (or: TESTS=tests/FILE RANKS=2)"
 	@echo "make lint         run ruff and mypy"
+	@echo "make docs         build the manual, into build/docs/"
 	@echo "make check-wheel  build the wheel, and solve the sample with it in a new environment"
 	@echo "make benchmark    run the benchmarks (or, in five minutes: make benchmark-quick)"
 
@@ -52,6 +53,10 @@ lint:
 	$(RUN) lint ruff check
 	$(RUN) lint ruff format --check
 	$(RUN) lint mypy
+
+docs:
+	@$(RUN) docs sphinx-build -q -W --keep-going -n -E docs build/docs
+	@echo "Open build/docs/index.html"
 
 check-wheel:
 	@$(RUN) lint bash scripts/check-wheel
