@@ -39,12 +39,16 @@ _NOTHING = 0.01  # Of the accuracy: a control that is so small beside the state'
 
 
 class Level(NamedTuple):
-    """One mesh on the way to an accuracy.
+    """One solve on the way to an `accuracy`, as an entry of `Solution.levels`.
+
+    A level usually has a finer mesh than the one before. It may instead have the same mesh, with a
+    higher degree or a tighter tolerance.
 
     Attributes:
-        unknowns: The number of the state's.
-        estimated_error: As in `Solution`.
-        seconds: The wall time from the start of the first.
+        unknowns: The number of unknowns of the state.
+        estimated_error: The estimated relative errors under the keys "state", "control" and "cost",
+            as in `Solution.estimated_error`.
+        seconds: The wall time from the start of the first level to the end of this one.
     """
 
     unknowns: int

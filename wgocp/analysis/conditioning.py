@@ -36,19 +36,26 @@ def condition_number(
     preconditioner: Schwarz | None = None,
     contact: fem.Function | None = None,
 ) -> float:
-    """Return the ratio of the extreme eigenvalues of A, or of BA, within 0.02%. Collective.
+    """Return the condition number κ(A), or κ(BA) for a Schwarz preconditioner B. Collective.
 
-    A is the Hessian of the discrete cost, less the rows and columns of prescribed unknowns. B is
-    the very PETSc preconditioner that `solve` would use.
+    A is the Hessian of the discrete cost as a function of the state, without the rows and columns
+    of prescribed unknowns. B is the same PETSc preconditioner that `solve` would use. The extreme
+    eigenvalues are found as Ritz values of the conjugate gradient method.
 
     Args:
-        problem: A `ControlProblem` or a `BiharmonicProblem`.
-        method: The discretisation, by default `WeakGalerkin()`.
-        preconditioner: The choice of B. Without one, the result is that of A.
-        contact: A `Solution.contact` on the same mesh. Its active vertices are removed too.
+        problem: A steady `ControlProblem` with a linear equation, or a `BiharmonicProblem`.
+        method: The discretisation, a `WeakGalerkin` or an `InteriorPenalty`. `None` stands for
+            `WeakGalerkin()`.
+        preconditioner: The `Schwarz` method that B stands for. With `None`, the result is κ(A).
+        contact: The `Solution.contact` of a solve on the same mesh. The unknowns that it marks as
+            lying on a bound are removed from A too, as they are in an active set step.
+
+    Returns:
+        The ratio of the largest eigenvalue to the smallest, within 0.02%.
 
     Raises:
-        InputError: If an argument is not valid, or A is not positive definite.
+        InputError: If an argument is not valid, if no unknown is free, if A is not positive
+            definite, or if the eigenvalues do not converge.
     """
     with one_thread():
         system = _FreeSystem(problem, method, preconditioner, contact)
@@ -69,13 +76,27 @@ def cg_iterations(
     contact: fem.Function | None = None,
     tolerance: float = 1e-8,
 ) -> int:
-    """Count the conjugate gradient steps that reduce √(rᵀBr) by `tolerance`. Collective.
+    """Count the steps that preconditioned conjugate gradients take for one system. Collective.
 
-    They start from zero, with a rough right-hand side that is the same on any number of ranks. The
-    other arguments are those of `condition_number`.
+    The matrix A and the preconditioner B are those of `condition_number`. The steps start from
+    zero. The right-hand side is rough, so that it has a part along every eigenvector, and it is the
+    same on any number of ranks.
+
+    Args:
+        problem: A steady `ControlProblem` with a linear equation, or a `BiharmonicProblem`.
+        preconditioner: The `Schwarz` method that B stands for.
+        method: The discretisation, a `WeakGalerkin` or an `InteriorPenalty`. `None` stands for
+            `WeakGalerkin()`.
+        contact: The `Solution.contact` of a solve on the same mesh. The unknowns that it marks as
+            lying on a bound are removed from A.
+        tolerance: The factor by which the norm √(rᵀBr) of the residual r has to fall.
+
+    Returns:
+        The number of steps.
 
     Raises:
-        InputError: If an argument is not valid, or the steps do not get that far.
+        InputError: If an argument is not valid, if no unknown is free, or if the steps do not
+            reach the tolerance.
     """
     tolerance = positive_number(tolerance, "tolerance")
     if preconditioner is None:

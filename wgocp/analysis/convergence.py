@@ -9,11 +9,20 @@ from wgocp.core.errors import InputError
 
 
 def convergence_table(sizes: Sequence[float], columns: Mapping[str, Sequence[float | None]]) -> str:
-    """Return a Markdown table of figures, each beside the order p at which it behaves like hᵖ.
+    """Lay out figures against the mesh size, with their observed orders of convergence.
+
+    The order between two rows, with the figures e₁ and e₂ at the sizes h₁ and h₂, is
+    log(e₂/e₁) / log(h₂/h₁). It is left blank if a figure is missing, zero or not finite, or if the
+    two differ in sign.
 
     Args:
         sizes: The mesh size h of each row.
-        columns: By heading, a figure for each size, or `None` where there is none.
+        columns: Maps each heading to its figures, such as errors. There is one for each size, or
+            `None` where it is missing.
+
+    Returns:
+        A Markdown table, whose columns line up as plain text too. The sizes come first, and each
+        column of figures is followed by that of its orders.
 
     Raises:
         InputError: If the sizes are not positive and distinct, or a column has another length.

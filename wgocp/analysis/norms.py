@@ -31,20 +31,26 @@ def errors(
 ) -> dict[str, float]:
     """Return the norms of the difference between a state and the exact one. Collective.
 
-    The norms are the same whatever the problem and the method, but Δ_w has the state's degree:
+    The five norms of the difference v do not depend on the problem or on the method:
 
-    - "max": the largest value at a node.
-    - "L2" and "H1": the usual ones, where the second includes the first.
-    - "w": the root of ‖Δ_w v‖² + ¼ Σ h⁻¹ ‖[∇v·n]‖², summed over the interior facets.
-    - "h": the root of ‖D²v‖² + Σ h⁻¹ ‖[∇v·n]‖², with the Hessian taken cell by cell.
+    - "max" is the largest absolute value at a node.
+    - "L2" and "H1" are the usual norms. The second includes the first.
+    - "w" is the root of ‖Δ_w v‖² + ¼ Σ h⁻¹ ‖[∇v·n]‖², where Δ_w is the weak Laplacian for the
+      degree of the state, and the sum of the jumps runs over the interior facets.
+    - "h" is the root of ‖D²v‖² + Σ h⁻¹ ‖[∇v·n]‖², with the Hessian taken cell by cell.
 
     Args:
-        solution: A solution, or its state.
-        exact: The exact state, which must be continuous. Its interpolant of two degrees more, and
-            at least P4, stands in for it.
+        solution: A `Solution`, or a state as a `fem.Function`.
+        exact: The exact state, which must be continuous: a number, a callable of the coordinates,
+            a UFL expression or a `fem.Function`, which may live on another mesh. It is replaced by
+            its Lagrange interpolant of two degrees more than the state, and of degree 4 at least.
         interpolant: Whether to compare with its interpolant in the state's space instead.
         relative: Whether to divide each error by the same norm of what it is compared with. Where
             that is zero, the result is NaN.
+
+    Returns:
+        The error in each norm, under the keys "max", "L2", "H1", "w" and "h". It is the same on
+        every rank.
 
     Raises:
         InputError: If `solution` or `exact` is not valid.

@@ -28,13 +28,16 @@ class Evaluation(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One outer iteration.
+    """One outer iteration of an optimiser, as an entry of `Solution.history`.
 
     Attributes:
-        cost: The cost after it.
-        residual: How far the optimality conditions are from holding, free of units.
-        changes: The constraints that it put on a bound or took off one.
-        linear_iterations: The Krylov iterations that it took.
+        cost: The discrete cost after the step. It need not fall from step to step, since an iterate
+            may violate the bounds.
+        residual: An estimate of how far the optimality conditions are from holding. Like
+            `Solution.kkt_residual`, it is relative to the solution, and so free of units.
+        changes: The number of constraints that entered or left the active set in the step.
+        linear_iterations: The number of Krylov iterations that the step took. It is zero for a step
+            in a few controls alone, which solves a small dense programme instead.
     """
 
     cost: float

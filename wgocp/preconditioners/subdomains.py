@@ -19,13 +19,30 @@ _BITS = 20  # Of each coordinate. Rounding to these makes the order of the cells
 
 @dataclass(frozen=True)
 class Schwarz:
-    """Symmetric additive Schwarz, with exact solves on geometric subdomains.
+    """The symmetric additive Schwarz preconditioner, with exact solves on overlapping subdomains.
+
+    Pass it as the `preconditioner` of `solve`, `Solver`, `analysis.condition_number` or
+    `analysis.cg_iterations`. It serves weak Galerkin and the interior penalty method, and the
+    state–adjoint method refuses it. In a solve, the names "schwarz" and "two-level-schwarz" stand
+    for `Schwarz()` and `Schwarz(two_level=True)`.
+
+    The subdomains have equal numbers of cells, and come from recursive coordinate bisection. They
+    depend on the geometry alone, and so are the same on any number of ranks.
 
     Attributes:
-        subdomains: Their number, which may be below or above the number of ranks.
-        overlap: The layers of cells by which each is widened.
-        two_level: Whether to add a coarse space.
-        closed: Whether a subdomain keeps the unknowns on its inner boundary.
+        subdomains: The number of subdomains. It may be below or above the number of ranks, but not
+            above the number of cells.
+        overlap: The number of layers of cells by which each subdomain is widened. A layer is every
+            cell that touches it, if only at a vertex. There must be at least one, unless the
+            subdomains are `closed`.
+        two_level: Whether to add a coarse space, with which the iterations hardly grow with the
+            number of subdomains. It consists of the quadratic B-splines on a Cartesian grid of
+            spacing H/2, for subdomains of width H, and needs no coarser mesh.
+        closed: Whether a subdomain keeps the unknowns on the part of its boundary that lies inside
+            the domain. Otherwise its local problem holds them at zero.
+
+    Raises:
+        InputError: If `subdomains` or `overlap` is not a whole number, or is too small.
     """
 
     subdomains: int = 4
