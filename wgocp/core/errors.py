@@ -9,11 +9,18 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The problem, a mesh, a file or an option is not valid. The message names the cause."""
+    """The problem, a mesh, a file or an option is not valid.
+
+    It is a `ValueError`, and its message names the cause. Like every error of wgocp, it is raised
+    on all ranks, even if only one of them holds the fault.
+    """
 
 
 class InfeasibleError(InputError):
-    """No state satisfies the bounds on the state and on the control together."""
+    """No state satisfies the bounds on the state and the bounds on the controls together.
+
+    It is an `InputError`, since the problem has no solution until a bound is relaxed.
+    """
 
     _miss: float | None = None  # By how much each state passes a bound at least, if that is known.
 
@@ -23,10 +30,13 @@ class NotConvexError(InputError):
 
 
 class ConvergenceError(RuntimeError):
-    """The solver stopped before the optimality conditions held.
+    """The solver stopped before the optimality conditions held to the tolerance.
+
+    It is a `RuntimeError`, and is raised on all ranks.
 
     Attributes:
-        solution: The last iterate as a `Solution`, whose `converged` is false.
+        solution: The last iterate as a `Solution`, whose `converged` is false. It is `None` if
+            there is no iterate, as when `simulate` cannot solve the state equation.
     """
 
     def __init__(self, message: str, solution: Any = None) -> None:
@@ -35,7 +45,12 @@ class ConvergenceError(RuntimeError):
 
 
 class AccuracyWarning(UserWarning):
-    """The result may lie far from the exact solution. The message names the place."""
+    """The result may lie far from the exact solution. The message names the cause and the place.
+
+    It is a `UserWarning`, and `Solution.warnings` keeps its text. To make it an error, write::
+
+        warnings.simplefilter("error", wgocp.AccuracyWarning)
+    """
 
 
 class LinearSolveError(RuntimeError):

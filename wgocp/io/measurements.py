@@ -86,10 +86,27 @@ def read_value(
 ) -> Measurements | fem.Function:
     """Read a table of measurements, or the state in a folder of results, as a value. Collective.
 
-    A table has the columns x, y, in 3D z, and value. Its points may form a grid or be scattered.
+    The result can stand wherever a problem takes a value, such as a target or a bound. It must
+    cover every place where it is needed, or assembling the problem raises an `InputError`.
+
+    A table is a text file, such as a CSV file, with the columns x, y, in 3D z, and value. If it has
+    just one column beside the coordinates, that may have any name. Points that form a full grid are
+    interpolated multilinearly, and cover its box. Scattered points are interpolated linearly on
+    their Delaunay triangulation, and cover their convex hull. Every rank holds the whole table.
+
+    Args:
+        path: The table, or a folder that `save` has written.
+        comm: The ranks that share the problem.
+
+    Returns:
+        For a table, a callable of coordinates of shape (3, n). For a folder, the saved state as a
+        `fem.Function` on the mesh that was saved with it.
 
     Raises:
-        InputError: If the file is missing or not valid.
+        InputError: If the file is missing or not valid, or a point has two values.
+
+    Warns:
+        AccuracyWarning: If the saved results are those of a solve that did not converge.
     """
     path = Path(path)
     if not on_root(comm, path.is_dir):

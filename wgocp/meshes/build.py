@@ -25,13 +25,22 @@ def rectangle(
     refinements: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Mesh a rectangle with a grid, each of whose cells is cut by its right diagonal.
+    """Mesh a rectangle with a uniform grid of triangles. Collective.
+
+    Each grid cell is cut by its right diagonal, from the lower left corner to the upper right one.
+    The triangles are the same on any number of ranks.
 
     Args:
         corners: Two opposite corners, as in `[[0, 0], [2, 1]]`.
-        cells: The number of grid cells along x and y.
-        refinements: How often to double `cells`.
+        cells: The numbers of grid cells along x and y, as in `[64, 32]`.
+        refinements: How many times to double `cells`.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A `Domain` without groups.
+
+    Raises:
+        InputError: If an argument is not valid, or a solve on the mesh could not fit into memory.
     """
     ends = finite_array(corners, "The rectangle's corners", (2, 2), "[[0, 0], [2, 1]]")
     return _grid(ends, cells, refinements, comm)
@@ -44,13 +53,22 @@ def box(
     refinements: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Mesh a box with a grid, each of whose cells is six tetrahedra around its main diagonal.
+    """Mesh a box with a uniform grid of tetrahedra. Collective.
+
+    Each grid cell is cut into six tetrahedra around its main diagonal (Kuhn's triangulation).
+    The tetrahedra are the same on any number of ranks.
 
     Args:
         corners: Two opposite corners, as in `[[0, 0, 0], [2, 1, 1]]`.
-        cells: The number of grid cells along x, y and z.
-        refinements: How often to double `cells`.
+        cells: The numbers of grid cells along x, y and z, as in `[16, 8, 8]`.
+        refinements: How many times to double `cells`.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A `Domain` without groups.
+
+    Raises:
+        InputError: If an argument is not valid, or a solve on the mesh could not fit into memory.
     """
     ends = finite_array(corners, "The box's corners", (2, 3), "[[0, 0, 0], [2, 1, 1]]")
     return _grid(ends, cells, refinements, comm)
@@ -64,14 +82,26 @@ def polygon(
     refinements: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Mesh a simple polygon with Gmsh. Scaling or moving it scales or moves the same mesh.
+    """Mesh a simple polygon, which may have holes, with Gmsh. Collective.
+
+    The triangles are the same on any number of ranks. Moving the polygon, or scaling it together
+    with `size`, moves or scales the same mesh.
 
     Args:
-        vertices: Its vertices in order, either way round, one to a row.
-        size: The length of the cells' edges before refinement. Cells are smaller at shorter sides.
-        holes: Polygons to cut out. They must touch neither the outline nor each other.
-        refinements: How often to refine the mesh uniformly.
+        vertices: Its vertices, one to a row, in their order along the boundary in either direction.
+        size: The length of the cells' edges before refinement. Cells are smaller near sides that
+            are shorter than this.
+        holes: Polygons to cut out, each given like `vertices`. They must touch neither the outline
+            nor each other.
+        refinements: How many times to halve every edge afterwards.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A `Domain` without groups.
+
+    Raises:
+        InputError: If the boundary crosses or touches itself, another argument is not valid, Gmsh
+            is not installed, or a solve on the mesh could not fit into memory.
     """
     if not isinstance(holes, Iterable):
         raise InputError(f"holes must be a list of polygons, not {holes!r}.")
@@ -88,14 +118,24 @@ def disc(
     refinements: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Mesh a disc with Gmsh. The boundary vertices lie on the circle, also after refinement.
+    """Mesh a disc with Gmsh. Collective.
+
+    The triangles are straight, and the same on any number of ranks. The boundary vertices lie on
+    the circle, as do those that `refinements` or a solve to an `accuracy` add.
 
     Args:
-        center: Its two coordinates.
+        center: The two coordinates of its center.
         radius: Its radius.
         size: The length of the cells' edges before refinement.
-        refinements: How often to refine the mesh uniformly.
+        refinements: How many times to halve every edge afterwards.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A `Domain` without groups.
+
+    Raises:
+        InputError: If an argument is not valid, Gmsh is not installed, or a solve on the mesh could
+            not fit into memory.
     """
     middle = finite_array(center, "The disc's center", (2,), "[0, 0]")
     radius, size = positive_number(radius, "radius"), positive_number(size, "size")

@@ -22,15 +22,37 @@ _DROPPED: list[Any] = []
 
 
 class Domain:
-    """A DOLFINx mesh and its groups, which may overlap. Every rank lists the same groups.
+    """A DOLFINx mesh together with its groups, which are its named or numbered parts.
+
+    A group is a set of cells, facets, edges or vertices, like a physical group in Gmsh. Groups may
+    overlap, and every rank lists the same ones. A problem refers to them by name or by number::
+
+        domain = wgocp.Domain(mesh, [cell_tags, facet_tags], {"chip": (2, 1), "inlet": (1, 3)})
+        tracking = wgocp.Tracking("chip", target=1)
+
+    The mesh builders and `read_mesh` return a `Domain`. A problem also takes a bare DOLFINx mesh,
+    or the `MeshData` of `dolfinx.io.gmsh`. Creating a domain is collective.
+
+    Args:
+        mesh: A mesh of straight triangles in the plane, or of straight tetrahedra, in double
+            precision. If it has no ghost cells, the solver adds them to a copy.
+        tags: One `MeshTags` of that mesh, or several, of any dimensions. Each of their values makes
+            a group. It is enough that one rank lists an entity.
+        names: The dimension and number of groups by name, as in `{"seam": (1, 3)}`.
 
     Attributes:
-        mesh: A mesh of straight triangles in the plane, or of tetrahedra.
-        groups: Its tagged parts, of any dimension.
-        warnings: Reasons to doubt that it is the mesh that was meant.
-        onto_boundary: For a curved domain in 2D, maps points near its boundary onto that.
+        mesh: The DOLFINx mesh.
+        groups: The groups. Each has a `dim`, a `number`, a `name` or `None`, and `entities`, which
+            are the sorted local indices of its entities on this rank, ghosts included.
+        warnings: Reasons to doubt that this is the mesh that was meant, such as parts that touch
+            without sharing nodes. A solve reports each as an `AccuracyWarning`.
+
+    Raises:
+        InputError: If the mesh is of another kind, its cells are degenerate or overlap, or the tags
+            or names are not valid.
     """
 
+    # For a curved domain in 2D, maps points near the boundary onto it.
     onto_boundary: Projection | None = None
 
     def __init__(
@@ -39,16 +61,6 @@ class Domain:
         tags: MeshTags | Iterable[MeshTags | None] | None = (),
         names: Mapping[str, tuple[int, int]] | None = None,
     ) -> None:
-        """Check a mesh, and make a group of each value in its tags. Collective.
-
-        Args:
-            mesh: A DOLFINx mesh, with or without ghost cells.
-            tags: Any number of mesh tags. It is enough that one rank lists an entity.
-            names: The dimension and number of groups by name, as in `{"seam": (1, 3)}`.
-
-        Raises:
-            InputError: If wgocp cannot solve on the mesh, or the tags or names are not valid.
-        """
         check_mesh(mesh)
         _free_late(mesh)
         listed = tags if isinstance(tags, Iterable) else [tags]
@@ -75,12 +87,15 @@ class Domain:
         return groups_of_tags(self.mesh, tags)
 
     def group(self, key: str | int, dim: int | None = None, tags: MeshTags | None = None) -> Group:
-        """Find a group by name or number. Collective.
+        """Find a group by its name or number. Collective.
 
         Args:
             key: Its name or number.
-            dim: The dimension that it must have.
+            dim: The dimension that it must have. This tells apart groups with the same number.
             tags: Mesh tags to look in, instead of the domain's groups.
+
+        Returns:
+            The group, with the attributes that are described under `groups`.
 
         Raises:
             InputError: If the group is unknown, ambiguous, of another dimension, empty or not part

@@ -53,12 +53,13 @@ _MESHES = {
 
 @dataclass(frozen=True, eq=False)
 class ProblemFile:
-    """What a problem file asks for.
+    """What a problem file asks for, as `read_problem` returns it.
 
     Attributes:
-        problem: The problem, with its mesh.
-        options: Keyword arguments for `solve`.
-        probes: The points at which to report the state, one to a row. There may be none.
+        problem: The `ControlProblem`, with its mesh.
+        options: The table `[solver]`, as keyword arguments for `solve`.
+        probes: The points of `output.probes`, one to a row, for `save` or `Solution.evaluate`.
+            There may be none.
         mesh_seconds: The wall time that it took to create the mesh.
     """
 
@@ -69,11 +70,24 @@ class ProblemFile:
 
 
 def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> ProblemFile:
-    """Read a problem file with its tables and its mesh. Collective.
+    """Read a problem file in TOML, with its tables and its mesh. Collective.
+
+    These lines solve the problem and save its results, as the command `wgocp solve` does::
+
+        file = wgocp.read_problem("plate.toml")
+        solution = wgocp.solve(file.problem, **file.options)
+        wgocp.save(solution, "plate", file.probes)
+
+    Args:
+        path: The problem file. The paths in it are relative to its folder.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        A `ProblemFile`, which holds the `problem`, the `options` for `solve`, and the `probes`.
 
     Raises:
-        InputError: With the file, the key and the cause. Whatever can be checked without the mesh
-            is checked before the mesh is built.
+        InputError: If anything in the files is not valid. The message names the file, the key and
+            the cause. Whatever can be checked without the mesh is checked before that is built.
     """
     root = on_root(comm, partial(Entry.read, Path(path)))
     file = root.table(_KEYS, required=("mesh",) if "control" in root.data else ("beta", "mesh"))

@@ -34,19 +34,40 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     groups: Name | Sequence[Name] | None = None,
 ) -> Domain:
-    """Read a mesh with its groups. Collective; rank 0 opens the files.
+    """Read a mesh and its groups from a Gmsh or XDMF file. Collective.
 
-    Cells that are no straight triangles or tetrahedra are split into such, with a warning.
+    Rank 0 reads the file, and then shares the mesh out. The file may have no groups, overlapping
+    groups, unused nodes, cells of either orientation, a constant z or several pieces. Groups in a
+    Gmsh file go by name or number, and those in an XDMF file by number.
+
+    wgocp solves on straight triangles or tetrahedra, so other cells are converted:
+
+    - Quadrilaterals, hexahedra, prisms and pyramids are split into simplices that fit together and
+      keep their groups. A warning says so.
+    - Curved cells of order 2 are split likewise, at their extra nodes, which halves the mesh size.
+    - Straight simplices of any order lose their extra nodes.
 
     Args:
-        path: A Gmsh file (`.msh`, version 2.2 or 4.1, text or binary) or an XDMF file.
-        refinements: How often to refine the mesh uniformly.
+        path: A Gmsh file (`.msh`, version 2.2 or 4.1, text or binary), which needs Gmsh to be
+            installed, or an XDMF file.
+        refinements: How many times to halve every edge afterwards.
         comm: The ranks that share the mesh.
-        groups: XDMF files with more groups. By default, those beside `mesh.xdmf` that have names
-            such as `mesh_boundaries.xdmf` and `mesh_subdomains.xdmf`.
+        groups: For an XDMF mesh, one or more XDMF files that hold further groups. By default these
+            are the files beside `mesh.xdmf` that are called `mesh_subdomains.xdmf` or
+            `mesh_boundaries.xdmf`, or that end likewise in `_domains`, `_cells`, `_facets`,
+            `_physical_region` or `_facet_region`. They may number their points in any way. A group
+            that the mesh's own file has is not read again.
+
+    Returns:
+        A `Domain` with the groups of the files.
 
     Raises:
-        InputError: If a file is missing or damaged, or wgocp cannot solve on its mesh.
+        InputError: If a file is missing or damaged, or the mesh has curved cells of an order above
+            2, degenerate cells, or cells or parts that overlap.
+
+    Warns:
+        AccuracyWarning: If parts touch without sharing nodes, or a Gmsh file has periodic sides.
+            Both count as boundary. `Solution.warnings` keeps the text.
     """
     listed = groups if isinstance(groups, list | tuple) else [groups]
     files = None if groups is None else [_as_path(name) for name in listed]
