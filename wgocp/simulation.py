@@ -37,15 +37,18 @@ _SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """The state of some controls, and what it costs. The numbers are the same on every rank.
+    """What `simulate` returns: the state of given controls, and what they cost.
+
+    The numbers are the same on every rank.
 
     Attributes:
-        state: The state y, in continuous Lagrange elements.
-        cost: The cost of the controls and that state.
-        costs: Its terms, by name.
+        state: The state y, in continuous Lagrange elements on the problem's mesh. For a problem in
+            time, it is the last one.
+        cost: The problem's cost for these controls and that state.
+        costs: The terms of the cost, by the names that they have in `Solution.costs`.
         overshoot: How far the state passes a bound, at the nodes or between them.
-        states: For a problem in time, the state at time zero and after each step. The last is
-            `state`.
+        states: For a problem in time, the state at time zero and at the end of each step. Otherwise
+            it is empty.
     """
 
     state: fem.Function
@@ -55,7 +58,17 @@ class Simulation:
     states: tuple[fem.Function, ...] = ()
 
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
-        """Return the state at points, one to a row. Collective, with the same points everywhere."""
+        """Evaluate `state` at points. Collective, with the same points on every rank.
+
+        Args:
+            points: One row of coordinates for each point.
+
+        Returns:
+            The state at each point, on every rank.
+
+        Raises:
+            InputError: If a point lies outside the mesh.
+        """
         return evaluate_at_points(self.state, points)
 
 
@@ -64,21 +77,34 @@ def simulate(
 ) -> Simulation:
     """Solve the state equation for given controls, by conforming finite elements. Collective.
 
+    This shows what a control really does, for instance after its settings have been rounded.
+
     Args:
-        problem: The problem. Its bounds are not imposed.
-        controls: A setting for each control by name, as in `Solution.controls`: a number for a
-            uniform one, and any value for a field. That is projected onto the space that
-            `StateAdjoint` has for it or, for a Dirichlet value, interpolated. In time it may
-            depend on that, and is taken in the middle of each step, or list one for each step.
-        degree: That of the state. By default 2, or what a discontinuous setting of a higher degree
-            needs to be held exactly.
+        problem: The `ControlProblem`. Its bounds are not imposed. For a solution to an `accuracy`,
+            pass `Solution.problem`, which has the final mesh.
+        controls: A setting for each control by name, as in `Solution.controls`. That of a uniform
+            control is a number. That of a field is any value, which is projected onto the space
+            that `StateAdjoint` has for it or, for a Dirichlet control, interpolated. In time, a
+            setting is a list with one entry for each step, or else is read in the middle of each.
+        degree: The degree of the state. Without one, it is 2, or as much more as it takes to hold a
+            setting that is a discontinuous function of a higher degree.
+
+    Returns:
+        A `Simulation`, with the state, the cost and how far the state passes its bounds.
 
     Raises:
-        InputError: If a setting is missing or not valid, or the state is not determined by them.
+        InputError: If a setting is missing or not valid, or the controls do not determine a state.
         ConvergenceError: If Newton's method finds no solution of a nonlinear equation.
 
     Warns:
-        UserWarning: If a setting passes its bounds or its budget.
+        UserWarning: If a setting passes its own bounds or its budget.
+        AccuracyWarning: If the mesh does not resolve the data, or the state is unstable.
+
+    Example:
+        Round the setting of the uniform control "wall"::
+
+            wall = round(solution.controls["wall"], 1)
+            rounded = simulate(problem, solution.controls | {"wall": wall})
     """
     if not isinstance(problem, ControlProblem):
         raise InputError(f"Only a ControlProblem has controls, not a {type(problem).__name__}.")

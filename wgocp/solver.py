@@ -31,7 +31,53 @@ from wgocp.time_assembly import TimeAssembly
 
 
 class Solver:
-    """A problem, assembled once, to be solved for any number of values of β, targets and bounds."""
+    """A problem that is assembled once, and can be solved for many values of β, targets and bounds.
+
+    The problem's data are copied when it is assembled, so later changes to a function or a constant
+    do not reach the solver. The exception is a solver with an `accuracy`, which reads them for each
+    mesh. Making a solver is collective, and so are its methods.
+
+    Args:
+        problem: A `ControlProblem` or a `BiharmonicProblem`.
+        method: `WeakGalerkin`, `StateAdjoint` or `InteriorPenalty`, with its parameters. Without
+            one, weak Galerkin goes first, and the state–adjoint method carries on if that does not
+            converge or is found more than 2% off. Listed controls, β = 0, problems in time and most
+            bounds on the control in 3D go to the state–adjoint method at once.
+        degree: The degree of the state, if the method names none. Without either, it is 2, or what
+            suits the `accuracy`.
+        accuracy: A relative error in L², from 10⁻⁸ to below 1. Each solve then refines the mesh
+            until the estimated errors of the state and of the control are below it, and chooses the
+            method and the degree unless you name them. A problem in time takes none.
+        max_unknowns: The number of the state's unknowns at which that refinement stops.
+        optimizer: "auto" for wgocp's own optimisers, or one of TAO's types "tron", "gpcg", "bnls",
+            "bntr", "bntl", "bncg", "blmvm" and "bqnls". Those need weak Galerkin or interior
+            penalty, and take no bounds on the control.
+        preconditioner: "multigrid", "direct" for a factorisation by MUMPS, or "auto" to choose
+            between the two. Weak Galerkin and interior penalty also take "schwarz",
+            "two-level-schwarz", or a `Schwarz` with its subdomains and overlap. A problem in time
+            is always factored.
+        tolerance: The bound on `Solution.kkt_residual` at which a solve has converged. An
+            `accuracy` loosens it to suit each mesh.
+        max_iterations: The most outer steps that each method may take on the finest level. For a
+            nonlinear equation, it limits the Newton steps too.
+        petsc_options: Options for TAO and its linear solvers, such as `{"tao_monitor": None}`.
+        petsc_options_prefix: The prefix of those options in PETSc's database.
+        progress: Whether rank 0 prints each outer step to standard error.
+
+    Raises:
+        InputError: If the problem or an option is not valid.
+
+    Warns:
+        AccuracyWarning: If the mesh does not resolve the data.
+
+    Example:
+        Solve for three values of β, and then with a lower cap::
+
+            solver = Solver(problem)
+            costs = [solver.solve(beta).cost for beta in (1e-2, 1e-3, 1e-4)]
+            solver.update(bounds=Bounds(upper=0.4))
+            solution = solver.solve()
+    """
 
     def __init__(
         self,
@@ -49,31 +95,6 @@ class Solver:
         petsc_options_prefix: str = "",
         progress: bool = False,
     ) -> None:
-        """Check and assemble a problem. Collective.
-
-        Args:
-            problem: A `ControlProblem` or a `BiharmonicProblem`.
-            method: The discretisation. By default `WeakGalerkin()`, and then `StateAdjoint()` if
-                that does not converge or its check finds it more than 2% off.
-            degree: That of the state, if the method does not name it.
-            accuracy: A relative error in L². Each solve then refines the mesh until the estimates
-                for the state and the control are below it, and reads the problem's data anew.
-            max_unknowns: Where that refinement stops.
-            optimizer: "auto", or a TAO type such as "tron", "gpcg" or "bnls".
-            preconditioner: "auto", "multigrid", "direct", "schwarz", "two-level-schwarz", or a
-                `Schwarz` with its subdomains and overlap.
-            tolerance: For `Solution.kkt_residual`. An `accuracy` loosens it to suit each mesh.
-            max_iterations: The most outer iterations on the finest level.
-            petsc_options: Options for TAO and its linear solvers, such as `{"tao_monitor": None}`.
-            petsc_options_prefix: Their prefix in PETSc's database.
-            progress: Whether rank 0 prints each outer iteration to standard error.
-
-        Raises:
-            InputError: If the problem or an option is not valid.
-
-        Warns:
-            AccuracyWarning: If the mesh does not resolve the coefficients.
-        """
         started, method = time.perf_counter(), Automatic() if method is None else method
         if not isinstance(problem, ControlProblem | BiharmonicProblem):
             raise InputError(f"Expected a ControlProblem or BiharmonicProblem, not {problem!r}.")
@@ -123,17 +144,21 @@ class Solver:
         bounds: Bounds | None = None,
         control_bounds: Bounds | Mapping[str, Bounds] | None = None,
     ) -> None:
-        """Change the problem for all later solves, without assembling it again. Collective.
+        """Give the problem new targets or bounds, for all later solves. Collective.
 
-        After a small change, the next solve starts from the last solution.
+        Only what is named is read, and no matrix is assembled again, unless the problem is in time.
+        After a change of up to 5%, in these or in β, the next solve starts from the last solution
+        where that helps. Any other change, such as a new weight, needs a new `Solver`. With an
+        `accuracy`, it is the next solve that reads the values, and so refuses bad ones.
 
         Args:
             targets: New targets, by the names that their terms have in `Solution.costs`.
-            bounds: Both new bounds on the state.
-            control_bounds: Those on the default control, or on listed ones by their names.
+            bounds: New `Bounds` on the state. They replace both the lower and the upper bound.
+            control_bounds: New `Bounds` on the default control, or a dictionary of them by the
+                names of listed controls.
 
         Raises:
-            InputError: If one of them is not valid. The solver then keeps all that it had.
+            InputError: If any of them is not valid. The solver then keeps all that it had.
 
         Warns:
             AccuracyWarning: If the mesh does not resolve a new target.
@@ -151,16 +176,23 @@ class Solver:
         """Solve the problem, and check that the optimality conditions hold. Collective.
 
         Args:
-            beta: A value of β to use instead of the problem's, which must be a number too.
-            start: A state to start from, on any mesh of the same domain. It is used if it is closer
-                to the solution than the guess from the coarse levels would be.
+            beta: A number to use for β in this solve. The problem's own β must be a number too.
+            start: A state to start from, on any mesh of the same domain. Weak Galerkin uses it if
+                it is closer to the solution than its own first guess is likely to be. For a
+                nonlinear equation, it is where Newton's method begins. A problem in time takes
+                none.
+
+        Returns:
+            The `Solution`, with the optimal state and control, the cost and the estimated errors.
 
         Raises:
-            ConvergenceError: If the conditions do not hold. It carries the last iterate.
-            InfeasibleError: If no state meets all the bounds.
+            ConvergenceError: If the conditions do not hold. Its `solution` is the last iterate.
+            InfeasibleError: If no state meets the bounds on the state and on the control together.
+            InputError: If `beta` or `start` is not valid.
 
         Warns:
-            AccuracyWarning: If the result is found off, or is short of the `accuracy`.
+            AccuracyWarning: If the result may be far from the exact solution, or is short of the
+                `accuracy`.
         """
         return self._solve(beta, start, last=False)
 
@@ -196,7 +228,28 @@ class Solver:
 
 
 def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any) -> Solution:
-    """Assemble and solve a problem. Collective. The options are those of `Solver`."""
+    """Assemble and solve a problem. Collective.
+
+    To solve it again with another β, other targets or other bounds, keep a `Solver` instead.
+
+    Args:
+        problem: A `ControlProblem` or a `BiharmonicProblem`.
+        start: A state to start from, as for `Solver.solve`.
+        **options: Any options of `Solver`, such as `accuracy`, `degree`, `method` and `progress`.
+
+    Returns:
+        The `Solution`, with the optimal state and control, the cost and the estimated errors.
+
+    Raises:
+        InputError: If the problem or an option is not valid.
+        InfeasibleError: If no state meets the bounds on the state and on the control together.
+        ConvergenceError: If the optimality conditions do not hold at the end. Its `solution` is the
+            last iterate.
+
+    Warns:
+        AccuracyWarning: If the result may be far from the exact solution, or is short of the
+            `accuracy`.
+    """
     solver = Solver(problem, **options)
     comm = solver._comm
     try:

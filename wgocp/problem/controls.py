@@ -20,22 +20,35 @@ KINDS: tuple[Kind, ...] = ("region", "flux", "dirichlet")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Control:
-    """A control u on a set, at the cost ½ ∫ β (u − target)² over that set.
+    """A source, a boundary flux or a Dirichlet value u that steers the state from one set.
 
-    Give one of `region`, `flux` and `dirichlet`.
+    Give exactly one of `region`, `flux` and `dirichlet`. The control costs ½ ∫ β (u − target)² over
+    that set. It is a field, or with `uniform` one number times a profile. With a state of degree 2,
+    a field of sources or fluxes is constant in each cell, and a field of Dirichlet values is linear
+    on each facet. Higher degrees have polynomials.
+
+    Sources and fluxes that overlap add up. A Dirichlet control holds on all of its part, the rim
+    included, whatever condition is given there. Where two of them touch, the later one sets the
+    shared nodes. In time, a control is constant in each step, and its data are read in the middle
+    of the step.
 
     Attributes:
-        region: Where u is a source: a `Polygon`, a `Disc`, a group of cells, or "all".
-        flux: A Neumann or Robin part of the boundary, where u is added to κ∇y·n and so heats.
-        dirichlet: A part of the boundary, where y = u.
-        name: Its key in `Solution.controls`. By default "control 1", "control 2" and so on.
-        lower: A value that u stays above. For a uniform control, a limit on its number.
-        upper: A value that u stays below, likewise.
-        budget: The most that ∫ u may be.
-        uniform: Whether u is one number times `profile`. If not, it is a field.
-        profile: A value, by default 1.
-        target: A value.
-        beta: A value, by default the problem's. It may be zero between finite bounds.
+        region: The set on which u is added to the source. It is "all", a group of cells or, in 2D,
+            a `Polygon` or a `Disc`, which may cut through cells.
+        flux: The part of the boundary on which u is added to κ∇y·n, so that a positive u heats. It
+            must have a `Neumann` or `Robin` condition, and "all" stands for all such parts.
+        dirichlet: The part of the boundary on which y = u. Here "all" is what no other part claims.
+        name: Its key in `Solution.controls`. Controls without one are called "control 1",
+            "control 2" and so on, by their places in the list.
+        lower: A value that u stays above. For a uniform control it is a number, and bounds the
+            control's own number, whatever the profile.
+        upper: A value that u stays below, or such a number.
+        budget: The most that ∫ u over the set may be. In time, it holds in each step.
+        uniform: Whether u is one number times `profile`, rather than a field.
+        profile: The value that the number of a uniform control multiplies. Without one, it is 1.
+        target: The value at which the control costs nothing.
+        beta: The factor β of its cost, as a value. Without one, it is the problem's. It may be zero
+            between finite bounds.
     """
 
     region: Polygon | Disc | Tagged | Everywhere | str | None = None
@@ -79,7 +92,10 @@ class Control:
 
     @property
     def kind(self) -> Kind:
-        """Which of `region`, `flux` and `dirichlet` it has."""
+        """Which of `region`, `flux` and `dirichlet` it has.
+
+        :meta private:
+        """
         return next(kind for kind in KINDS if getattr(self, kind) is not None)
 
 

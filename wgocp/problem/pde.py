@@ -18,13 +18,22 @@ from wgocp.problem.shapes import Tagged
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The state equation −div flux(y) + lower_order(y) = u + source, in UFL.
+    """The state equation −div flux(y) + lower_order(y) = u + source, written in UFL.
+
+    Both functions may hold first derivatives at most, and may be nonlinear in y and ∇y. The flux
+    must be elliptic. With the defaults, the equation is −Δy = u. In time, capacity ∂y/∂t joins its
+    left side.
 
     Attributes:
-        flux: Maps a scalar UFL function to a vector, with first derivatives at most.
-        lower_order: Maps it to a scalar, likewise.
-        source: A value, or a table of values by group of cells. It may hold the `State`.
-        capacity: For a problem in time, the positive factor of ∂y/∂t: a value, or such a table.
+        flux: A function that maps a scalar UFL expression y to a vector.
+        lower_order: A function that maps y to a scalar, or `None` for no such term.
+        source: A value, or a dictionary of values by group of cells. It may hold the `State`.
+        capacity: For a problem in time, a positive value or such a dictionary.
+
+    Example:
+        Drift down a potential φ and decay, −div(∇y + y∇φ) + 2y = u::
+
+            Equation(lambda y: ufl.grad(y) + y * ufl.grad(phi), lambda y: 2 * y)
     """
 
     flux: Callable[[Expr], Expr] = ufl.grad
@@ -35,19 +44,23 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class ConvectionDiffusion:
-    """The state equation −div(diffusion ∇y) + convection·∇y + reaction y = u + source.
+    """The state equation −div(κ∇y) + b·∇y + cy = u + f, given by its coefficients.
 
-    Each coefficient may be a table by group of cells, such as `{"steel": 50, "resin": 0.2}`.
-    Jumps in the diffusion should follow facets of the mesh, or else they are moved onto some. A
-    vector or matrix is a list of values, a UFL expression, or a callable that returns its rows.
+    In time, capacity ∂y/∂t joins its left side. Each coefficient may be a dictionary by group of
+    cells, such as `{"steel": 50, "resin": 0.2}`. A vector or matrix is a list of values, a UFL
+    expression of that shape, or a callable that returns one row for each component.
+
+    Let the mesh follow each jump of κ: one that runs through cells costs an order of convergence.
+    There is no upwinding, so the mesh must also resolve any layers. An `AccuracyWarning` tells of
+    either.
 
     Attributes:
-        diffusion: A positive value, or a symmetric positive definite matrix of values. It may hold
-            the `State`.
-        convection: A vector of values.
-        reaction: A value.
-        source: A value, which may hold the `State`.
-        capacity: For a problem in time, the positive factor of ∂y/∂t.
+        diffusion: κ, a positive value or a symmetric positive definite matrix of values. It may
+            hold the `State`.
+        convection: b, a vector of values, or `None` for no convection.
+        reaction: c, a value.
+        source: f, a value. It may hold the `State`.
+        capacity: For a problem in time, a positive value.
     """
 
     diffusion: Coefficient = 1.0
@@ -62,7 +75,14 @@ type Part = str | int | Tagged | Callable[[npt.NDArray], npt.ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """The state equals `value` on the part `on`."""
+    """The condition y = value on a part of the boundary.
+
+    Attributes:
+        on: The part. It is "all", the name or number of a group of facets, a `Tagged` set, or a
+            callable of coordinates `x` with shape (3, n), which selects the facets at all of whose
+            vertices it is true. A condition on "all" holds wherever no other does.
+        value: The value of the state there.
+    """
 
     on: Part
     value: Value = 0.0
@@ -70,9 +90,14 @@ class Dirichlet:
 
 @dataclass(frozen=True, eq=False)
 class Neumann:
-    """The outward flux, κ∇y·n, equals `value` on the part `on`. Zero is an insulated wall.
+    """The condition κ∇y·n = value on a part of the boundary, with the outward normal n.
 
-    The value may hold the `State`.
+    For an `Equation`, the left side is flux(y)·n.
+
+    Attributes:
+        on: The part, as for `Dirichlet`.
+        value: The flux. A positive one heats, and zero is an insulated wall. It may hold the
+            `State`, as it does for radiation.
     """
 
     on: Part
@@ -81,13 +106,15 @@ class Neumann:
 
 @dataclass(frozen=True, eq=False)
 class Robin:
-    """The part `on` exchanges heat with its surroundings: κ∇y·n = transfer (ambient − y) + flux.
+    """The condition κ∇y·n = transfer (ambient − y) + flux on a part of the boundary.
+
+    It describes a wall that exchanges heat with its surroundings.
 
     Attributes:
-        on: The part.
-        transfer: A value that is nowhere negative, such as a heat transfer coefficient.
-        ambient: A value.
-        flux: A value, as for `Neumann`.
+        on: The part, as for `Dirichlet`.
+        transfer: The heat transfer coefficient, a value that is nowhere negative.
+        ambient: The state of the surroundings, a value.
+        flux: A further flux, as for `Neumann`. It may hold the `State`.
     """
 
     on: Part
@@ -98,14 +125,22 @@ class Robin:
 
 @dataclass(frozen=True, eq=False)
 class SimplySupported:
-    """A plate's edge `on`, where y = Δy = 0."""
+    """The condition y = Δy = 0 on the edge of a plate. It holds wherever no other is given.
+
+    Attributes:
+        on: The part of the boundary, as for `Dirichlet`.
+    """
 
     on: Part
 
 
 @dataclass(frozen=True, eq=False)
 class Clamped:
-    """A plate's edge `on`, where y = ∂y/∂n = 0."""
+    """The condition y = ∂y/∂n = 0 on the edge of a plate.
+
+    Attributes:
+        on: The part of the boundary, as for `Dirichlet`.
+    """
 
     on: Part
 

@@ -32,14 +32,24 @@ _NO_OTHER_BETA = "Only a control problem whose beta is a number takes another."
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """The term ½ ∫ weight (y − target)² over a set, or that sum over points.
+    """The term ½ ∫ weight (y − target)² of the cost, over a set of any dimension.
+
+    Over `Points`, the integral is a sum. Curves and regions need not follow the mesh: they are cut
+    at the cells and integrated piece by piece, along the true curve. Regions are clipped to the
+    mesh. Points and curves must lie in it, within 10⁻¹² of a cell's size plus the rounding of the
+    coordinates.
 
     Attributes:
-        where: A shape, "all" for the whole domain, or the name of a group.
-        target: A value. For `Points`, also one number for each point.
-        weight: A value that is nowhere negative. For `Points`, also one number for each point.
-        name: The term's key in `Solution.costs`. By default "tracking 1", "tracking 2" and so on.
-        at: For a problem in time, the ends of steps at which it counts, instead of throughout.
+        where: The tracked set. It is a shape (`Points`, `Polyline`, `Circle`, `ParametricCurve`,
+            `Polygon`, `Disc` or `Tagged`), the name of a group, or "all" for the whole domain.
+        target: The value that the state should take there. For `Points`, it may also be a list with
+            one number for each point.
+        weight: A value that is nowhere negative. For `Points`, it may be such a list too.
+        name: The term's key in `Solution.costs`. Terms without one are called "tracking 1",
+            "tracking 2" and so on, by their places in the list. The names "control", "stabilizer"
+            and "extra" are taken.
+        at: For a problem in time, the instants at which the term counts, instead of being
+            integrated over the whole time. Each must be zero or the end of a step.
     """
 
     where: Shape | str
@@ -59,19 +69,33 @@ class Tracking:
 
     @property
     def shape(self) -> Shape:
-        """The tracked set, with "all" and names of groups spelt out."""
+        """The tracked set, with "all" and names of groups spelt out.
+
+        :meta private:
+        """
         return as_shape(self.where)
 
     @property
     def instants(self) -> npt.NDArray | None:
-        """Those of `at`, as an array."""
+        """The instants of `at` as an array, if there are any.
+
+        :meta private:
+        """
         listed = [self.at] if isinstance(self.at, Real) else self.at
         return None if listed is None else finite_array(listed, "at", (None,), "[0.25, 0.5]")
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """A lower and an upper bound. Each is a value, which may be infinite, or `None`."""
+    """Pointwise bounds, lower ≤ y ≤ upper, on a state or a control.
+
+    The two may be equal, and either may be infinite in places, so that it holds on a part of the
+    domain only.
+
+    Attributes:
+        lower: A value, or `None` for no lower bound.
+        upper: A value, or `None` for no upper bound.
+    """
 
     lower: Value | None = None
     upper: Value | None = None
@@ -79,22 +103,51 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class ControlProblem:
-    """Minimise the tracking terms plus ½ ∫ β u², where the control u drives the state y.
+    """Find the control u and its state y that minimise the tracking terms plus ½ ∫ β u².
+
+    The state solves the `equation` with its `boundary` conditions, and stays within the `bounds`.
+    By default that equation is −Δy = u with y = 0 on the boundary, and u is a source that acts
+    everywhere. A problem only describes all this. `solve` and `Solver` read its data.
+
+    Wherever a list is asked for, a lone item will do.
 
     Attributes:
-        mesh: A DOLFINx mesh of triangles or tetrahedra, or a `Domain` if groups are named.
-        beta: The factor β in the control's cost: a number, or a value varying in space. It may be
-            zero between finite bounds, and left out if each of the `controls` has its own.
-        tracking: The tracking terms.
-        bounds: Bounds on the state, which hold at the vertices of the mesh.
-        controls: The controls. With none, a source acts everywhere.
-        control_bounds: Bounds on that source, which hold in every cell.
-        equation: The state equation, by default −Δy = u.
-        boundary: Boundary conditions. Wherever none is given, y = 0.
-        extra_cost: Maps the state and the control to a convex, quadratic UFL functional, which is
-            added to the cost. If there are `controls`, it gets them in a dictionary, by name.
-        time: The time steps and the initial state, unless the problem is steady. The equation then
-            has the term capacity ∂y/∂t, and the costs are integrated over time.
+        mesh: A DOLFINx mesh of straight triangles or tetrahedra in double precision, the `MeshData`
+            of `dolfinx.io.gmsh`, or a `Domain`. Only the last two have groups. Ghost cells are
+            added if they are missing.
+        beta: The factor β in the cost of the control. It is a positive number, or a value that
+            varies in space, of which each cell takes the mean. It may be zero for a control between
+            finite bounds, and may be left out if each of the `controls` has its own.
+        tracking: The `Tracking` terms of the cost.
+        bounds: The `Bounds` on the state. They hold at every node of its space, except that weak
+            Galerkin of degree 2 and interior penalty impose them at the vertices alone.
+        controls: A `Control` for each source, flux or Dirichlet value that steers the state. With
+            none, there is one source on the whole domain, which is called "control".
+        control_bounds: The `Bounds` on that default source, which hold in every cell. Listed
+            controls have their own instead.
+        equation: The state equation, as a `ConvectionDiffusion` or an `Equation`.
+        boundary: `Dirichlet`, `Neumann` and `Robin` conditions. One on "all" holds wherever no
+            other does, and of two others that overlap the later one holds. Wherever none is given,
+            y = 0.
+        extra_cost: A function of the state and the control that returns a convex, quadratic UFL
+            functional. That is added to the cost, as the term "extra". If `controls` are listed,
+            its second argument is a dictionary of them by name. A problem in time takes none.
+        time: A `Time` with the steps and the initial state, unless the problem is steady. The
+            equation then gains the term capacity ∂y/∂t, and the cost is integrated over time.
+
+    Raises:
+        InputError: If an argument is of the wrong kind, or two terms or controls share a name.
+            Whatever depends on the mesh is checked when the problem is assembled.
+
+    Example:
+        Pull the state toward 1, under a cap of 0.5::
+
+            problem = ControlProblem(
+                rectangle([[0, 0], [1, 1]], [32, 32]),
+                beta=1e-3,
+                tracking=Tracking("all", target=1),
+                bounds=Bounds(upper=0.5),
+            )
     """
 
     mesh: Mesh | Domain
@@ -129,16 +182,25 @@ class ControlProblem:
 
     @property
     def tracking_names(self) -> list[str]:
-        """The key of each tracking term in `Solution.costs`."""
+        """The key of each tracking term in `Solution.costs`.
+
+        :meta private:
+        """
         return [term.name or f"tracking {i}" for i, term in enumerate(self.tracking, start=1)]
 
     @property
     def named_controls(self) -> Mapping[str, Control]:
-        """The `controls`, by their keys in `Solution.controls`."""
+        """The `controls`, by their keys in `Solution.controls`.
+
+        :meta private:
+        """
         return dict(zip(_names(self.controls), self.controls, strict=True))
 
     def with_beta(self, beta: float) -> Self:
-        """Return the problem with another number for β."""
+        """Return the problem with another number for β.
+
+        :meta private:
+        """
         if callable(self.beta):
             raise InputError(_NO_OTHER_BETA)
         if callable(beta):
@@ -177,13 +239,19 @@ class ControlProblem:
 
 @dataclass(frozen=True, eq=False)
 class BiharmonicProblem:
-    """The plate Δ²y = load, between optional obstacles: minimise ½ ∫ (Δy)² − ∫ load y.
+    """The deflection y of a plate, Δ²y = load, perhaps between obstacles.
+
+    It minimises ½ ∫ (Δy)² − ∫ load y within the `bounds`. `WeakGalerkin` and `InteriorPenalty`
+    solve it. In the `Solution`, `state` is the deflection, `control` is −Δy, and `multiplier` is
+    the force of the obstacles.
 
     Attributes:
-        mesh: A DOLFINx mesh of triangles or tetrahedra, or a `Domain` if groups are named.
-        load: A value, or a table of values by group of cells.
-        bounds: Obstacles below and above, which hold at the vertices of the mesh.
-        boundary: Conditions on the edges. Wherever none is given, the plate is simply supported.
+        mesh: A mesh, as for a `ControlProblem`.
+        load: A value, or a dictionary of values by group of cells.
+        bounds: The obstacles below and above, as `Bounds`. They hold at the vertices of the mesh,
+            and above degree 2 at every node.
+        boundary: `SimplySupported` and `Clamped` edges. Wherever no condition is given, the plate
+            is simply supported.
     """
 
     mesh: Mesh | Domain
@@ -209,7 +277,10 @@ class BiharmonicProblem:
         _expect_list(self, "boundary", SimplySupported, Clamped)
 
     def with_beta(self, beta: float) -> Self:
-        """Refuse: a plate has no β."""
+        """Raise `InputError`, since a plate has no β.
+
+        :meta private:
+        """
         raise InputError(_NO_OTHER_BETA)
 
 

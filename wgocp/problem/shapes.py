@@ -20,7 +20,14 @@ from wgocp.problem.data import as_points, as_vector
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Points anywhere in the closed domain, one to a row, with optional labels."""
+    """Points anywhere in the closed domain, such as sensors. They need not be vertices.
+
+    Each counts once, even on a facet that cells or ranks share. A repeated point counts again.
+
+    Attributes:
+        coordinates: One row of 2 or 3 coordinates for each point.
+        labels: A name for each point, which the saved table of the points shows.
+    """
 
     coordinates: npt.NDArray
     labels: Sequence[str] | None
@@ -36,7 +43,12 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Polyline:
-    """Straight segments that join the vertices, one to a row. They need not follow the mesh."""
+    """A curve of straight segments, in 2D or 3D. It need not follow the mesh.
+
+    Attributes:
+        vertices: One row of coordinates for each of at least two vertices, in order. Repeat the
+            first at the end to close the curve.
+    """
 
     vertices: npt.NDArray
 
@@ -49,7 +61,13 @@ class Polyline:
 
 @dataclass(frozen=True, eq=False)
 class Circle:
-    """A circle. In 3D it lies in the plane with the given normal, by default the z axis."""
+    """A circle, as a curve in 2D or 3D. For its inside, see `Disc`.
+
+    Attributes:
+        center: The 2 or 3 coordinates of its centre.
+        radius: Its radius.
+        normal: In 3D, a vector normal to its plane. Without one, that is the z axis.
+    """
 
     center: npt.NDArray
     radius: float
@@ -69,7 +87,10 @@ class Circle:
         _store(self, center=center, radius=radius, normal=normal)
 
     def position(self, angle: npt.NDArray) -> npt.NDArray:
-        """Return the points at n angles, as an array of shape (2 or 3, n)."""
+        """Return the points at n angles, as an array of shape (2 or 3, n).
+
+        :meta private:
+        """
         axes = np.eye(len(self.center), 2)
         if self.normal is not None:
             axes = np.linalg.svd(self.normal[:, None])[0][:, 1:]
@@ -78,10 +99,12 @@ class Circle:
 
 @dataclass(frozen=True, eq=False)
 class ParametricCurve:
-    """The curve `position(t)`, which maps n parameters to coordinates of shape (2 or 3, n).
+    """A continuous curve in 2D or 3D, which may have corners.
 
-    It must be continuous, and may have corners. It is first called when the mesh is known, so that
-    a failure on one rank can be raised on all.
+    Attributes:
+        position: A function that maps an array of n parameters to coordinates of shape (2 or 3, n).
+            It is first called when the problem is assembled.
+        interval: The first and the last parameter.
     """
 
     position: Callable[[npt.NDArray], npt.ArrayLike]
@@ -98,7 +121,12 @@ class ParametricCurve:
 
 @dataclass(frozen=True, eq=False)
 class Polygon:
-    """The inside of a simple polygon in the plane, convex or not, in either orientation."""
+    """The inside of a simple polygon in 2D, convex or not. It need not follow the mesh.
+
+    Attributes:
+        vertices: One row of 2 coordinates for each of at least three vertices, in either direction
+            around the polygon.
+    """
 
     vertices: npt.NDArray
 
@@ -116,7 +144,12 @@ class Polygon:
 
 @dataclass(frozen=True, eq=False)
 class Disc:
-    """The inside of a circle in the plane."""
+    """The inside of a circle in 2D. It need not follow the mesh.
+
+    Attributes:
+        center: The 2 coordinates of its centre.
+        radius: Its radius.
+    """
 
     center: npt.NDArray
     radius: float
@@ -130,10 +163,13 @@ class Disc:
 class Tagged:
     """The cells, facets, edges or vertices of the mesh that bear a tag.
 
+    Where a set is asked for, the bare name of a group stands for `Tagged(name)`.
+
     Attributes:
         key: The name or number of one of the domain's groups, or a value in `tags`.
-        tags: DOLFINx mesh tags to look in, instead of the domain's groups.
-        dim: The dimension that the group must have. Needed if a number is used in several.
+        tags: Your own DOLFINx `MeshTags` to look in, instead of the domain's groups.
+        dim: The dimension of the group. It is needed if groups of several dimensions have that
+            number.
     """
 
     key: str | int

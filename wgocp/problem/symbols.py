@@ -13,10 +13,19 @@ from wgocp.meshes.domain import Domain, as_domain
 
 
 class State(ufl.Coefficient):
-    """The state y, as a symbol in the UFL of a source, a diffusion or a boundary flux.
+    """The state y as a UFL symbol, with which data make the equation nonlinear.
+
+    It may stand in the `source` and the `diffusion` of an equation, in the value of a `Neumann`
+    condition and in the `flux` of a `Robin` condition. The problem is then solved by Newton's
+    method, and its minimum is a local one.
+
+    Args:
+        mesh: The problem's mesh or `Domain`.
 
     Example:
-        Radiation is `Neumann("skin", -4.5e-8 * (State(mesh)**4 - 293**4))`.
+        A surface that radiates heat::
+
+            Neumann("skin", -4.5e-8 * (State(mesh) ** 4 - 293**4))
     """
 
     def __init__(self, mesh: Mesh | Domain) -> None:
@@ -26,7 +35,18 @@ class State(ufl.Coefficient):
 
 
 class Clock(ufl.Coefficient):
-    """The time t, as a symbol in the UFL of any value. `ufl.diff` differentiates by it."""
+    """The time t as a UFL symbol, which may stand in any value of a problem in time.
+
+    `ufl.diff` differentiates by it. A callable needs no symbol, as it may take `(x, t)`.
+
+    Args:
+        mesh: The problem's mesh or `Domain`.
+
+    Example:
+        A target that rises to 1::
+
+            Tracking("all", 1 - ufl.exp(-Clock(mesh)))
+    """
 
     def __init__(self, mesh: Mesh | Domain) -> None:
         mesh = as_domain(mesh).mesh

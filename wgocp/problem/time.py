@@ -19,12 +19,18 @@ _ROUNDING = 1e-4  # Of a step, so that an instant may be written with few digits
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """Equal steps from zero to an end. Controls are constant in each, and bounds hold after it.
+    """The equal time steps of a `ControlProblem`, from zero to an end, and its initial state.
+
+    The controls are constant in each step, and the bounds on the state hold at the end of each. The
+    scheme is Alexander's two-stage SDIRK, which is of second order and L-stable. Tracking terms are
+    integrated by the trapezoidal rule. Any value of the problem may be a callable of `(x, t)`, or
+    UFL that holds the `Clock`.
 
     Attributes:
-        end: The last time.
-        steps: Their number.
-        initial: The state at time zero: any value, such as an earlier result.
+        end: The final time.
+        steps: The number of steps.
+        initial: The state at time zero. It is any value, such as an earlier `Solution.state`, and
+            is interpolated. It must not pass a bound at a vertex by over 0.1% of its range.
     """
 
     end: float
@@ -41,17 +47,21 @@ class Time:
         return self.end / self.steps
 
     def weights(self, instants: npt.NDArray | None = None) -> npt.NDArray:
-        """Return those of the trapezoidal rule at time zero and after each step, or of instants.
+        """Return the weight in the cost of time zero and of the end of each step.
 
-        Raises:
-            InputError: If one of those is not the end of a step.
+        These are the trapezoidal rule's or, with `instants`, the number of those at each time.
+
+        :meta private:
         """
         if instants is None:
             return self.step * np.pad(np.ones(self.steps - 1), 1, constant_values=0.5)
         return np.bincount(self.ends_of(instants), minlength=self.steps + 1).astype(float)
 
     def ends_of(self, instants: npt.NDArray) -> npt.NDArray:
-        """Return the number of steps before each of some instants, or raise `InputError`."""
+        """Return the number of steps before each instant, or raise `InputError` if it ends none.
+
+        :meta private:
+        """
         counts = np.rint(instants / self.step)
         for instant, count in zip(instants, counts, strict=True):
             if not 0 <= count <= self.steps:

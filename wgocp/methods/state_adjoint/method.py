@@ -35,27 +35,36 @@ _PATIENCE = 60  # Steps after which a failure is multigrid's, and not that of `m
 
 @dataclass(frozen=True)
 class StateAdjoint(Method):
-    """The conforming method: a state and its controls, tied by the ordinary Galerkin equation.
+    """The conforming method, in which the ordinary Galerkin equation ties the state to the control.
 
-    The state is that of its control on any mesh and at any contrast, and its bounds hold at every
-    node. On one mesh it takes longer than `WeakGalerkin`, and it has no plates.
+    The state is therefore that of its control on any mesh and at any contrast, and its bounds hold
+    at every node. The method solves every `ControlProblem`, and it alone takes listed controls,
+    β = 0 and problems in time. It solves no plates. On one mesh it takes longer than
+    `WeakGalerkin`.
 
     Attributes:
-        degree: That of the state, from 1 to 4. The control is constant in each cell up to degree 2,
-            and else one degree below the state. By default 2, or what suits an `accuracy`.
+        degree: The degree of the state, from 1 to 4. The control is constant in each cell up to
+            degree 2, and above that has one degree less than the state. Without one, it is 2, or
+            what suits an `accuracy`.
     """
 
     name: ClassVar[str] = "state-adjoint"
     degrees: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
 
     def model(self, problem: Problem) -> Model:
-        """Read a problem into the method's spaces. Collective."""
+        """Read a problem into the method's spaces. Collective.
+
+        :meta private:
+        """
         degree = int(self.degree or 2)
         kind = Model if problem.time is None else TimeModel
         return kind(problem, degree, degree - 1 if degree > 2 else 0)
 
     def discretize(self, model: Model, options: SolverOptions) -> Discretization:
-        """Assemble a problem. Collective."""
+        """Assemble a problem. Collective.
+
+        :meta private:
+        """
         if not model.problem.has_control:
             raise InputError(
                 "The state-adjoint method has no plates. Use the weak Galerkin method."

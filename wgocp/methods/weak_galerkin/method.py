@@ -65,16 +65,27 @@ class FourthOrderMethod(Method):
 
 @dataclass(frozen=True)
 class WeakGalerkin(FourthOrderMethod):
-    """The C0 weak Galerkin method: a(y, y) = ‖Δ_w y‖² + σ Σ h⁻¹ ‖[∇y·n]‖².
+    """The C⁰ weak Galerkin method of Jeong, Lee and Wang (2025), which is the fast one.
+
+    It eliminates the control as u = L_w y − f, where L_w is the operator of the equation applied
+    weakly, with the flux averaged across each facet. That leaves a fourth-order problem in a
+    continuous state alone. In it, ½ ∫ β u² gains the stabiliser ½ σ Σ β h⁻¹ ∫ [κ∇y·n]², a sum of
+    the squared jumps over the facets.
+
+    It solves plates, and steady control problems with the default control and a positive β. Each
+    result of a control problem is checked against the conforming state equation. If you name this
+    method, the check can only warn, and no other method takes over.
 
     Attributes:
-        sigma: The factor σ of the stabiliser. Any positive value is stable. Degrees 3 and 4 take
+        sigma: The factor σ of the stabiliser. Any positive number is stable. Degrees 3 and 4 take
             eight times this.
-        weight_corners: Whether to weaken the stabiliser near corners where the state is not in H².
-            Without that, the method converges to a wrong state on such domains.
-        weight_obtuse: Whether to do so at very obtuse corners even for −Δ on a convex domain, where
-            the form is otherwise exactly the published one. The error stalls without it.
-        degree: That of the state: 2, 3 or 4. By default the paper's 2, or what suits an `accuracy`.
+        weight_corners: Whether to weaken the stabiliser near places where the state is not in H²,
+            such as re-entrant corners. Without that, the method converges to a wrong state there.
+        weight_obtuse: Whether to weaken it at corners of 140° to 180° even for −Δ on a convex
+            domain, where the form is otherwise exactly the published one. Without that, the error
+            falls slowly on such a domain.
+        degree: The degree of the state, which is 2, 3 or 4. That of the control is two less.
+            Without one, it is the paper's 2, or what suits an `accuracy`.
     """
 
     name: ClassVar[str] = "weak-galerkin"
@@ -88,7 +99,10 @@ class WeakGalerkin(FourthOrderMethod):
         positive_number(self.sigma, "sigma")
 
     def control_cost(self, model: Model) -> ControlCost:
-        """Return ½ ‖L_w y − f‖² plus the stabiliser. Collective."""
+        """Return ½ ‖L_w y − f‖² plus the stabiliser. Collective.
+
+        :meta private:
+        """
         spaces, weak = model.spaces, WeakOperator(model)
         corners, has_control = weak.corners, model.problem.has_control
         weights = np.ones(spaces.owned_cells)
@@ -110,10 +124,16 @@ class WeakGalerkin(FourthOrderMethod):
 
 @dataclass(frozen=True)
 class InteriorPenalty(FourthOrderMethod):
-    """The C0 interior penalty method, for −Δy = u with y = 0 on the boundary, and for plates.
+    """The quadratic C⁰ interior penalty method, to compare weak Galerkin with.
+
+    It solves plates, and steady control problems for −Δy = u with y = 0 on the boundary, the
+    default control and a constant β. Any other problem raises `InputError`. Its results are checked
+    as those of `WeakGalerkin` are.
 
     Attributes:
-        rho: The penalty ρ, which must be large enough for the mesh.
+        rho: The factor ρ of the penalty ½ ρ Σ h⁻¹ ∫ [∇y·n]². The method is stable only if that is
+            large enough for the mesh.
+        degree: The degree of the state, which can only be 2.
     """
 
     name: ClassVar[str] = "interior-penalty"
@@ -130,6 +150,8 @@ class InteriorPenalty(FourthOrderMethod):
 
         Raises:
             InputError: In the cases in which that energy is not ½ ∫ u².
+
+        :meta private:
         """
         spaces, boundary, weak = model.spaces, model.boundary, WeakOperator(model)
         beta = global_max(spaces.comm, model.beta_profile)
