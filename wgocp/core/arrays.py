@@ -1,6 +1,6 @@
 """Distributed vectors as NumPy arrays of each rank's part, and reductions over all ranks.
 
-All functions are collective.
+All functions that take a communicator are collective.
 """
 
 from mpi4py import MPI
@@ -53,5 +53,5 @@ def offset(comm: MPI.Comm, count: int) -> int:
 
 
 def ratio(error: float, size: float) -> float:
-    """Return a relative error, which is zero if both are. Not collective."""
+    """Return error / size, where 0 / 0 is zero and any other division by zero is infinite."""
     return error / size if size else (np.inf if error else 0.0)

@@ -72,7 +72,7 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 def percent(share: float) -> str:
-    """Write a relative error. One of over 100% has no digits."""
+    """Write a relative error as a percentage, or as "over 100%" if it is that large."""
     if share < 0.001:
         return f"{100 * share:.2g}%"
     return f"{share:.1%}" if share < 0.1 else f"{share:.0%}" if share <= 1 else "over 100%"

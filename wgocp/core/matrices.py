@@ -56,7 +56,7 @@ def _act(owner: PETSc.Mat | PETSc.PC, name: str, x: Array | Mask, size: int) -> 
     finally:
         for vec in vectors:
             vec.resetArray()
-            vec.destroy()  # This reference alone.
+            vec.destroy()  # This drops our reference, and the owner keeps its own.
     return arrays[1]
 
 
@@ -124,7 +124,7 @@ def block_diagonal(comm: MPI.Comm, blocks: Array) -> PETSc.Mat:
 
 
 def mix_rows(matrix: PETSc.Mat, blocks: Array) -> PETSc.Mat:
-    """Return `block_diagonal` times a matrix, in place if the blocks are numbers. Collective."""
+    """Return `block_diagonal(blocks)` times a matrix, in place for 1 × 1 blocks. Collective."""
     if blocks.shape[1] == 1:
         return scale_rows(matrix, np.ascontiguousarray(blocks.ravel()))
     return product(block_diagonal(matrix.comm.tompi4py(), blocks), matrix)
@@ -138,7 +138,10 @@ def multiply_blocks(blocks: Array, x: Array) -> Array:
 def add(
     matrix: PETSc.Mat, other: PETSc.Mat, factor: float = 1.0, within_pattern: bool = True
 ) -> None:
-    """Add a multiple of another matrix in place. By default it has no new entries. Collective."""
+    """Add a multiple of another matrix in place. Collective.
+
+    With `within_pattern`, the other matrix must have entries only where this one has them.
+    """
     structure = PETSc.Mat.Structure
     arrays = None if within_pattern or matrix.getAttr("__csr__") is None else matrix.getDict()
     matrix.axpy(factor, other, structure.SUBSET if within_pattern else structure.DIFFERENT)
@@ -186,8 +189,8 @@ def from_rows(
 ) -> PETSc.Mat:
     """Make a matrix of each rank's rows, which have global column indices. Collective.
 
-    PETSc takes over the arrays of a copy, or with `consume` their own. Setting the entries takes
-    five times as long.
+    PETSc takes over the CSR arrays, which is five times as fast as setting the entries. They are
+    copied first, unless `consume` allows `rows` to be overwritten.
     """
     rows = rows if consume else rows.copy()
     rows.sum_duplicates()

@@ -15,11 +15,11 @@ MAX_ARCS = 500_000
 """A circle takes about 2,000 arcs, so this allows for some two hundred turns."""
 
 _ACCURACY = 1e-13  # The distance of an arc from the curve, relative to the size of the curve.
-_JUMP = 1e-6  # The same, where the parameter has run out of digits, beyond which it is a jump.
+_JUMP = 1e-6  # A greater distance, on an interval too short to halve, is a jump of the curve.
 _BEND = 0.05  # How far an arc may depart from uniform motion, relative to its length.
-_FIRST_ARCS = 256
-_NODES = np.array([0.0, 0.25, 0.75, 1.0])
-_CHECKS = np.array([0.1127, 0.5, 0.8873])
+_FIRST_ARCS = 256  # Halving starts from this many, so as not to overlook narrow features.
+_NODES = np.array([0.0, 0.25, 0.75, 1.0])  # Chebyshev–Lobatto points, where a cubic interpolates.
+_CHECKS = np.array([0.1127, 0.5, 0.8873])  # Gauss points, where its error is measured.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Arcs:
         return polynomial.polyval(t, self.coefficients[:, :, arcs, None], tensor=False)
 
     def speed(self, arcs: npt.NDArray, t: npt.NDArray) -> npt.NDArray:
-        """Return |dx/dt| at the same places."""
+        """Return the length of dx/dt at the same places."""
         slopes = polynomial.polyder(self.coefficients)[:, :, arcs, None]
         return np.linalg.norm(polynomial.polyval(t, slopes, tensor=False), axis=0)
 

@@ -21,7 +21,7 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 CELL_TOLERANCE = 1e-12
 """How far beyond that a point may lie outside a cell, relative to the size of the cell."""
 
-_OBLIQUE = np.array([1.0, np.pi, np.pi**2])
+_OBLIQUE = np.array([1.0, np.pi, np.pi**2])  # No two centroids of a grid are level along this.
 
 
 class Simplices:

@@ -52,7 +52,10 @@ def sample_curve(owned: OwnedCells, curve: Arcs, degree: int) -> Samples:
 
 
 def _clip_lines(depths: npt.NDArray) -> Stretches:
-    """Find where in [0, 1] linear depths, of shape (2, facets, pairs), are all positive."""
+    """Find where in [0, 1] linear depths, of shape (2, facets, pairs), are all positive.
+
+    This is the clipping algorithm of Cyrus and Beck.
+    """
     value, slope = depths
     roots = np.divide(-value, slope, out=np.zeros_like(value), where=slope != 0)
     starts = np.where(slope > 0, roots, 0).max(axis=0, initial=0)

@@ -23,6 +23,7 @@ from wgocp.geometry.foreign import evaluate_foreign, is_foreign
 from wgocp.geometry.locate import locate_points
 from wgocp.geometry.pointwise import Pointwise
 from wgocp.geometry.samples import Samples
+from wgocp.meshes.coordinates import cell_corners
 from wgocp.problem.data import Uncovered, Value, as_reals, format_point
 
 _CHUNK = 2**13  # Points at a time, so that intermediate arrays stay small.
@@ -93,7 +94,7 @@ def evaluate_in_cells(
 
     def place(part: slice | list[int]) -> npt.NDArray:
         """Return the points in some of the cells, one to a row."""
-        corners = mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells[part]]].T
+        corners = cell_corners(mesh, cells[part]).T
         origins = corners[:, 0, :, None]
         x = origins + (corners[:, 1:].swapaxes(1, 2) - origins) @ reference_points.T
         return x.reshape(len(x), x[0].size).T
@@ -171,13 +172,13 @@ def _foreign(
     cells: npt.NDArray,
     x: npt.NDArray,
     name: str,
-    infinite: bool,
+    allow_infinite: bool,
 ) -> npt.NDArray:
     if function.ufl_shape:
         raise InputError(f"{name} must be a scalar, not of shape {function.ufl_shape}.")
     values = evaluate_foreign(function, mesh, cells, x, name)[:, 0]
     with collective(mesh.comm):
-        _check_values(values, lambda i: x[i], name, infinite)
+        _check_values(values, lambda i: x[i], name, allow_infinite)
     return values
 
 

@@ -7,12 +7,14 @@ from dolfinx.mesh import Mesh
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
+from wgocp.meshes.coordinates import OBLIQUE, cell_corners, pad_to_3d
 from wgocp.meshes.functions import with_fresh_ghosts
-from wgocp.meshes.search import OBLIQUE, is_searchable, search
+from wgocp.meshes.search import ROUNDING, is_searchable, search
 from wgocp.meshes.validity import name_one
 
-_ROUNDING = 1e-9  # In a barycentric coordinate.
-_REACH = 0.15  # Likewise. A circle lies within this of its chords, if it has eight or more.
+# How far a function is extrapolated, in barycentric coordinates. That suffices for a circle which
+# the other mesh has replaced by eight chords or more.
+_REACH = 0.15
 _INSET = 1e-6  # Points move this far into their own cell, to choose a side of any jump.
 
 
@@ -39,15 +41,15 @@ def evaluate_foreign(
     size = function.function_space.value_size
 
     def answer(points: Array, cells: npt.NDArray) -> Array:
-        return function.eval(np.pad(points[:, dim:], ((0, 0), (0, 3 - dim))), cells).reshape(
-            -1, size
-        )
+        return function.eval(pad_to_3d(points[:, dim:]), cells).reshape(-1, size)
 
-    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
+    # The cell is sought at a point moved toward its own centroid, and a little askew in case that
+    # lies on a facet of the other mesh. The function is then evaluated at the point itself.
+    corners = cell_corners(mesh, cells)
     inward = corners.mean(axis=1) - x + 0.01 * OBLIQUE[:dim] @ (corners[:, 1:] - corners[:, :1])
     points = np.hstack([x + _INSET * inward, x])
     values, missing = np.empty((len(x), size)), np.ones(len(x), bool)
-    for reach in (_ROUNDING, _REACH):
+    for reach in (ROUNDING, _REACH):
         if global_any(home.comm, missing):
             rows, found = search(home, points[missing], reach, answer)
             order = np.lexsort([-found[:, 0], rows])

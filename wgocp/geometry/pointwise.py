@@ -25,6 +25,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from wgocp.core.jit import compile_expression
 from wgocp.core.special import special
 from wgocp.geometry.samples import Samples
+from wgocp.meshes.coordinates import pad_to_3d
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -148,8 +149,7 @@ class Pointwise:
             case classes.SpatialCoordinate():
                 return x
             case fem.Function():
-                padded = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
-                return node.eval(padded, cells).reshape(len(cells), *node.ufl_shape)
+                return node.eval(pad_to_3d(x), cells).reshape(len(cells), *node.ufl_shape)
             case fem.Constant():
                 return np.asarray(node.value)
             case classes.Zero():

@@ -77,7 +77,8 @@ def _area(corners: npt.NDArray) -> npt.NDArray:
 def cut_disc(owned: OwnedCells, disc: Disc, degree: int) -> tuple[npt.NDArray, Samples]:
     """Integrate over the convex part of each cut cell as a fan, from a point inside to its rim.
 
-    The rim is made of stretches of the cell's edges and arcs of the true circle.
+    The rim is made of stretches of the cell's edges and arcs of the true circle. With its centroid
+    a as the apex, x = a + r (p − a) for p on the rim and r in [0, 1], and dx = r (p − a)·n dr ds.
     """
     center, triangles = disc.center[:, None], owned[:]
     farthest = np.linalg.norm(triangles.corners - center, axis=1).max(axis=0)

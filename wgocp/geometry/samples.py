@@ -77,8 +77,8 @@ def interior_rule(cell: basix.CellType, degree: int) -> tuple[npt.NDArray, npt.N
 
     Basix's default rules for tetrahedra have points on the facets, where data may jump.
     """
-    is_fit = degree <= 2 or cell != basix.CellType.tetrahedron
-    kind = basix.QuadratureType.default if is_fit else basix.QuadratureType.xiao_gimbutas
+    on_facets = degree > 2 and cell == basix.CellType.tetrahedron
+    kind = basix.QuadratureType.xiao_gimbutas if on_facets else basix.QuadratureType.default
     return basix.make_quadrature(cell, degree, kind)
 
 
@@ -93,7 +93,7 @@ def simplex_rule(corners: npt.NDArray, degree: int) -> tuple[npt.NDArray, npt.ND
 
     Args:
         corners: Their corners, of shape (1 to 3, gdim, n).
-        degree: That up to which it is exact.
+        degree: The degree of the polynomials that it integrates exactly.
 
     Returns:
         Points of shape (gdim, n, q), and weights of shape (n, q).
@@ -102,9 +102,9 @@ def simplex_rule(corners: npt.NDArray, degree: int) -> tuple[npt.NDArray, npt.ND
     if len(edges) == 0:
         return origin[:, :, None], np.ones((origin.shape[1], 1))
     if len(edges) == 1:
-        cell_type, scale = basix.CellType.interval, np.linalg.norm(edges[0], axis=0)
+        scale = np.linalg.norm(edges[0], axis=0)
     else:
         u, v = np.pad(edges, ((0, 0), (0, 3 - len(origin)), (0, 0)))
-        cell_type, scale = basix.CellType.triangle, np.linalg.norm(np.cross(u, v, axis=0), axis=0)
-    points, weights = basix.make_quadrature(cell_type, degree)
+        scale = np.linalg.norm(np.cross(u, v, axis=0), axis=0)
+    points, weights = basix.make_quadrature(SIMPLICES[len(edges)], degree)
     return origin[:, :, None] + np.einsum("edn,qe->dnq", edges, points), np.outer(scale, weights)

@@ -48,7 +48,7 @@ class _Copier:
         self._copies = copies
 
     def is_own(self, part: Terminal | ufl.Mesh) -> bool:
-        """Tell whether a part is on the problem's mesh. All but functions may be on its root."""
+        """Tell whether a part is on the problem's mesh or, unless a function, its unrefined one."""
         homes = [part] if isinstance(part, ufl.Mesh) else part.ufl_domains()
         is_function = isinstance(part, fem.Function)
         meshes = (self._mesh, self._ghosted.given) if is_function else self._ghosted.meshes

@@ -12,8 +12,8 @@ import numpy.typing as npt
 
 from wgocp.geometry.cells import Simplices
 
-_CHILDREN = 4
-_BATCH = 8192
+_CHILDREN = 4  # Of each node but the root, which has up to twice as many.
+_BATCH = 8192  # Queries at a time, so that the arrays over their candidate boxes stay small.
 
 type Pairs = tuple[npt.NDArray, npt.NDArray]
 """The indices of points or segments, and beside each the index of a cell."""
@@ -25,7 +25,7 @@ class BoxTree:
     def __init__(self, cells: Simplices) -> None:
         low, high = cells.box[0] - cells.tolerance, cells.box[1] + cells.tolerance
         count = low.shape[1]
-        fans = [count]
+        fans = [count]  # The number of children of a node on each level, from the root down.
         while fans[0] > 2 * _CHILDREN:
             fans = [-(-fans[0] // _CHILDREN), _CHILDREN, *fans[1:]]
         self._leaves = _order(low + high, fans)

@@ -16,6 +16,7 @@ from wgocp.core.parallel import on_root
 from wgocp.io.point_table import Table, read_table
 from wgocp.io.results.folder import read_summary
 from wgocp.io.results.state import load_state
+from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.problem.data import Uncovered, format_point
 
 _ROUNDING = 1e-5  # A table's coordinates may be off by this part of its extent, as when printed.
@@ -38,7 +39,7 @@ class Measurements:
                 f"{path}, rows {table.rows[first[same[row]]]} and {table.rows[row]}: the point "
                 f"{format_point(x[same[row]])} has two values."
             )
-        self._path, x = path, np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+        self._path, x = path, pad_to_3d(x)
         self._low, self._extent = x.min(axis=0), np.ptp(x, axis=0).max() or 1.0
         self._dim = 3 if np.ptp(x[:, 2]) else 2
         self._centre = self._scaled(x).mean(axis=0)
@@ -52,7 +53,7 @@ class Measurements:
             )
         points = self._scaled(x.T)
         values = self._interpolate(points)
-        if (outside := np.isnan(values)).any():
+        if (outside := np.isnan(values)).any():  # Rounding may have shrunk the hull.
             inward = self._centre - points[outside]
             values[outside] = self._interpolate(points[outside] + 4 * _ROUNDING * inward)
         if (outside := np.isnan(values)).any():

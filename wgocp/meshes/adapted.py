@@ -37,12 +37,12 @@ class Descent(NamedTuple):
         return cls(np.arange(*cells.local_range), mixes)
 
     def with_ghosts(self, mesh: Mesh) -> "Descent":
-        """Return it for the ghost cells of its mesh too. Collective."""
+        """Return the descent of the owned and the ghost cells of its mesh. Collective."""
         cells = mesh.topology.index_map(mesh.topology.dim)
         return self._of(mesh, np.concatenate([np.arange(*cells.local_range), cells.ghosts]))
 
     def then(self, finer: "Descent", mesh: Mesh) -> "Descent":
-        """Return the descent of a finer `mesh`, given that from this one's. Collective."""
+        """Compose this descent with that of a finer `mesh` from this one's mesh. Collective."""
         ancestors, mixes = self._of(mesh, finer.ancestors)
         return Descent(ancestors, finer.mixes @ mixes)
 
@@ -58,11 +58,14 @@ class AdaptedDomain(Domain):
 
     Attributes:
         root: The user's domain.
-        descent: From the twin of that.
+        descent: Where the cells lie in the ghosted mesh of the root.
     """
 
-    root: GhostedDomain
-    descent: Descent
+    def __init__(self, fine: Domain, root: GhostedDomain, descent: Descent) -> None:
+        """Give the groups of the root to a refinement, which has been checked. Collective."""
+        self.mesh, self.warnings, self.onto_boundary = fine.mesh, fine.warnings, fine.onto_boundary
+        self.root, self.descent = root, descent
+        self.groups = tuple(map(self.inherit, root.domain.groups))
 
     @property
     def meshes(self) -> tuple[Mesh, ...]:
@@ -76,10 +79,11 @@ class AdaptedDomain(Domain):
         return [self.inherit(group) for group in self.root.groups_of(tags)]
 
     def inherit(self, group: Group) -> Group:
-        """Return the entities that make up a group of the root's twin. Collective."""
+        """Return the entities that make up a group of the root's ghosted mesh. Collective."""
         members = np.isin(cell_entities(self.root.domain.mesh, group.dim), group.entities)
         members = fetch_rows(self.mesh.comm, members.astype(np.int8), self.descent.ancestors)
-        # An entity lies in that of its ancestor whose vertices are all that it is a mix of.
+        # An entity lies within an entity of its ancestor if the barycentric coordinates that are
+        # positive on it are just those of that entity's vertices. Such sets are held as bits.
         corners = np.array(basix.topology(self.mesh.basix_cell())[group.dim])
         bits = 2 ** np.arange(self.descent.mixes.shape[1])
         spans = np.bitwise_or.reduce(((self.descent.mixes > 0) @ bits)[:, corners], axis=2)
@@ -89,7 +93,7 @@ class AdaptedDomain(Domain):
 
 
 def adapt(coarse: GhostedDomain, times: npt.NDArray) -> tuple[AdaptedDomain, Descent]:
-    """Halve each owned cell of a twin at least some number of times. Collective.
+    """Bisect each owned cell of the ghosted mesh at least `times` times. Collective.
 
     The cells are the same on any number of ranks, and are shared out anew.
 
@@ -102,21 +106,16 @@ def adapt(coarse: GhostedDomain, times: npt.NDArray) -> tuple[AdaptedDomain, Des
     while global_any(comm, times > 0):
         first = domain.mesh.topology.index_map(dim).local_range[0]
         share, parents, children = bisect(domain, times)
-        left = times[parents] + np.rint(np.log2(abs(np.linalg.det(nodes[children]))))
+        volumes = abs(np.linalg.det(nodes[children]))  # Relative to the parents'.
+        left = times[parents] + np.rint(np.log2(volumes))
         table = np.column_stack([first + parents, left.astype(np.int64), children])
-        domain = distribute(comm, share)
-        domain.onto_boundary = coarse.domain.onto_boundary
+        domain = distribute(comm, share, domain)
         owned = domain.mesh.topology.index_map(dim).size_local
         rows = fetch_rows(comm, table, domain.mesh.topology.original_cell_index[:owned])
-        descent, times = (
-            descent.then(Descent(rows[:, 0], nodes[rows[:, 2:]]), domain.mesh),
-            rows[:, 1],
-        )
+        descent = descent.then(Descent(rows[:, 0], nodes[rows[:, 2:]]), domain.mesh)
+        times = rows[:, 1]
 
-    fine = AdaptedDomain.__new__(AdaptedDomain)
-    fine.mesh, fine.onto_boundary = domain.mesh, domain.onto_boundary
-    fine.root, fine.descent, fine.warnings = coarse, descent, coarse.domain.warnings
     if isinstance(coarse.domain, AdaptedDomain):
-        fine.root, fine.descent = coarse.domain.root, coarse.domain.descent.then(descent, fine.mesh)
-    fine.groups = tuple(map(fine.inherit, fine.root.domain.groups))
-    return fine, descent
+        from_root = coarse.domain.descent.then(descent, domain.mesh)
+        return AdaptedDomain(domain, coarse.domain.root, from_root), descent
+    return AdaptedDomain(domain, coarse, descent), descent

@@ -31,7 +31,8 @@ def bisect(domain: Domain, times: npt.NDArray) -> tuple[Share, npt.NDArray, npt.
     names = mesh.topology.index_map(1).local_to_global(edges.ravel()).reshape(edges.shape)
     order = np.lexsort([names, -skew_length(ends[:, 1] - ends[:, 0])[edges]])  # Longest first.
     places = np.argsort(order)
-    counts = np.array([0, 1, 3, 6])[np.clip(times, 0, dim)]  # The edges of a simplex.
+    # To be halved 1, 2 or 3 times, a cell marks its 1, 3 or 6 longest edges.
+    counts = np.array([0, 1, 3, 6])[np.clip(times, 0, dim)]
     split = _closure(mesh, edges, places, edges[places < counts[:, None]])
     points, nodes = number_nodes(mesh, edge_midpoints(domain, ends), split)
 
@@ -52,7 +53,17 @@ def bisect(domain: Domain, times: npt.NDArray) -> tuple[Share, npt.NDArray, npt.
 def _closure(
     mesh: Mesh, edges: npt.NDArray, places: npt.NDArray, marked: npt.NDArray
 ) -> npt.NDArray:
-    """Return whether each edge is split, given some that are and their places by length."""
+    """Mark the longest edge of each triangle and cell that has a marked edge, until none is left.
+
+    Args:
+        mesh: The mesh.
+        edges: The edges of each owned cell.
+        places: The place of each of those in its cell by length, from 0 for the longest.
+        marked: The edges that are marked at first.
+
+    Returns:
+        Whether each edge of this rank, owned or ghost, is to be split.
+    """
     links, dim = basix.cell.sub_entity_connectivity(mesh.basix_cell()), mesh.topology.dim
     rows, parts = np.arange(len(edges)), []
     for own in (np.array(entity[1]) for d in range(2, dim + 1) for entity in links[d]):

@@ -56,20 +56,23 @@ def made_on_root(comm: MPI.Comm, make: Callable[[], Share]) -> Share:
     return whole or empty
 
 
-def distribute(comm: MPI.Comm, share: Share) -> Domain:
-    """Join the shares of all ranks into a balanced domain with ghost cells. Collective."""
-    mesh = ghosted_mesh(comm, share, _bisect(comm, share))
+def distribute(comm: MPI.Comm, share: Share, source: Domain | None = None) -> Domain:
+    """Join the shares of all ranks into a balanced domain with ghost cells. Collective.
+
+    A refinement of a `source` keeps the warnings and the curved boundary of that.
+    """
+    mesh = ghosted_mesh(comm, share, _partition(comm, share))
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     origins = mesh.topology.original_cell_index[:owned]
 
-    def arrive(group: Group) -> Group:
+    def on_new_mesh(group: Group) -> Group:
         table = cell_entities(mesh, group.dim)
         member = np.zeros((len(share.cells), table.shape[1]), dtype=np.int8)
         member.flat[group.entities] = 1
         entities = table[fetch_rows(comm, member, origins) == 1]
         return replace(group, entities=on_all_ranks(mesh, group.dim, entities))
 
-    return Domain.from_groups(mesh, map(arrive, share.groups))
+    return Domain.from_groups(mesh, map(on_new_mesh, share.groups), source)
 
 
 def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) -> Mesh:
@@ -99,7 +102,7 @@ def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) ->
     return Mesh(mesh, ufl.Mesh(element))
 
 
-def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
+def _partition(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
     """Choose the rank of each cell, by cutting boxes in two across their longest side."""
     owners = np.zeros(len(share.cells), dtype=np.int32)
     if comm.size == 1:
@@ -109,8 +112,9 @@ def _bisect(comm: MPI.Comm, share: Share) -> npt.NDArray[np.int32]:
     fraction = _SAMPLES_PER_RANK * comm.size / comm.allreduce(len(midpoints))
     drawn = np.random.default_rng(comm.rank).random(len(midpoints)) < fraction
 
+    # Box r is shared among the ranks from r up to ends[r], and its cells have the owner r so far.
     sample, ends = midpoints[drawn], np.append(comm.size, np.zeros(comm.size - 1, int))
-    while (widths := ends - np.arange(comm.size)).max() > 1:  # A box goes by its first rank.
+    while (widths := ends - np.arange(comm.size)).max() > 1:
         boxes = np.flatnonzero(widths > 1)
         halves, in_box = widths[boxes] // 2, np.isin(owners, boxes)
         which = boxes.searchsorted(owners[drawn & in_box])

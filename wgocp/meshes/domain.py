@@ -69,21 +69,37 @@ class Domain:
         self.groups = _named(groups, {} if names is None else names, mesh.topology.dim)
 
     @classmethod
-    def from_groups(cls, mesh: Mesh, groups: Iterable[Group]) -> Self:
-        """Make a domain of complete groups, on a mesh that is known not to overlap. Collective."""
+    def from_groups(
+        cls, mesh: Mesh, groups: Iterable[Group], source: "Domain | None" = None
+    ) -> Self:
+        """Make a domain of complete groups, on a mesh that is known not to overlap. Collective.
+
+        If the mesh is a copy or a refinement of a `source`, it takes over the warnings and the
+        curved boundary of that.
+
+        :meta private:
+        """
         check_mesh(mesh)
         _free_late(mesh)
         domain = cls.__new__(cls)
         domain.mesh, domain.groups, domain.warnings = mesh, tuple(groups), ()
+        if source is not None:
+            domain.warnings, domain.onto_boundary = source.warnings, source.onto_boundary
         return domain
 
     @property
     def meshes(self) -> tuple[Mesh, ...]:
-        """The meshes whose tags and whose geometry in UFL stand for this one's."""
+        """The meshes whose tags and UFL geometric quantities a problem on this domain may use.
+
+        :meta private:
+        """
         return (self.mesh,)
 
     def groups_of(self, tags: MeshTags) -> list[Group]:
-        """Make a group of each value in some tags. Collective."""
+        """Make a group of each value in some tags. Collective.
+
+        :meta private:
+        """
         return groups_of_tags(self.mesh, tags)
 
     def group(self, key: str | int, dim: int | None = None, tags: MeshTags | None = None) -> Group:

@@ -20,56 +20,56 @@ from wgocp.meshes.groups import Group, cell_entities, on_all_ranks
 
 
 class GhostedDomain:
-    """A user's domain, and its twin with ghost cells. All methods are collective.
+    """A user's domain, and the same domain with ghost cells. All methods are collective.
 
-    If the user's mesh has its ghosts, it is its own twin.
+    If the user's mesh has ghost cells already, no copy is made.
 
     Attributes:
         given: The user's mesh.
-        domain: The domain to compute on.
-        meshes: Those whose geometry in UFL stands for that of the twin.
+        domain: The domain with ghost cells, to compute on.
+        meshes: The meshes whose UFL geometric quantities may stand for those of the ghosted mesh.
     """
 
     def __init__(self, domain: Domain) -> None:
         self.domain = self._user_domain = domain
         self.meshes = domain.meshes
         self.given = self._mesh = domain.mesh
-        self._twins: dict[MeshTags, MeshTags] = {}
+        self._ghosted_tags: dict[MeshTags, MeshTags] = {}
         if _has_ghosts(domain.mesh):
             return
         self._mesh = _copy_with_ghosts(domain.mesh)
         cells = self._mesh.topology.index_map(self._mesh.topology.dim)
         origins = self._mesh.topology.original_cell_index[: cells.size_local]
-        self._cells = {
+        self._cells = {  # The same owned cells in the same order, as each mesh numbers them.
             self.given: (origins - cells.local_range[0]).astype(np.int32),
             self._mesh: np.arange(cells.size_local, dtype=np.int32),
         }
-        self.domain = Domain.from_groups(self._mesh, map(self._group_to_ghosted, domain.groups))
-        self.domain.onto_boundary, self.domain.warnings = domain.onto_boundary, domain.warnings
+        groups = map(self._group_to_ghosted, domain.groups)
+        self.domain = Domain.from_groups(self._mesh, groups, domain)
         self.meshes = (self._mesh, *self.meshes)
 
     def to_ghosted(self, function: fem.Function) -> fem.Function:
-        """Return a copy, on the twin, of a function on either mesh. Only owned values are read."""
+        """Return a copy, on the ghosted mesh, of a function on either. Only owned values count."""
         return self._copy(function, self._mesh)
 
     def groups_of(self, tags: MeshTags) -> list[Group]:
-        """Make a group on the twin of each value in a user's tags."""
+        """Make a group on the ghosted mesh of each value in a user's tags."""
         groups = self._user_domain.groups_of(tags)
         return groups if self._mesh is self.given else list(map(self._group_to_ghosted, groups))
 
     def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:
-        """Return a user's tags as tags of the twin, on its ghosts too."""
+        """Return a user's tags as tags of the ghosted mesh."""
         is_own = isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
         if is_own or (self._mesh is self.given and len(self.meshes) == 1):
             return tags
-        if tags not in self._twins:
+        if tags not in self._ghosted_tags:
             groups = self.groups_of(tags)
             listed = np.concatenate([np.empty(0, np.int32), *(g.entities for g in groups)])
             values = np.repeat([g.number for g in groups], [len(g.entities) for g in groups])
             entities, first = np.unique(listed, return_index=True)
             values = values[first].astype(tags.values.dtype)
-            self._twins[tags] = meshtags(self._mesh, tags.dim, entities, values)
-        return self._twins[tags]
+            self._ghosted_tags[tags] = meshtags(self._mesh, tags.dim, entities, values)
+        return self._ghosted_tags[tags]
 
     def to_user_mesh(self, function: fem.Function) -> fem.Function:
         """Return a copy, on the user's mesh, of a function on either mesh."""

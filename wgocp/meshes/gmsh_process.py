@@ -1,4 +1,4 @@
-"""Running Gmsh at arm's length.
+"""Running Gmsh in a separate process.
 
 Gmsh has global options and one current model, takes over signals, prints, and can crash on a
 damaged file. In a process of its own it touches nothing of the user's, their own Gmsh included.

@@ -14,10 +14,10 @@ from wgocp.core.errors import InputError
 MAX_CELLS = 1_000_000_000
 """Beyond this, the unknowns no longer fit the 32-bit indices of a usual PETSc build."""
 
-MAX_REFINEMENTS = 14
-MAX_GROUPS = 10_000
+MAX_REFINEMENTS = 14  # One more would turn a single triangle into over `MAX_CELLS`.
+MAX_GROUPS = 10_000  # Each group takes a pass over the mesh. More values are likely a field.
 
-_UNKNOWNS_PER_CELL = {2: 2, 3: 4 / 3}
+_UNKNOWNS_PER_CELL = {2: 2, 3: 4 / 3}  # Of P2 elements on a grid, by dimension.
 _BYTES_PER_UNKNOWN = {2: 1500, 3: 4000}
 """The least that a solve needs, so that only hopeless sizes are refused."""
 
@@ -45,7 +45,7 @@ def check_size(comm: MPI.Comm, cells: float, dim: int, refinements: int = 0) -> 
 
 
 def job_memory(comm: MPI.Comm) -> float:
-    """Return the bytes that all ranks have, if each takes as much as the poorest can."""
+    """Return the bytes open to the rank that has the fewest, times the ranks. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     share = min([physical, *_cgroup_limits()]) / node.size

@@ -6,12 +6,12 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
+from wgocp.meshes.coordinates import OBLIQUE, cell_corners
 from wgocp.meshes.groups import cell_entities
-from wgocp.meshes.search import OBLIQUE, search
+from wgocp.meshes.search import ROUNDING, search
 from wgocp.meshes.validity import name_one
 
 _OFFSET = 1e-5  # Of a probe from its facet, as a fraction of the cell's height.
-_ROUNDING = 1e-9  # In a barycentric coordinate.
 
 
 def check_overlap(mesh: Mesh) -> list[str]:
@@ -25,7 +25,7 @@ def check_overlap(mesh: Mesh) -> list[str]:
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = cell_entities(mesh, dim - 1)
-    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][: len(facets)]]
+    corners = cell_corners(mesh, slice(len(facets)))
     if where := name_one(mesh.comm, _folds(mesh, corners)):
         raise InputError(f"The mesh is folded: its cells overlap at {where}. Remesh that part.")
 
@@ -34,7 +34,7 @@ def check_overlap(mesh: Mesh) -> list[str]:
     apex = vertices[np.arange(len(cells)), opposite]
     middle = (vertices.sum(axis=1) - apex) / dim
     probes = np.vstack([middle + side * _OFFSET * (apex - middle) for side in (1, -1)])
-    counts = np.bincount(search(mesh, probes, _ROUNDING)[0], minlength=len(probes))
+    counts = np.bincount(search(mesh, probes, ROUNDING)[0], minlength=len(probes))
     inside, outside = counts.reshape(2, -1)
     remedy = "in Gmsh, fragment the geometry or use Coherence"
     if where := name_one(mesh.comm, middle[inside > 1]):
@@ -48,12 +48,16 @@ def check_overlap(mesh: Mesh) -> list[str]:
 
 
 def _folds(mesh: Mesh, corners: Array) -> Array:
-    """Return the midpoints of the cells that lie on the same side of a facet as their neighbour."""
+    """Return the midpoints of the cells that lie on the same side of a facet as their neighbour.
+
+    Along a fixed direction, the barycentric coordinate that vanishes on a facet grows in one of its
+    cells and falls in the other. So the signs of the two slopes add up to ±2 only at a fold.
+    """
     dim = mesh.topology.dim
     edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-    slopes = np.linalg.solve(edges, OBLIQUE[:dim])  # Of the barycentric coordinates.
+    slopes = np.linalg.solve(edges, OBLIQUE[:dim])
     slopes = np.column_stack([-slopes.sum(axis=1), slopes])
-    sides = np.sign(slopes) * (abs(slopes) > _ROUNDING * abs(slopes).max(axis=1, keepdims=True))
+    sides = np.sign(slopes) * (abs(slopes) > ROUNDING * abs(slopes).max(axis=1, keepdims=True))
     facets, total = cell_entities(mesh, dim - 1), la.vector(mesh.topology.index_map(dim - 1))
     total.array[:] = np.bincount(facets.ravel(), sides.ravel(), len(total.array))
     total.scatter_reverse(la.InsertMode.add)

@@ -40,7 +40,7 @@ class Outline:
 
     def estimate_cells(self, size: float) -> float:
         """Return about how many cells `fill` would make, without making them."""
-        across = self._scale / size
+        across = self._scale / size  # An equilateral triangle has the area √3/4 size².
         return (self._shape.area * across / (3**0.5 / 4) + self._shape.length) * across
 
     def fill(self, size: float) -> Share:
@@ -48,8 +48,8 @@ class Outline:
         unit_size = float(f"{min(size / self._scale, 2):.6g}")
         marks = [_divide(loop, unit_size) for loop in self._unit]
         loops = list(map(_points_at, self._unit, marks))
-        effort = self.estimate_cells(size) + 100 * sum(map(len, loops))
-        inner, cells = run_gmsh("triangulate", loops, unit_size, seconds=30 + effort / 1000)
+        seconds = 30 + self.estimate_cells(size) / 1000 + sum(map(len, loops)) / 10  # Generous.
+        inner, cells = run_gmsh("triangulate", loops, unit_size, seconds=seconds)
         boundary = map(_points_at, self._loops, marks)
         points = np.vstack([*boundary, self._origin + self._scale * inner])
         if len(cells) != len(points) + len(inner) + 2 * len(loops) - 4:  # Euler's formula.

@@ -15,6 +15,8 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from wgocp.core.arrays import offset
+from wgocp.meshes.coordinates import OBLIQUE, vertex_coordinates
 from wgocp.meshes.distribute import Share, distribute
 from wgocp.meshes.domain import Domain, as_domain
 from wgocp.meshes.groups import Group, cell_entities
@@ -35,7 +37,12 @@ _SPLITS = {
 }
 """The nodes of the children, by dimension, way of splitting and child."""
 
-_TIE_BREAKER = 0.01 * np.array([1, np.sqrt(2), np.pi])
+_TOPOLOGIES = {
+    2: basix.topology(basix.CellType.triangle),
+    3: basix.topology(basix.CellType.tetrahedron),
+}
+
+_TIE_BREAKER = 0.04 * OBLIQUE  # It changes a squared length by about 0.1% at most.
 
 
 def refine(domain: Mesh | Domain, refinements: int = 1) -> Domain:
@@ -52,18 +59,14 @@ def refine(domain: Mesh | Domain, refinements: int = 1) -> Domain:
     comm, topology = domain.mesh.comm, domain.mesh.topology
     check_size(comm, topology.index_map(topology.dim).size_global, topology.dim, refinements)
     for _ in range(refinements):
-        coarse, domain = domain, distribute(comm, _children(domain))
-        domain.warnings, domain.onto_boundary = coarse.warnings, coarse.onto_boundary
+        domain = distribute(comm, _children(domain), domain)
     return domain
 
 
 def reference_nodes(dim: int) -> npt.NDArray:
     """Return the barycentric coordinates of the nodes of a cell."""
-    corners, cell = (
-        np.eye(dim + 1),
-        basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron,
-    )
-    return np.vstack([corners, corners[basix.topology(cell)[1]].mean(axis=1)])
+    corners = np.eye(dim + 1)
+    return np.vstack([corners, corners[_TOPOLOGIES[dim][1]].mean(axis=1)])
 
 
 def reference_children(dim: int) -> npt.NDArray:
@@ -74,7 +77,7 @@ def reference_children(dim: int) -> npt.NDArray:
 def edge_ends(mesh: Mesh) -> npt.NDArray:
     """Return the coordinates of the two ends of each edge, ghosts included. Collective."""
     mesh.topology.create_connectivity(1, 0)
-    ends = _vertex_coordinates(mesh)[mesh.topology.connectivity(1, 0).array]
+    ends = vertex_coordinates(mesh)[mesh.topology.connectivity(1, 0).array]
     return ends.reshape(-1, 2, mesh.topology.dim)
 
 
@@ -98,8 +101,8 @@ def number_nodes(
     """
     owned_vertices, owned_edges = (mesh.topology.index_map(d).size_local for d in (0, 1))
     new = split[:owned_edges]
-    points = np.vstack([_vertex_coordinates(mesh)[:owned_vertices], midpoints[:owned_edges][new]])
-    first = mesh.comm.scan(len(points)) - len(points)
+    points = np.vstack([vertex_coordinates(mesh)[:owned_vertices], midpoints[:owned_edges][new]])
+    first = offset(mesh.comm, len(points))
     numbers = (first + np.arange(owned_vertices), first + owned_vertices + np.cumsum(new) - 1)
     nodes = [
         _with_ghosts(mesh, dim, own)[cell_entities(mesh, dim)] for dim, own in enumerate(numbers)
@@ -108,7 +111,7 @@ def number_nodes(
 
 
 def skew_length(vectors: npt.NDArray) -> npt.NDArray:
-    """Return squared lengths, in a metric so slightly skew that it only breaks their ties."""
+    """Return v·v + (v·d)² for each vector v. The small, oblique d breaks ties between lengths."""
     along = (vectors * _TIE_BREAKER[: vectors.shape[1]]).sum(axis=1)
     return (vectors**2).sum(axis=1) + along**2
 
@@ -128,14 +131,6 @@ def _children(domain: Domain) -> Share:
         return replace(group, entities=parents[rows] * lies_in.shape[1] + columns)
 
     return Share(points, cells.reshape(-1, dim + 1), [inherit(group) for group in domain.groups])
-
-
-def _vertex_coordinates(mesh: Mesh) -> npt.NDArray[np.float64]:
-    """Return the coordinates in the order of the topology, which the geometry need not share."""
-    dim, geometry = mesh.topology.dim, mesh.geometry
-    nodes = np.zeros(len(geometry.x), dtype=np.int32)
-    nodes[mesh.topology.connectivity(dim, 0).array] = geometry.dofmaps[0].ravel()
-    return geometry.x[nodes, :dim]
 
 
 def _with_ghosts(mesh: Mesh, dim: int, own: npt.NDArray) -> npt.NDArray[np.int64]:
@@ -159,7 +154,7 @@ def _parent_entities(top: int, dim: int) -> npt.NDArray[np.int8]:
         A row for each way of splitting, through the entities of each child in turn. It has -1 for
         those that lie in none.
     """
-    reference = basix.topology(basix.CellType.triangle if top == 2 else basix.CellType.tetrahedron)
+    reference = _TOPOLOGIES[top]
     between = reference[0] + reference[1]  # The parent's vertices that each node lies between.
 
     def parent(nodes: npt.NDArray) -> int:

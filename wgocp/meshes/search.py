@@ -10,11 +10,12 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from wgocp.core.arrays import Array
+from wgocp.meshes.coordinates import cell_corners, pad_to_3d
 
-OBLIQUE = np.array([1, np.sqrt(2), np.pi]) / 4
-"""A direction that lies in no facet of a regular mesh."""
+ROUNDING = 1e-9
+"""The error of a barycentric coordinate that still counts as rounding."""
 
-_SIMPLICES = {
+_SIMPLICES = {  # Each kind of cell is searched as a union of simplices of its vertices.
     "triangle": [[0, 1, 2]],
     "tetrahedron": [[0, 1, 2, 3]],
     "quadrilateral": [[0, 1, 3], [0, 2, 3]],
@@ -36,6 +37,8 @@ def search(
 ) -> tuple[npt.NDArray, Array]:
     """Find all the cells at this rank's points. Collective.
 
+    Each point is sent to the ranks whose bounding boxes hold it, and they search their own cells.
+
     Args:
         mesh: The mesh. Its cells count as straight.
         points: One to a row. Further columns may follow the coordinates.
@@ -48,7 +51,7 @@ def search(
     """
     comm, dim = mesh.comm, mesh.topology.dim
     owned = mesh.topology.index_map(dim).size_local
-    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][:owned]]
+    corners = cell_corners(mesh, slice(owned))
     low, high = corners.min(axis=1), corners.max(axis=1)
     padding = reach * dim * (high - low).max(initial=0)
     box = low.min(axis=0, initial=np.inf) - padding, high.max(axis=0, initial=-np.inf) + padding
@@ -56,14 +59,7 @@ def search(
     sent = [np.flatnonzero(((a <= x) & (x <= b)).all(axis=1)) for a, b in comm.allgather(box)]
     received = comm.alltoall([points[rows] for rows in sent])
 
-    asked, near = np.vstack(received)[:, :dim], np.arange(owned, dtype=np.int32)
-    if 0 < len(asked) < owned / 4:  # A tree of all cells would take longer than the search.
-        radii = np.linalg.norm(high - low, axis=1) / 2 + 2 * padding
-        distances, _ = scipy.spatial.KDTree(asked).query(
-            (low + high) / 2, distance_upper_bound=1.1 * radii.max()
-        )
-        # In a tree of one leaf, DOLFINx takes the cell's number for that of a box. Only 0 is safe.
-        near = near[(distances <= 1.001 * radii) | (near == 0)]
+    near = _candidates(np.vstack(received)[:, :dim], low, high, padding)
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near)
     simplices = _SIMPLICES[mesh.topology.cell_name()]
 
@@ -71,18 +67,38 @@ def search(
         found = [np.empty((3, 0))]
         for first in range(0, len(points) if len(near) else 0, _BATCH):
             x = points[first : first + _BATCH, :dim]
-            boxes = geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
+            boxes = geometry.compute_collisions_points(tree, pad_to_3d(x))
             rows, cells = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
             depths = np.max(
                 [_depths(corners[cells][:, each], x[rows]) for each in simplices], axis=0
             )
             found.append(np.array([first + rows, cells, depths])[:, depths >= -reach])
-        (rows, cells), depths = (pairs := np.hstack(found))[:2].astype(np.int32), pairs[2]
-        return rows, np.column_stack([depths, *([answer(points[rows], cells)] if answer else [])])
+        pairs = np.hstack(found)
+        (rows, cells), depths = pairs[:2].astype(np.int32), pairs[2]
+        if answer is None:
+            return rows, depths[:, None]
+        return rows, np.column_stack([depths, answer(points[rows], cells)])
 
     replies = comm.alltoall([reply(points) for points in received])
     rows = [asked[found] for asked, (found, _) in zip(sent, replies, strict=True)]
     return np.concatenate(rows), np.vstack([answers for _, answers in replies])
+
+
+def _candidates(points: Array, low: Array, high: Array, padding: float) -> npt.NDArray[np.int32]:
+    """Return the cells to put in a tree, which include all whose padded boxes hold a point.
+
+    For few points, a tree of all cells would take longer to build than to search. Then only those
+    are kept whose circumscribed balls hold a point, with a margin for rounding.
+    """
+    cells = np.arange(len(low), dtype=np.int32)
+    if not 0 < len(points) < len(cells) / 4:
+        return cells
+    radii = np.linalg.norm(high - low, axis=1) / 2 + 2 * padding
+    distances, _ = scipy.spatial.KDTree(points).query(
+        (low + high) / 2, distance_upper_bound=1.1 * radii.max()
+    )
+    # In a tree of one leaf, DOLFINx takes the cell's number for that of a box. Only 0 is safe.
+    return cells[(distances <= 1.001 * radii) | (cells == 0)]
 
 
 def _depths(corners: Array, x: Array) -> Array:

@@ -16,7 +16,7 @@ from wgocp.core.errors import InputError
 from wgocp.meshes.readers.blocks import VERTICES, Block, Elements, number_rows
 from wgocp.meshes.validity import place
 
-_STRAIGHT = 1e-6  # A node within this part of its element's size from its even place is on it.
+_STRAIGHT = 1e-6  # How far a node of a straight element may be off, relative to the element's size.
 
 _GMSH = {
     "point": "",
@@ -78,13 +78,14 @@ def _is_curved(block: Block, points: Array, layout: list[str]) -> bool:
         return False
     x = points[block.nodes]
     edges = sum(len(name) == 2 for name in layout)
-    if width - vertices in (edges, len(layout)):
+    is_quadratic = width - vertices in (edges, len(layout))  # Serendipity, or complete.
+    if is_quadratic:
         even = np.stack([x[:, [*map(int, name)]].mean(axis=1) for name in layout], axis=1)
         misses = x[:, vertices:] - even[:, : width - vertices]
     else:
         misses = _off_lattice(x, block)
     curved = abs(misses).max(axis=(1, 2)) > _STRAIGHT * np.ptp(x, axis=1).max(axis=1)
-    if curved.any() and width - vertices not in (edges, len(layout)):
+    if curved.any() and not is_quadratic:
         raise InputError(
             f"It has curved cells of an order above 2, as at {place(x[curved.argmax(), :vertices])}"
             ". Mesh it again with order 1 or 2, finer where it is curved."
@@ -115,7 +116,8 @@ def _named_nodes(block: Block, layout: list[str]) -> dict[str, npt.NDArray]:
 def _complete(tables: list[dict[str, npt.NDArray]], points: Array, size: int) -> Array:
     """Give each entity of `size` vertices a node that its elements share, and return all points.
 
-    Serendipity elements lack those of their faces and cells, which their edges then determine.
+    Serendipity elements lack those of their faces and cells. Their map puts the centre of an entity
+    of dimension d at c + d (m − c), for the mean c of its vertices and m of its edges' nodes.
     """
     entries = [(table, name) for table in tables for name in table if len(name) == size]
     if not entries:
@@ -140,6 +142,8 @@ def _complete(tables: list[dict[str, npt.NDArray]], points: Array, size: int) ->
 def _children(
     kind: str, table: dict[str, npt.NDArray], points: Array
 ) -> list[tuple[str, npt.NDArray]]:
+    """Return the kinds and the vertices of the children: one at each corner, and the inner ones."""
+
     def between(a: str, b: str) -> str:
         return min((name for name in table if a in name and b in name), key=len)
 

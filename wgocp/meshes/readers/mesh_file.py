@@ -73,19 +73,20 @@ def read_mesh(
     files = None if groups is None else [_as_path(name) for name in listed]
     mesh_file = _as_path(path)
     check_refinements(refinements)
-    notes: list[str] = []
-    doubts: list[str] = []
+    notes: list[str] = []  # On how the files were read.
+    warnings: list[str] = []  # On the mesh, which the domain keeps.
 
     def read() -> Share:
         elements = _elements(mesh_file, files, notes)
         share, splitting = cells_and_groups(elements)
-        notes.extend([f"{path}: {splitting}"] if splitting else [])
-        doubts.extend(elements.warnings)
+        if splitting:
+            notes.append(f"{path}: {splitting}")
+        warnings.extend(elements.warnings)
         return share
 
     try:
         domain = distribute(comm, made_on_root(comm, read))
-        domain.warnings = (*comm.bcast(doubts), *check_overlap(domain.mesh))
+        domain.warnings = (*comm.bcast(warnings), *check_overlap(domain.mesh))
     except (InputError, OSError) as error:
         raise InputError(f"Cannot use the mesh file {path}. {error}") from None
     for note in comm.bcast(notes):
@@ -108,9 +109,13 @@ def _elements(path: Path, groups: list[Path] | None, notes: list[str]) -> Elemen
     if (reader := _READERS.get(path.suffix.lower())) is None:
         raise InputError("wgocp reads Gmsh meshes (.msh) and XDMF files (.xdmf).")
     elements = reader(path)
-    if groups and reader is not read_xdmf:
-        raise InputError("A Gmsh file holds its own groups. Only an XDMF mesh takes more files.")
-    for file in beside(path) if groups is None and reader is read_xdmf else groups or []:
+    if reader is not read_xdmf:
+        if groups:
+            raise InputError(
+                "A Gmsh file holds its own groups. Only an XDMF mesh takes more files."
+            )
+        return elements
+    for file in beside(path) if groups is None else groups:
         try:
             elements = with_groups(elements, file)
         except InputError as error:

@@ -57,7 +57,10 @@ def _halves(quadrilaterals: npt.NDArray, start: npt.NDArray | None = None) -> np
 
 
 def _best_halves(quadrilaterals: npt.NDArray, points: Array) -> npt.NDArray:
-    """Cut plane ones through the corners with the greater angles, or a re-entrant one."""
+    """Cut plane ones by Delaunay's rule, through the two corners whose angles exceed π in sum.
+
+    So the cut meets any re-entrant corner. A rectangle is cut from its first corner.
+    """
     z = points[quadrilaterals, :2] @ [1, 1j]
     ahead, behind = np.roll(z, -1, axis=1) - z, np.roll(z, 1, axis=1) - z
     turn = np.sign(((z[:, 2] - z[:, 0]).conj() * (z[:, 3] - z[:, 1])).imag)[:, None]
@@ -74,9 +77,9 @@ def _tetrahedra(cells: npt.NDArray, faces: list[str], points: Array) -> tuple[np
     apex = cells.min(axis=1)
     volumes = np.linalg.det(points[triangles] - points[apex, None, None])
     shares = volumes / np.where(total := volumes.sum(axis=1), total, 1)[:, None]
-    counts = (triangles != apex[:, None, None]).all(axis=2)
-    counts &= np.diff(np.sort(triangles, axis=2), axis=2).all(axis=2)
-    twisted = (counts & (shares < _SLIVER)).any(axis=1)  # These get a point in the middle.
+    proper = (triangles != apex[:, None, None]).all(axis=2)  # Cones with four distinct vertices.
+    proper &= np.diff(np.sort(triangles, axis=2), axis=2).all(axis=2)
+    twisted = (proper & (shares < _SLIVER)).any(axis=1)  # These get their centroid as the apex.
     apex[twisted] = len(points) + np.arange(twisted.sum())
     apexes = np.broadcast_to(apex[:, None, None], (*triangles.shape[:2], 1))
     centres = points[cells[twisted]].mean(axis=1)

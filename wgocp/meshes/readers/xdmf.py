@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.errors import InputError
+from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.meshes.limits import MAX_GROUPS
 from wgocp.meshes.readers.blocks import Block, Elements
 
@@ -65,7 +66,7 @@ def _points(root: Element, folder: Path) -> npt.NDArray[np.float64]:
         raise InputError("It holds several meshes. Write the one to use to a file of its own.")
     kind = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ"))
     width = {"XY": 2, "XYZ": 3}[kind.upper()]
-    return np.pad(first.reshape(-1, width), [(0, 0), (0, 3 - width)])
+    return pad_to_3d(first.reshape(-1, width))
 
 
 def _blocks(grid: Element, source: int, folder: Path) -> Iterator[Block]:
