@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from wgocp.core.errors import InputError
 from wgocp.io.numerals import decimal_mark, parse_number, readings
-from wgocp.io.text import quote, read_text, warn_of_code_page
+from wgocp.io.text import quote, read_text
 
 MAX_TITLE_ROWS = 1000
 
@@ -80,13 +80,9 @@ def read_table(path: Path, wanted: tuple[str, ...] = ("target", "weight")) -> Ta
     labels = None
     if name := next((name for name in ("label", "name") if name in header.names), None):
         labels = tuple(cells[header.names.index(name)] for cells in rows.values())
-        if (
-            text.guessed
-            and "target" in wanted
-            and (doubtful := [label for label in labels if not label.isascii()])
-        ):
-            warn_of_code_page(path, doubtful[0])
-    coordinates = np.column_stack([columns.pop(axis) for axis in "xyz" if axis in columns])
+        if "target" in wanted:  # Only the labels of tracked points are used.
+            text.warn_of_code_page(path, labels)
+    coordinates = np.column_stack([columns.pop(axis) for axis in _AXES if axis in columns])
     return Table(coordinates, columns, labels, tuple(rows))
 
 
@@ -146,6 +142,7 @@ def _find_header(lines: list[str], wanted: tuple[str, ...]) -> _Header:
 
 def _check_names(header: _Header) -> None:
     """Refuse a column that stands twice, or that would be ignored for a slip in its name."""
+    # "height" is a likely column, and is only one letter from "weight".
     others = [name for name in header.names if name not in (*header.numeric, "height")]
     for name in (*header.numeric, "label"):
         if header.names.count(name) > 1:

@@ -33,6 +33,15 @@ class Text(NamedTuple):
     content: str
     guessed: bool
 
+    def warn_of_code_page(self, path: Path, words: Iterable[str]) -> None:
+        """Warn if any of these words from the file depends on a code page that was guessed."""
+        if self.guessed and (word := next((w for w in words if not w.isascii()), None)):
+            warn(
+                f"{path} is not in Unicode, so names and labels such as {quote(word)} were read as "
+                "Windows-1252. If they look wrong, save the file as UTF-8.",
+                UnicodeWarning,
+            )
+
 
 def read_text(path: Path) -> Text:
     """Read a file in UTF-8, UTF-16, UTF-32 or a legacy code page. Not collective."""
@@ -57,15 +66,6 @@ def read_text(path: Path) -> Text:
         raise InputError(f"{path} is not a text file, or is damaged.")
     # DOS programs end a file with Ctrl-Z.
     return Text(re.sub(r"\r\r?\n|\r", "\n", content).replace("\ufeff", "").rstrip("\x1a"), guessed)
-
-
-def warn_of_code_page(path: Path, word: str) -> None:
-    """Warn that a word in a file depends on the code page that was guessed."""
-    warn(
-        f"{path} is not in Unicode, so names and labels such as {quote(word)} were read as "
-        "Windows-1252. If they look wrong, save the file as UTF-8.",
-        UnicodeWarning,
-    )
 
 
 def _evident_encoding(data: bytes) -> str | None:

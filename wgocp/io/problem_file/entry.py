@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from wgocp.core.errors import InputError
-from wgocp.io.text import quote, read_text, suggest, warn_of_code_page
+from wgocp.io.text import quote, read_text, suggest
 
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u200b": None})
 
@@ -42,8 +42,7 @@ class Entry:
             raise InputError(f"{path} is not valid TOML. {error}{shown}.") from None
         except RecursionError:
             raise InputError(f"{path} has lists or tables nested too deeply.") from None
-        if text.guessed and (word := next((w for w in _words(data) if not w.isascii()), None)):
-            warn_of_code_page(path, word)
+        text.warn_of_code_page(path, _words(data))
         return cls(data, path)
 
     def holding(self, data: Any) -> Self:

@@ -19,6 +19,7 @@ from itertools import pairwise
 import numpy as np
 import numpy.typing as npt
 
+from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.special import special
 from wgocp.io.text import quote, suggest
@@ -26,22 +27,22 @@ from wgocp.io.text import quote, suggest
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
-type _Array = npt.NDArray[np.float64]
+_TOO_DEEP = f"it is nested deeper than the limit of {MAX_DEPTH} operations."
 
 
-def _where(condition: _Array, a: npt.ArrayLike, b: npt.ArrayLike) -> _Array:
+def _where(condition: Array, a: npt.ArrayLike, b: npt.ArrayLike) -> Array:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
-def _not(a: _Array) -> _Array:
+def _not(a: Array) -> Array:
     return _where(a, 0.0, 1.0)
 
 
-def _and(a: _Array, b: _Array) -> _Array:
+def _and(a: Array, b: Array) -> Array:
     return np.where((a == 0) | (b == 0), 0.0, _where(a, _where(b, 1.0, 0.0), 0.0))
 
 
-def _or(a: _Array, b: _Array) -> _Array:
+def _or(a: Array, b: Array) -> Array:
     return _not(_and(_not(a), _not(b)))
 
 
@@ -53,13 +54,13 @@ _ELSEWHERE = {
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _PLAIN = "sin cos tan sinh cosh tanh exp log log2 log10 sqrt cbrt abs sign floor ceil hypot"
 _INVERSE = "sin cos tan tan2 sinh cosh tanh"
-_FUNCTIONS: dict[str, Callable[..., _Array]] = {
+_FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{name: getattr(np, name) for name in _PLAIN.split()},
     **{arc + name: getattr(np, f"arc{name}") for arc in ("a", "arc") for name in _INVERSE.split()},
     **{"ln": np.log, "pow": np.power, "erf": special("erf"), "where": _where},
     **{"min": np.minimum, "max": np.maximum},
 }
-_OPERATORS: dict[type, Callable[..., _Array]] = {
+_OPERATORS: dict[type, Callable[..., Array]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
     **{ast.Pow: np.power, ast.Mod: np.mod, ast.UAdd: np.positive, ast.USub: np.negative},
     **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
@@ -107,15 +108,16 @@ class Condition(Formula):
 def parse_formula(
     text: str, dim: int = 3, variables: Collection[str] = ()
 ) -> float | Formula | TimeFormula:
-    """Check a formula in `dim` coordinates and some other variables. One in none is a number."""
+    """Check a formula in `dim` coordinates and some other variables, or evaluate a constant one."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
     try:
         used = names_in(tree := parse_tree(text))
         if dim < 3 and "z" in used:
             raise InputError("it uses z, but the mesh is two-dimensional.")
-        for name in sorted(used & _ELSEWHERE.keys() - set(variables)):
-            raise InputError(_ELSEWHERE[name])
+        for name, rule in _ELSEWHERE.items():
+            if name in used and name not in variables:
+                raise InputError(rule)
         value = value_of(tree, (*_AXES, *variables))  # This visits and checks every node.
         if not used.isdisjoint((*_AXES, *variables)):
             return TimeFormula(text) if "t" in used else Formula(text)
@@ -162,21 +164,21 @@ def parse_tree(text: str) -> ast.expr:
             ) from None
     except (RecursionError, MemoryError):
         pass
-    raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} operations.")
+    raise InputError(_TOO_DEEP)
 
 
-def _values(text: str, x: npt.NDArray, more: dict[str, float]) -> _Array:
+def _values(text: str, x: npt.NDArray, more: dict[str, float]) -> Array:
     x = np.asarray(x, dtype=np.float64)
     with np.errstate(all="ignore"):
         values = _evaluate(parse_tree(text), _CONSTANTS | dict(zip(_AXES, x, strict=False)) | more)
     return np.full(x.shape[1:], values)
 
 
-def _evaluate(node: ast.expr, names: dict, depth: int = 0) -> _Array:
+def _evaluate(node: ast.expr, names: dict, depth: int = 0) -> Array:
     if depth > MAX_DEPTH:
-        raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} operations.")
+        raise InputError(_TOO_DEEP)
 
-    def operands(*children: ast.expr) -> list[_Array]:
+    def operands(*children: ast.expr) -> list[Array]:
         return [_evaluate(child, names, depth + 1) for child in children]
 
     match node:
@@ -209,7 +211,7 @@ def _evaluate(node: ast.expr, names: dict, depth: int = 0) -> _Array:
     raise InputError("only arithmetic, comparisons and mathematical functions are allowed.")
 
 
-def _call(name: str, arguments: list[_Array]) -> _Array:
+def _call(name: str, arguments: list[Array]) -> Array:
     if name not in _FUNCTIONS:
         raise InputError(f"the function {quote(name)} is unknown. {suggest(name, _FUNCTIONS)}")
     function = _FUNCTIONS[name]

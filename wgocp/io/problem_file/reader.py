@@ -94,7 +94,7 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
     solver = file.get("solver", root.holding({}))
     output = file.get("output", root.holding({}))
 
-    # The statement is read twice: now for its slips, and then against the mesh.
+    # The entries are read twice: now, to find mistakes before the slow meshing, and then with it.
     dim, build_mesh = _mesh(file["mesh"])
     statement = Statement(comm, dim, "time" in file)
     statement.terms(file)

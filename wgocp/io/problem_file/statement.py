@@ -68,12 +68,8 @@ class Statement:
         }
         terms = {key: read(file[key]) for key, read in readers.items() if key in file}
         controls = terms.pop("control", [])
-        if (
-            isinstance(beta := terms.get("beta"), float)
-            and beta == 0
-            and not controls
-            and "control_bounds" not in file
-        ):
+        no_cost = isinstance(beta := terms.get("beta"), float) and beta == 0
+        if no_cost and not controls and "control_bounds" not in file:
             file["beta"].expected("a number above zero, unless the control has finite bounds")
         return terms | {"controls": controls}
 
@@ -86,19 +82,19 @@ class Statement:
             return self.values[path]
         if isinstance(entry.data, str):
             with entry.blamed():
-                value = parse_formula(
-                    entry.data, self.dim or 3, ["state"] * of_state + ["t"] * self.has_time
-                )
-                if (
-                    callable(value)
-                    and "state" in names_in(parse_tree(value.text))
-                    and self.domain is not None
-                ):
-                    return as_ufl(value, self.domain.mesh)
+                value = self._formula(entry.data, of_state)
             return value if callable(value) else entry.holding(value).number(finite=finite)
         if type(entry.data) not in (int, float):
             entry.expected("a number, or a formula in quotation marks, or { file = ... }")
         return entry.number(finite=finite)
+
+    def _formula(self, text: str, of_state: bool) -> Value:
+        """Return a number, a callable or, for a formula in the state on a known mesh, UFL."""
+        variables = ["state"] * of_state + ["t"] * self.has_time
+        value = parse_formula(text, self.dim or 3, variables)
+        if self.domain is not None and callable(value) and "state" in names_in(parse_tree(text)):
+            return as_ufl(value, self.domain.mesh)
+        return value
 
     def _time(self, entry: Entry) -> Time:
         keys = entry.table(("end", "steps", "initial"), required=("end", "steps"))
@@ -167,17 +163,16 @@ class Statement:
         if "target" not in data:
             entry.fail("The target is missing. Give a key 'target', or such a column in a table.")
         if "at" in keys:
-            if not self.has_time:
-                keys["at"].fail("Only a problem in time has instants. Add a table [time].")
-            at = (
-                keys["at"]
-                if isinstance(keys["at"].data, list)
-                else keys["at"].holding([keys["at"].data])
-            )
-            data["at"] = [item.number() for item in at.items("a list of times")]
-            if not data["at"]:
-                at.expected("a list of one time or more")
+            data["at"] = self._instants(keys["at"])
         return Tracking(shape, **data, name=keys["name"].text() if "name" in keys else None)
+
+    def _instants(self, entry: Entry) -> list[float]:
+        if not self.has_time:
+            entry.fail("Only a problem in time has instants. Add a table [time].")
+        if entry.data == []:
+            entry.expected("a list of one time or more")
+        listed = entry.items("a list of times") if isinstance(entry.data, list) else [entry]
+        return [item.number() for item in listed]
 
     def _table(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
         path = entry.path()

@@ -53,10 +53,8 @@ _OPERATORS: dict[type, Callable[..., Expr]] = {
 
 def as_ufl(formula: Formula | TimeFormula, mesh: Mesh) -> Expr:
     """Return a checked formula in UFL. Its numbers are constants, so new ones compile nothing."""
-    symbols = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | {
-        "state": State(mesh),
-        "t": Clock(mesh),
-    }
+    symbols = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False))
+    symbols |= {"state": State(mesh), "t": Clock(mesh)}
 
     def translate(node: ast.expr, is_exponent: bool = False) -> Expr | float:
         if names_in(node).isdisjoint(symbols):
