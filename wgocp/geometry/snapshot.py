@@ -7,13 +7,14 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr, GeometricQuantity, SpatialCoordinate, Terminal, VariableDerivative
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from wgocp.core.errors import InputError
-from wgocp.geometry.foreign import evaluate_foreign
+from wgocp.geometry.foreign import evaluate_foreign, require_real
 from wgocp.meshes.functions import shared_function
 from wgocp.meshes.ghosts import GhostedDomain
 from wgocp.problem.symbols import State
@@ -65,11 +66,18 @@ class _Copier:
     def integral(self, integral: ufl.Integral) -> ufl.Integral:
         if not self.is_own(integral.ufl_domain()):
             raise InputError(f"{self._name} has an integral over another mesh than the problem's.")
-        tags = integral.subdomain_data()  # Mesh tags, or else lists of entities.
+        tags = integral.subdomain_data()
+        if isinstance(tags, MeshTags):
+            tags = self._ghosted.tags_to_ghosted(tags)
+        elif tags is not None and len(self._ghosted.meshes) > 1:
+            raise InputError(
+                f"{self._name} has an integral over lists of entities, whose numbers change when "
+                "wgocp refines the mesh or adds ghost cells. Give its subdomain_data as MeshTags."
+            )
         return integral.reconstruct(
             self.expression(integral.integrand()),
             domain=self._mesh.ufl_domain(),
-            subdomain_data=None if tags is None else self._ghosted.tags_to_ghosted(tags),
+            subdomain_data=tags,
         )
 
     def _terminal(self, terminal: Terminal) -> Expr | None:
@@ -103,8 +111,7 @@ class _Copier:
         return None
 
     def _function(self, function: fem.Function) -> Expr:
-        if np.iscomplexobj(function.x.array):
-            raise InputError(f"{self._name} must be made of real numbers, not complex numbers.")
+        require_real(function, self._name)
         if (element := function.ufl_element()).is_mixed:  # DOLFINx evaluates only its parts.
             parts = [self._function(function.sub(i)) for i in range(element.num_sub_elements)]
             return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])

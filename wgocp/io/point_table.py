@@ -32,12 +32,14 @@ class Table:
         data: The other columns that were asked for, as far as they are there.
         labels: The column "label", or else "name".
         rows: The number of each point's row in the file.
+        headings: The names of all columns, in lower case and without units.
     """
 
     coordinates: npt.NDArray[np.float64]
     data: dict[str, npt.NDArray[np.float64]]
     labels: tuple[str, ...] | None
     rows: tuple[int, ...]
+    headings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def read_table(path: Path, wanted: tuple[str, ...] = ("target", "weight")) -> Ta
         if "target" in wanted:  # Only the labels of tracked points are used.
             text.warn_of_code_page(path, labels)
     coordinates = np.column_stack([columns.pop(axis) for axis in _AXES if axis in columns])
-    return Table(coordinates, columns, labels, tuple(rows))
+    return Table(coordinates, columns, labels, tuple(rows), tuple(header.names))
 
 
 def _split(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:

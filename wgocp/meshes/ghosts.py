@@ -58,9 +58,8 @@ class GhostedDomain:
         return groups if self._mesh is self.given else list(map(self._group_to_ghosted, groups))
 
     def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:
-        """Return a user's tags as tags of the ghosted mesh."""
-        is_own = isinstance(tags, MeshTags) and tags.topology is self._mesh.topology._cpp_object
-        if is_own or (self._mesh is self.given and len(self.meshes) == 1):
+        """Return a user's tags as tags of the ghosted mesh. Those of another mesh are refused."""
+        if tags.topology is self._mesh.topology._cpp_object:
             return tags
         if tags not in self._ghosted_tags:
             groups = self.groups_of(tags)

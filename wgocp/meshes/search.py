@@ -10,6 +10,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from wgocp.core.arrays import Array
+from wgocp.core.parallel import collective
 from wgocp.meshes.coordinates import cell_corners, pad_to_3d
 
 ROUNDING = 1e-9
@@ -43,7 +44,7 @@ def search(
         mesh: The mesh. Its cells count as straight.
         points: One to a row. Further columns may follow the coordinates.
         reach: How far outside a cell a point may lie, in barycentric coordinates.
-        answer: What the owner of a cell is to send back.
+        answer: What the owner of a cell is to send back. An error in it is raised on all ranks.
 
     Returns:
         For each pair of a point and a cell: the point's row, and a row with its least barycentric
@@ -79,7 +80,9 @@ def search(
             return rows, depths[:, None]
         return rows, np.column_stack([depths, answer(points[rows], cells)])
 
-    replies = comm.alltoall([reply(points) for points in received])
+    with collective(comm):
+        own_replies = [reply(points) for points in received]
+    replies = comm.alltoall(own_replies)
     rows = [asked[found] for asked, (found, _) in zip(sent, replies, strict=True)]
     return np.concatenate(rows), np.vstack([answers for _, answers in replies])
 

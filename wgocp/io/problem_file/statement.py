@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from wgocp.core.errors import warn
 from wgocp.core.parallel import on_root
 from wgocp.io.measurements import read_value
 from wgocp.io.point_table import Table, read_table
@@ -178,6 +179,12 @@ class Statement:
         path = entry.path()
         if path not in self.tables:
             self.tables[path] = on_root(self.comm, partial(read_table, path))
+            if self.has_time and (ignored := {"t", "time"} & set(self.tables[path].headings)):
+                warn(
+                    f"{path}: The column {min(ignored)!r} is ignored, so every row is tracked at "
+                    "the same times. Give each instant a term of its own, with the key 'at'.",
+                    UserWarning,
+                )
         table = self.tables[path]
         if self.dim == 3 and table.coordinates.shape[1] == 2:
             entry.fail(f"{path} has no column z, but the mesh is three-dimensional.")

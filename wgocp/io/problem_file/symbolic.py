@@ -77,7 +77,7 @@ def as_ufl(formula: Formula | TimeFormula, mesh: Mesh) -> Expr:
                 return reduce(operator.mul, (_OPERATORS[type(op)](*pair) for op, pair in pairs))
             case ast.Call(ast.Name(id=name), arguments) if name.replace("arc", "a") in _FUNCTIONS:
                 return _FUNCTIONS[name.replace("arc", "a")](*map(translate, arguments))
-        raise InputError("one that holds the state cannot have floor, ceil or %.")
+        raise InputError("a coefficient that holds the state cannot have floor, ceil or %.")
 
     try:
         return translate(parse_tree(formula.text))
