@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from wgocp.core.errors import InputError
 from wgocp.io.text import quote
 
-_SPELLINGS = str.maketrans("−’\u202f\u2009dD０１２３４５６７８９．－", "-'  ee0123456789.-")
+_SPELLINGS = str.maketrans("−–’\u202f\u2009dD０１２３４５６７８９．－", "--'  ee0123456789.-")
 
 # A number by its decimal mark. The thousands may be set off, and then in threes throughout.
 _NUMBER = {

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from unicodedata import normalize
 
 import numpy as np
 import numpy.typing as npt
@@ -83,7 +84,7 @@ def find_group(groups: Sequence[Group], key: str | int, dim: int | None) -> Grou
     if isinstance(key, bool) or not isinstance(key, str | Integral):
         raise InputError(f"A group goes by a name or a whole number, not by {key!r}.")
     key = key if isinstance(key, str) else int(key)
-    called = [group for group in groups if key in (group.name, group.number)]
+    called = [group for group in groups if _is_called(group, key)]
     fitting = [group for group in called if dim in (None, group.dim)]
     if not called:
         raise InputError(f"The mesh has no group {key!r}. {_alternatives(groups, key)}")
@@ -97,6 +98,13 @@ def find_group(groups: Sequence[Group], key: str | int, dim: int | None) -> Grou
             "Give its dimension, or a name or number that it has alone."
         )
     return fitting[0]
+
+
+def _is_called(group: Group, key: str | int) -> bool:
+    """Compare a number, or a name whose accents may or may not be characters of their own."""
+    if isinstance(key, int):
+        return key == group.number
+    return group.name is not None and normalize("NFC", key) == normalize("NFC", group.name)
 
 
 def _alternatives(groups: Sequence[Group], key: str | int, most: int = 20) -> str:

@@ -67,7 +67,7 @@ _OPERATORS: dict[type, Callable[..., Array]] = {
     **{ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Not: _not, ast.And: _and, ast.Or: _or},
 }
 _SPELLINGS = str.maketrans(
-    {"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
 )
 
 
