@@ -14,6 +14,7 @@ from wgocp.assembly import Outcome, Steps
 from wgocp.core.arrays import Array, dot, global_any, global_max, global_min, global_sum, max_norm
 from wgocp.core.errors import percent
 from wgocp.core.matrices import multiply
+from wgocp.estimates.estimate import LARGE_ERROR
 from wgocp.fem.actuators import Actuator
 from wgocp.fem.controls import NamedControls
 from wgocp.fem.model import Model
@@ -27,7 +28,6 @@ from wgocp.problem.controls import DEFAULT
 from wgocp.problem.problems import Problem
 from wgocp.solution import ERRORS, Frame, Solution
 
-_LARGE_ERROR = 0.05  # In the state, by its estimate.
 _LARGE_OVERSHOOT = 0.1  # Of the state. Past it, the mesh does not resolve the contact.
 
 
@@ -50,7 +50,7 @@ class Postprocessor:
         errors, shares = dict.fromkeys(ERRORS, np.nan), np.full((2, spaces.owned_cells), np.nan)
         if outcome.estimate is not None:
             errors, shares = outcome.estimate.errors, outcome.estimate.indicators
-        if (of_mesh := np.sqrt(global_sum(comm, shares[0]))) > _LARGE_ERROR and accuracy is None:
+        if (of_mesh := np.sqrt(global_sum(comm, shares[0]))) > LARGE_ERROR and accuracy is None:
             where = spaces.name_greatest(shares[0], spaces.midpoints)
             warnings.append(
                 f"The mesh is too coarse: the state is off by an estimated "

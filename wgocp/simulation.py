@@ -117,11 +117,11 @@ def simulate(
         model = StateAdjoint(degree=_fitting(controls) if degree is None else degree).model(problem)
         comm = model.spaces.comm
         if isinstance(model, TimeModel):
-            simulation, doubts, passed = _simulate_in_time(model, controls)
+            simulation, warnings, passed = _simulate_in_time(model, controls)
         else:
             u = _project(model, controls)
-            (simulation, doubts), passed = _simulate(model, u), _passed_limits(model, u)
-    for message in doubts:
+            (simulation, warnings), passed = _simulate(model, u), _passed_limits(model, u)
+    for message in warnings:
         warn(message)
     for message in passed:
         warn(message, UserWarning)
@@ -152,17 +152,17 @@ def _fitting(controls: Mapping[str, Any]) -> int:
 
 def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     """Return the simulation, and the warnings on it."""
-    spaces, doubts = model.spaces, []
+    spaces, warnings = model.spaces, []
     if model.nonlinearity is None:
         y = _state(ConformingProblem(model, "state_", factored=spaces.dim == 2), u)
     else:
         linearize_at_first_guess(model)
         equation = SteadyEquation(model)
         y = settle(equation, lambda: _state(equation.conforming, u))
-        doubts = instability(equation.conforming)
+        warnings = instability(equation.conforming)
     state, costs = assign(fem.Function(spaces.V, name="state"), y), model.costs(y, u, model.beta)[0]
     state, overshoot = spaces.ghosted.to_user_mesh(state), model.overshoot(y)
-    return Simulation(state, sum(costs.values()), costs, overshoot), [*model.diagnose(), *doubts]
+    return Simulation(state, sum(costs.values()), costs, overshoot), [*model.diagnose(), *warnings]
 
 
 def _simulate_in_time(
@@ -177,7 +177,6 @@ def _simulate_in_time(
                 f"The setting of {name!r} lists {len(each)} values, for {steps} steps."
             )
     for n in midpoints(model):
-        spaces.set_time((n + 0.5) * model.time.step)
         rows.append(_project(model, {k: v[n] if _is_listed(v) else v for k, v in settings.items()}))
         passed = passed or [f"In step {n + 1}: {each}" for each in _passed_limits(model, rows[-1])]
     u, equation = np.array(rows), TransientEquation(model, factors, "state_")

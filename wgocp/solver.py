@@ -9,7 +9,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from wgocp.adaptivity.loop import Adaptivity, check_accuracy
-from wgocp.assembly import Assembly
+from wgocp.assembly import Assembly, Outcome
 from wgocp.core.checks import one_of, positive_number, whole_number
 from wgocp.core.errors import ConvergenceError, InputError, warn
 from wgocp.core.lifetime import collect_garbage, lasting_comm
@@ -200,29 +200,22 @@ class Solver:
         started, self._unreported_seconds = time.perf_counter() - self._unreported_seconds, 0.0
         work, problem = self._work, self._problem if beta is None else self._problem.with_beta(beta)
         with one_thread(), petsc_database(self._prefix, self._petsc_options):
-            if not isinstance(work, Adaptivity):
-                guess = (
-                    None if start is None else Start(interpolate_state(work.model.spaces, start))
-                )
-                outcome, known = work.solve(beta, guess, self._progress, last), len(work.warnings)
-                solution = Postprocessor(work.model).solution(problem, outcome, started)
+            if isinstance(work, Adaptivity):
+                outcome, solution = _solve_to_accuracy(work, problem, start, started)
+                already_warned = 0
             else:
-                (outcome, levels, shortfall), known = work.solve(problem, start), 0
-                solution = Postprocessor(outcome.model).solution(
-                    outcome.model.problem, outcome, started, work.accuracy
-                )
-                warnings = (*solution.warnings, *filter(None, [shortfall]))
-                reached = solution.converged and shortfall is None
-                solution = replace(
-                    solution, levels=levels, accuracy_reached=reached, warnings=warnings
-                )
+                spaces = work.model.spaces
+                guess = None if start is None else Start(interpolate_state(spaces, start))
+                outcome = work.solve(beta, guess, self._progress, last)
+                solution = Postprocessor(work.model).solution(problem, outcome, started)
+                already_warned = len(work.warnings)
         failure = outcome.result.failure
         del outcome
         collect_garbage(self._comm)
         if failure is not None:
             message = f"No convergence after {solution.outer_iterations} iterations: {failure}."
             raise ConvergenceError(message, solution)
-        for warning in solution.warnings[known:]:
+        for warning in solution.warnings[already_warned:]:
             warn(warning)
         return solution
 
@@ -257,3 +250,15 @@ def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any
     finally:
         del solver
         collect_garbage(comm)
+
+
+def _solve_to_accuracy(
+    work: Adaptivity, problem: Problem, start: fem.Function | None, started: float
+) -> tuple[Outcome, Solution]:
+    """Refine and solve, and describe the result on the final mesh with the levels before it."""
+    outcome, levels, shortfall = work.solve(problem, start)
+    model = outcome.model
+    solution = Postprocessor(model).solution(model.problem, outcome, started, work.accuracy)
+    warnings = (*solution.warnings, *filter(None, [shortfall]))
+    reached = solution.converged and shortfall is None
+    return outcome, replace(solution, levels=levels, accuracy_reached=reached, warnings=warnings)

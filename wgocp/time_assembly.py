@@ -8,9 +8,9 @@ from wgocp.assembly import Outcome, Steps
 from wgocp.core.arrays import global_any
 from wgocp.core.errors import InputError, percent
 from wgocp.core.lifetime import collect_garbage
+from wgocp.estimates.estimate import LARGE_ERROR
 from wgocp.estimates.transient import estimate_in_time
 from wgocp.fem.coefficients import project
-from wgocp.fem.operator import PiecewiseControl, with_offset
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method, Progress, Result, Start
@@ -23,8 +23,6 @@ from wgocp.methods.transient.schedule import Schedule
 from wgocp.optimize.options import SolverOptions
 from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
-
-_LARGE_ERROR = 0.05  # In the state, by the steps' part of its estimate.
 
 
 class TimeAssembly:
@@ -67,7 +65,7 @@ class TimeAssembly:
             prefix = f"{self._options.prefix}state_"
             states = halved_states(model, schedule, budget(model).factors, prefix)
             estimate, of_steps = estimate_in_time(model, schedule, states, beta)
-            if of_steps["state"] > _LARGE_ERROR:
+            if of_steps["state"] > LARGE_ERROR:
                 warnings.append(
                     "The time steps are too long: they put the state off by an estimated "
                     f"{percent(of_steps['state'])}. Take more of them."
@@ -91,10 +89,8 @@ class TimeAssembly:
         piecewise = np.full(spaces.U.dofmap.index_map.size_local, np.nan)
         if last.failure is None:
             model.move_to_step(time.steps - 1, last.state)
-            operator = model.operator
-            equation = with_offset(operator.in_ufl(spaces), operator.offset_in_ufl(spaces))
             stored = project(spaces, model.inertia(schedule.rate(time.steps - 1, time.step)).T)
-            piecewise = PiecewiseControl(spaces, equation, model.source)(last.state) + stored
+            piecewise = model.piecewise_control()(last.state) + stored
         forces = schedule.multipliers.sum(axis=0)
         contact = np.sign(schedule.result.contact.reshape(schedule.multipliers.shape).sum(axis=0))
         return replace(

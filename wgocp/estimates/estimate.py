@@ -24,6 +24,9 @@ from wgocp.meshes.refine import edge_ends, edge_midpoints
 from wgocp.methods.interface import Result
 from wgocp.problem.controls import KINDS
 
+LARGE_ERROR = 0.05
+"""The estimated error of the state from which the mesh, or the time steps, draw a warning."""
+
 _OF_ADJOINT = {2: 0.55, 3: 1.1}  # By dimension, the share of its local error that reaches u.
 _OF_STATE = 0.7  # The share of its local error that is left in L².
 _OWN, _CROSS = 0.6, 0.4  # The factors of the products of energy errors in the pollution.
@@ -235,11 +238,8 @@ class _Estimator:
 
     def _pollution(self) -> _Pollution:
         fields, volumes, spaces = self._fields, self._volumes, self._model.spaces
-        state, adjoint, steps = (
-            fields.state,
-            fields.adjoint,
-            fields.jump / fields.residuals.compliance,
-        )
+        state, adjoint = fields.state, fields.adjoint
+        steps = fields.jump / fields.residuals.compliance
         cross = volumes * np.sqrt(state.energy * (adjoint.energy + steps))
         pairing = volumes * np.sqrt(state.own_energy * (adjoint.own_energy + steps))
         prices = np.sum([each.energy for each in self._controls], axis=0)

@@ -48,8 +48,7 @@ class Residuals:
         """Take the state by cell, whose gradient tells which length of a stretched cell counts."""
         spaces, boundary, operator = model.spaces, model.boundary, model.operator
         self._cells, self._waves, owned = cells, _WAVES * spaces.degree, slice(spaces.owned_cells)
-        points = spaces.V.element.interpolation_points
-        fit = operator.sampling.element(()).basix_element.tabulate(0, points)[0, :, :, 0]
+        fit = operator.sampling.basis(spaces.V.element.interpolation_points)
 
         def at_nodes(values: Array) -> Array:
             if values.shape[1] > 1:

@@ -63,9 +63,9 @@ def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) 
         of_kinds.append(ratio(missed, global_sum(comm, u**2 @ measures) + missed))
 
     halves = replace(time, steps=2 * time.steps)
-    terms = zip(model.problem.tracking_names, model.problem.tracking, strict=True)
+    terms = model.problem.named_tracking.items()
     finer = tracking_costs(model, halved, {name: halves.weights(t.instants) for name, t in terms})
-    change = sum(each.sum() - schedule.costs[name] for name, each in finer.items())
+    change = sum(cost - schedule.costs[name] for name, cost in finer.items())
     forces = schedule.multipliers.ravel()
     of_cost = abs(_RICHARDSON * change - dot(comm, forces, drift[1:].ravel()))
     of_cost += dot(comm, abs(forces), abs(bulge).ravel()) * 2 / 3

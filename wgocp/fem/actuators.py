@@ -212,9 +212,9 @@ class CellActuator(Actuator):
         samples, functions = patch.centroids(), np.zeros(0, int)
         if spaces.control_basis.degree:
             # Of each simplex, take the functions that peak on it, at a point just inside it.
-            on = np.eye(spaces.dim + 1)[patch.vertices].sum(axis=1)
-            simplices, functions = np.nonzero(on @ peaks.T > 1 - _ROUNDING)
-            inside = peaks[functions] + INSET * (on / on.sum(axis=1)[:, None])[simplices]
+            simplices, functions = _peaking_on(patch, peaks)
+            centres = np.eye(spaces.dim + 1)[patch.vertices].mean(axis=1)
+            inside = peaks[functions] + INSET * centres[simplices]
             whole = spaces.samples(patch.cells[simplices], inside / (1 + INSET))
             samples = Samples.joined([whole, samples.select(slice(len(patch.cells), None))])
         functions = np.pad(functions, (0, len(samples.cells) - len(functions)))
@@ -270,8 +270,7 @@ class NodeActuator(Actuator):
         self._basis = bernstein(spaces.mesh.basix_cell(), max(1, spaces.control_basis.degree))
         self._numbering = shared_space(spaces.mesh, ("Lagrange", self._basis.degree))
         dofmap, peaks = self._numbering.dofmap, self._basis.peaks
-        on = np.eye(spaces.dim + 1)[patch.vertices].sum(axis=1)
-        simplices, functions = np.nonzero(on @ peaks.T > 1 - _ROUNDING)
+        simplices, functions = _peaking_on(patch, peaks)
         marks = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
         marks[dofmap.list[patch.cells[simplices], functions]] = 1
         marks = spaces.combine(dofmap.index_map, marks)
@@ -304,6 +303,12 @@ class NodeActuator(Actuator):
 
     def _expansion(self) -> Entries:
         return self._entries(self._spaces.nodes.select(slice(self._spaces.owned)))
+
+
+def _peaking_on(patch: Patch, peaks: Array) -> tuple[npt.NDArray, ...]:
+    """Return the pairs of a simplex and a basis function of its cell that peaks on that simplex."""
+    has_vertex = np.eye(peaks.shape[1])[patch.vertices].sum(axis=1)
+    return np.nonzero(has_vertex @ peaks.T > 1 - _ROUNDING)
 
 
 def make_actuator(name: str, control: Control, patch: Patch, beta: Value | None) -> Actuator:

@@ -125,7 +125,7 @@ def constant(spaces: Spaces, value: Any, name: str) -> fem.Constant:
 
 def at_points(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Array:
     """Return a value at the quadrature points of each owned cell."""
-    cells, points = spaces.cells[: spaces.owned_cells], at_quadrature_points(spaces).points
+    cells, points = spaces.cells[: spaces.owned_cells], spaces.rule[0]
     if isinstance(value, Real):
         return np.broadcast_to(constant(spaces, value, name).value, (len(cells), len(points)))
     values = sample(spaces, value, points, name, cells)
@@ -137,8 +137,7 @@ def at_points(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Arr
 
 def project(spaces: Spaces, values: Array) -> Array:
     """Return the coefficients of the source that is closest in L² to what `at_points` gave."""
-    rule = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
-    return (values @ spaces.control_basis.projection(*rule).T).ravel()
+    return (values @ spaces.control_basis.projection(*spaces.rule).T).ravel()
 
 
 def _check_means(
@@ -148,14 +147,13 @@ def _check_means(
 
     That rule is spared the cells in which they hardly vary. What counts of β is its inverse.
     """
-    cell, degree = spaces.mesh.basix_cell(), spaces.quadrature_degree
     owned = cells < spaces.owned_cells
-    cells, values, weights = cells[owned], values[owned], interior_rule(cell, degree)[1]
+    cells, values, weights = cells[owned], values[owned], spaces.rule[1]
     first, volumes = values @ (weights / weights.sum()), spaces.volumes[cells]
     typical = dot(spaces.comm, volumes, abs(first)) / global_sum(spaces.comm, volumes)
     varies = np.ptp(values, axis=1) > _ROUGH * (typical if power > 0 else first)
     if global_any(spaces.comm, varies):
-        points, weights = interior_rule(cell, degree + 1)
+        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree + 1)
         second = first.copy()
         second[varies] = (
             sample(spaces, value, points, name, cells[varies]) @ weights / weights.sum()
@@ -189,6 +187,10 @@ class Sampling(NamedTuple):
     points: Array
     element: Callable[[tuple[int, ...]], Any]
 
+    def basis(self, reference: Array) -> Array:
+        """Return the basis of a `polynomial_fit`, with a row for each reference point."""
+        return self.element(()).basix_element.tabulate(0, reference)[0, :, :, 0]
+
 
 def polynomial_fit(spaces: Spaces) -> Sampling:
     """Return the fit by a polynomial in each cell, which has derivatives and values on facets.
@@ -205,8 +207,7 @@ def polynomial_fit(spaces: Spaces) -> Sampling:
 
 def at_quadrature_points(spaces: Spaces) -> Sampling:
     """Return the values at the spaces' quadrature points, which serve cell integrals alone."""
-    cell = spaces.mesh.basix_cell()
-    points, weights = interior_rule(cell, spaces.quadrature_degree)
+    cell, (points, weights) = spaces.mesh.basix_cell(), spaces.rule
 
     def element(shape: tuple[int, ...]) -> Any:
         return basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)

@@ -38,7 +38,7 @@ from wgocp.fem.coefficients import at_points, project
 from wgocp.fem.patches import boundary_patch, region_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import LeastSquares
-from wgocp.geometry.samples import Samples, interior_rule
+from wgocp.geometry.samples import Samples
 from wgocp.problem.controls import DEFAULT
 from wgocp.problem.problems import Bounds, Problem
 from wgocp.problem.shapes import as_shape
@@ -135,7 +135,7 @@ class DefaultControl(Controls):
         self.integrals = self.measures = np.repeat(volumes / basis.size, basis.size)
         self.cell_starts = basis.size * np.arange(spaces.owned_cells)
 
-        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        points, weights = spaces.rule
         is_number = isinstance(problem.beta, Real)
         self.beta_values = at_points(spaces, 1 if is_number else problem.beta, "beta", signed=False)
         self.beta_profile, means = np.ones(spaces.owned_cells), basis.mass
@@ -166,7 +166,7 @@ class DefaultControl(Controls):
     def load_matrix(self) -> PETSc.Mat:
         """Assemble the mass matrix between the control's space and the state's."""
         spaces, basis = self._spaces, self._spaces.control_basis
-        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        points, weights = spaces.rule
         means = basis(points).T * (weights / weights.sum()) @ spaces.basis(points)
         cells = spaces.cells[: spaces.owned_cells].repeat(basis.size)
         return transpose(spaces.cell_rows(cells, np.multiply.outer(spaces.volumes, means)))
@@ -185,8 +185,8 @@ class DefaultControl(Controls):
         limits = control_bounds(spaces, bounds, self.x)
         unbounded = np.broadcast_to([[-np.inf], [np.inf]], (2, len(self.x)))
         self.bounds = unbounded if limits is None else np.array(limits)
-        points = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)[0]
-        self.limits = sampled_bounds(partial(sample_bound, spaces, points), bounds, "the control")
+        read = partial(sample_bound, spaces, spaces.rule[0])
+        self.limits = sampled_bounds(read, bounds, "the control")
 
 
 class NamedControls(Controls):

@@ -30,7 +30,7 @@ from wgocp.fem.controls import Controls, DefaultControl, NamedControls
 from wgocp.fem.extra_cost import ExtraCost
 from wgocp.fem.linearity import split_equation
 from wgocp.fem.nonlinearity import Nonlinearity
-from wgocp.fem.operator import Operator, sample_operator
+from wgocp.fem.operator import Operator, PiecewiseControl, sample_operator, with_offset
 from wgocp.fem.resolution import unresolved_coefficients
 from wgocp.fem.spaces import Spaces, assign
 from wgocp.fem.state_equation import StateEquation
@@ -84,7 +84,7 @@ class Model:
         self._y = y = fem.Function(spaces.V)
         self.tracked = {
             name: read_tracking(spaces, tracking, name, y)
-            for tracking, name in zip(problem.tracking, problem.tracking_names, strict=True)
+            for name, tracking in problem.named_tracking.items()
         }
         self.load, self._work = None, []
         if not problem.has_control:
@@ -204,6 +204,12 @@ class Model:
             costs["extra"], gradients = self.extra_cost.evaluate_all(y, u)
             by_y, by_u = by_y + gradients[0], by_u + gradients[1]
         return costs, by_y, by_u
+
+    def piecewise_control(self) -> PiecewiseControl:
+        """Return the map from y to L y − f in each cell, for the equation as it is now."""
+        spaces, operator = self.spaces, self.operator
+        equation = with_offset(operator.in_ufl(spaces), operator.offset_in_ufl(spaces))
+        return PiecewiseControl(spaces, equation, self.source)
 
     def hessians_in_state(self) -> list[PETSc.Mat]:
         """Return matrices whose sum is the second derivative of J by the state."""

@@ -25,7 +25,6 @@ from wgocp.fem.linearity import Split, diffusion_in, partial_derivatives
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces, assign
 from wgocp.geometry.evaluate import blame
-from wgocp.geometry.samples import interior_rule
 
 _NAME = "A term that depends on the state"
 
@@ -50,7 +49,7 @@ class Nonlinearity:
         self._spaces, self.base = spaces, base
         self._other, self._step, self._adjoint = (fem.Function(spaces.V) for _ in range(3))
         # The rule is that at whose points the linearised coefficients are held.
-        points, weights = interior_rule(spaces.mesh.basix_cell(), spaces.quadrature_degree)
+        points, weights = spaces.rule
         rule = {"quadrature_points": points, "quadrature_weights": weights}
         self._dx = ufl.dx(spaces.mesh, metadata={"quadrature_rule": "custom", **rule})
         self._flux, self._lower_order = split.flux, split.lower_order

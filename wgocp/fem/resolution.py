@@ -22,8 +22,8 @@ def unresolved_coefficients(
     owned, found = slice(spaces.owned_cells), []
     midpoints, sizes = spaces.midpoints[owned], spaces.sizes[owned]
     if fit.diffusion.shape[1] > 1:
-        basis = fit.sampling.element(()).basix_element.tabulate(0, sampled.sampling.points)
-        fitted = np.einsum("pn,cn...->cp...", basis[0, :, :, 0], fit.diffusion[owned, :-1])
+        basis = fit.sampling.basis(sampled.sampling.points)
+        fitted = np.einsum("pn,cn...->cp...", basis, fit.diffusion[owned, :-1])
         values = (
             sampled.diffusion[owned, :-1] if sampled.diffusion.shape[1] > 1 else sampled.diffusion
         )

@@ -24,7 +24,7 @@ from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.matrices import from_rows
 from wgocp.fem.bernstein import bernstein
-from wgocp.geometry.samples import Samples, barycentric
+from wgocp.geometry.samples import Samples, barycentric, interior_rule
 from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.functions import shared_function, shared_space
@@ -34,9 +34,11 @@ from wgocp.problem.shapes import Shape, Tagged
 from wgocp.problem.symbols import Clock, symbols_in
 from wgocp.problem.time import takes_time
 
+TIE = 1e-3
+"""Values within this fraction of the greatest tie with it: a rough solve cannot tell them apart."""
+
 _ROUNDING = 1e-12  # In a barycentric coordinate.
 _STRETCHED = 3  # The longest edge over the size, of a triangle that is nine times as long as high.
-_TIE = 1e-3  # Above the error of a rough iterative solve.
 _PADDING = 1e-3  # How far a node may lie outside another mesh, as a fraction of a cell.
 
 
@@ -52,7 +54,8 @@ class Spaces:
         Q: DG0, numbered as the cells are.
         U: The discontinuous Lagrange space of a source, numbered cell by cell.
         control_basis: The basis in which a source has its coefficients in each cell.
-        quadrature_degree: That of integrals with data: exact for y² times a linear weight.
+        quadrature_degree: The degree of integrals with data: exact for y² times a linear weight.
+        rule: The reference points and the weights of the cells' rule of that degree.
         owned: The number of this rank's unknowns in V.
         unknowns: That on all ranks.
         owned_cells: The number of this rank's cells.
@@ -70,6 +73,7 @@ class Spaces:
         self.comm = lasting_comm(self.mesh.comm)
         self.V = shared_space(self.mesh, ("Lagrange", degree))
         self.quadrature_degree = 2 * degree + 1
+        self.rule = interior_rule(self.mesh.basix_cell(), self.quadrature_degree)
         self.Q = shared_space(self.mesh, ("DG", 0))
         self.U = shared_space(self.mesh, ("DG", control_degree))
         self.control_basis = bernstein(self.mesh.basix_cell(), control_degree)
@@ -88,10 +92,8 @@ class Spaces:
 
         A callable of the time gets the present one, and UFL gets a constant that follows it.
         """
-        clocks, replacements = (
-            symbols_in(data, Clock) if isinstance(data, Expr) else [],
-            dict(variables or {}),
-        )
+        clocks = symbols_in(data, Clock) if isinstance(data, Expr) else []
+        replacements = dict(variables or {})
         if self._clock is None:
             if clocks or takes_time(data, needs=True):
                 raise InputError(f"{name} depends on the time, but the problem has none.")
@@ -206,7 +208,7 @@ class Spaces:
 
         Values that differ by rounding alone tie, so that it is the same on any number of ranks.
         """
-        tied = x[: len(values)][values >= (1 - _TIE) * global_max(self.comm, values)]
+        tied = x[: len(values)][values >= (1 - TIE) * global_max(self.comm, values)]
         return self.name_one(tied) or ""
 
     def name_one(self, points: Array) -> str | None:

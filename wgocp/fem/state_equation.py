@@ -1,5 +1,7 @@
 """The state equation by conforming finite elements: A y = B u + f."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -8,6 +10,7 @@ from ufl.core.expr import Expr
 
 from wgocp.core.arrays import Array, Mask
 from wgocp.core.jit import compile_form
+from wgocp.core.matrices import add, as_vec, diagonal_of, product, scale_rows, set_diagonal
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces
@@ -55,6 +58,32 @@ class StateEquation:
             if part.transfer is not None:
                 form += part.transfer * y * v * part.joint_ds
         return spaces.assemble_matrix(form)
+
+
+def set_dirichlet_rows(comm: MPI.Comm, matrix: PETSc.Mat, pivots: Array) -> None:
+    """Give each node whose pivot d is not zero the equation d y = d g, in place. Collective.
+
+    Its column is cleared with its row, which keeps a symmetric matrix so.
+    """
+    diagonal = diagonal_of(matrix)
+    with as_vec(np.where(pivots, 0.0, 1.0), comm) as kept:
+        matrix.diagonalScale(kept, kept)
+    set_diagonal(matrix, np.where(pivots, pivots, diagonal))
+
+
+def lift_controls(
+    load_matrix: PETSc.Mat, stiffness: PETSc.Mat, lifting: PETSc.Mat | None, pivots: Array
+) -> None:
+    """Make B fit `set_dirichlet_rows`, in place, where controls give the values L u. Collective.
+
+    It becomes d L in the rows that have a pivot d, and B − A L in the others. Here A is the
+    `stiffness` before its rows are set.
+    """
+    if lifting is not None:
+        add(load_matrix, product(stiffness, lifting), -1.0, within_pattern=False)
+    scale_rows(load_matrix, np.where(pivots, 0.0, 1.0))
+    if lifting is not None:
+        add(load_matrix, scale_rows(lifting.copy(), pivots), within_pattern=False)
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:

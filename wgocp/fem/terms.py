@@ -55,9 +55,8 @@ class LeastSquares(Term):
         """Return the value and the gradient."""
         misfit = self.misfit(x)
         weighted = self.weights * misfit
-        return dot(self.comm, misfit, weighted) / 2, multiply(
-            self.matrix, weighted, transposed=True
-        )
+        gradient = multiply(self.matrix, weighted, transposed=True)
+        return dot(self.comm, misfit, weighted) / 2, gradient
 
     def hessian(self) -> PETSc.Mat:
         """Return Bᵀ diag(weights) B."""

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_max, global_range, max_norm
 from wgocp.core.errors import InputError
-from wgocp.fem.coefficients import at_quadrature_points, held_values, integrand, refuse
+from wgocp.fem.coefficients import held_values, integrand, refuse
 from wgocp.fem.linearity import holds_time
 from wgocp.fem.model import Model
 from wgocp.fem.tracking import read_tracking
@@ -50,16 +50,9 @@ class TimeModel(Model):
     def __init__(self, problem: Problem, degree: int, control_degree: int) -> None:
         assert isinstance(problem, ControlProblem) and problem.time is not None
         super().__init__(problem, degree, control_degree)
-        spaces, equation, controls, self.time = (
-            self.spaces,
-            problem.equation,
-            problem.controls,
-            problem.time,
-        )
-        profiles, prices = (
-            [c.profile for c in controls],
-            [problem.beta, *(c.beta for c in controls)],
-        )
+        self.time = problem.time
+        spaces, equation, controls = self.spaces, problem.equation, problem.controls
+        profiles = [control.profile for control in controls]
         kinds = {
             "capacity": equation.capacity,
             "transfer": [getattr(condition, "transfer", None) for condition in problem.boundary],
@@ -68,7 +61,7 @@ class TimeModel(Model):
             "bounds": problem.bounds,
             "controls": [problem.beta, problem.control_bounds, controls],
             "profile": profiles,
-            "price": [profiles, prices],
+            "price": [profiles, problem.beta, [control.beta for control in controls]],
         }
         self.varies = {kind for kind, data in kinds.items() if depends_on_time(data)}
         if holds_time(spaces, self._linear):
@@ -79,6 +72,12 @@ class TimeModel(Model):
             spaces.read(self.time.initial, name), spaces.mesh, nodes, name
         )
         self._require_initial_within_bounds()
+
+    @property
+    def has_varying_matrices(self) -> bool:
+        """Whether the matrix of the state equation differs from one time to another."""
+        varies = not self.varies.isdisjoint({"operator", "capacity", "transfer"})
+        return varies or self.nonlinearity is not None
 
     def move_equation(self, t: float) -> None:
         """Move the state equation. A nonlinear one has to be linearised after that."""
@@ -101,7 +100,7 @@ class TimeModel(Model):
     def move_tracking(self, t: float) -> None:
         """Move the targets and the weights. A term whose weight is constant keeps its Hessian."""
         with self._at(t):
-            for name, term in zip(self.problem.tracking_names, self.problem.tracking, strict=True):
+            for name, term in self.problem.named_tracking.items():
                 if depends_on_time(term.weight):
                     self.tracked[name] = read_tracking(self.spaces, term, name, self._y)
                 elif depends_on_time(term.target):
@@ -127,13 +126,13 @@ class TimeModel(Model):
     def inertia(self, rate: Array) -> Array:
         """Return the capacity times a nodal rate, with a column of points for each owned cell."""
         spaces = self.spaces
-        basis = spaces.basis(at_quadrature_points(spaces).points)
+        basis = spaces.basis(spaces.rule[0])
         return held_values(spaces, self.capacity).T * (basis @ spaces.in_cells(rate))
 
     @cached_property
     def weights(self) -> dict[str, Array]:
         """Those of each tracking term, at time zero and after each step."""
-        terms = zip(self.problem.tracking_names, self.problem.tracking, strict=True)
+        terms = self.problem.named_tracking.items()
         return {name: self.time.weights(term.instants) for name, term in terms}
 
     def mass(self) -> PETSc.Mat:

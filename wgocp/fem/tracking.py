@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
-from wgocp.fem.coefficients import at_quadrature_points, held_plus, held_values, integrand
+from wgocp.fem.coefficients import held_plus, held_values, integrand
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.terms import Functional, LeastSquares, Term
 from wgocp.geometry.cover import cover
@@ -67,7 +67,7 @@ class Tracked(NamedTuple):
         """Return the data with the weight times a factor, and the same terms. Collective."""
         in_cells, on_samples = self.in_cells, self.on_samples
         if in_cells is not None:
-            weights = np.zeros((len(spaces.cells), len(at_quadrature_points(spaces).points) + 1))
+            weights = np.zeros((len(spaces.cells), len(spaces.rule[0]) + 1))
             weights[: spaces.owned_cells, :-1] = (factor - 1) * held_values(spaces, in_cells[1])
             in_cells = in_cells[0], held_plus(spaces, in_cells[1], weights)
         if on_samples is not None:
@@ -101,8 +101,8 @@ def read_tracking(spaces: Spaces, tracking: Tracking, name: str, y: fem.Function
         on_samples = LeastSquares(spaces.comm, rows, 0 * weights, weights * samples.weights)
         if listed is not None:
             listed[1] = _listed(spaces, samples, weights, listed)
-    aimless = Tracked([], covered.dim, cells, in_cells, samples, on_samples, listed)
-    return aimless.with_target(spaces, tracking.target, name, y)
+    untargeted = Tracked([], covered.dim, cells, in_cells, samples, on_samples, listed)
+    return untargeted.with_target(spaces, tracking.target, name, y)
 
 
 def _listed(spaces: Spaces, samples: Samples, values: Array, listed: Array) -> Array:

@@ -25,7 +25,7 @@ from wgocp.core.errors import LinearSolveError, percent
 from wgocp.core.matrices import multiply
 from wgocp.fem.spaces import assign
 from wgocp.methods.interface import Nonconformity, Result
-from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.state_adjoint.conforming import ROUGH, ConformingProblem
 from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.control_program import Conflict
 
@@ -34,9 +34,6 @@ TOLERANCE = 0.02
 
 LOCAL_TOLERANCE = 0.1
 """That at a single node, relative to the peak of the state."""
-
-ROUGH = 1e-2
-"""The accuracy of a solve for an error, which needs two digits."""
 
 _FINE = 1e-4  # That of the adjoint, whose own error must not be taken for one of the result.
 _FLAT = 1e-4  # A state that varies by less than this fraction of its size counts as constant.

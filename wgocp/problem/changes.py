@@ -41,7 +41,7 @@ class Changes:
         if self.targets:
             new["tracking"] = [
                 replace(term, target=self.targets.get(name, term.target))
-                for term, name in zip(problem.tracking, problem.tracking_names, strict=True)
+                for name, term in problem.named_tracking.items()
             ]
         if self.control_bounds and named:
             new["controls"] = [

@@ -189,6 +189,14 @@ class ControlProblem:
         return [term.name or f"tracking {i}" for i, term in enumerate(self.tracking, start=1)]
 
     @property
+    def named_tracking(self) -> Mapping[str, Tracking]:
+        """The `tracking` terms, by those keys.
+
+        :meta private:
+        """
+        return dict(zip(self.tracking_names, self.tracking, strict=True))
+
+    @property
     def named_controls(self) -> Mapping[str, Control]:
         """The `controls`, by their keys in `Solution.controls`.
 
@@ -265,6 +273,7 @@ class BiharmonicProblem:
     beta: ClassVar[float] = 1.0
     tracking: ClassVar[Sequence[Tracking]] = ()
     tracking_names: ClassVar[Sequence[str]] = ()
+    named_tracking: ClassVar[Mapping[str, Tracking]] = {}
     named_controls: ClassVar[Mapping[str, Control]] = {}
     control_bounds: ClassVar[Bounds] = Bounds()
     equation: ClassVar[Equation] = Equation()

@@ -9,6 +9,7 @@ import numpy as np
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import LinearSolveError
 from wgocp.methods.interface import Progress, Result, Start
+from wgocp.methods.state_adjoint.conforming import ROUGH
 from wgocp.optimize.options import SolverOptions
 
 _LARGEST = np.sqrt(np.finfo(float).max)  # A load beyond this has no norm.
@@ -50,7 +51,7 @@ class LinearizedEquation(ABC):
         """Solve to two digits. If that fails, the result is infinite."""
         if not global_any(self.comm, ~(abs(load) < _LARGEST)):
             try:
-                return np.nan_to_num(self.solve(load, 1e-2, transposed), nan=np.inf)
+                return np.nan_to_num(self.solve(load, ROUGH, transposed), nan=np.inf)
             except LinearSolveError:
                 pass
         return np.full_like(load, np.inf)

@@ -15,9 +15,8 @@ def instability(problem: ConformingProblem) -> list[str]:
     Only a source or a boundary flux that grows with the state can prevent that.
     """
     model, spaces, comm = problem.model, problem.model.spaces, problem.model.spaces.comm
-    grows = (model.state_equation.operator.reaction < 0).any() | (
-        model.boundary.exchange() < 0
-    ).any()
+    reaction, transfer = model.state_equation.operator.reaction, model.boundary.exchange()
+    grows = (reaction < 0).any() or (transfer < 0).any()
     if not global_any(comm, grows) or global_any(comm, model.floating):
         return []
     heat = spaces.share_out(spaces.volumes) * ~model.state_equation.fixed

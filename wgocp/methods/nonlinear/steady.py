@@ -51,8 +51,8 @@ class NonlinearDiscretization:
         self._warm_start.remember(result, beta)
         if result.failure is not None:
             return result
-        doubts = [*model.diagnose(), *instability(problem.conforming)]
-        return replace(result, warnings=(*result.warnings, *doubts))
+        warnings = [*model.diagnose(), *instability(problem.conforming)]
+        return replace(result, warnings=(*result.warnings, *warnings))
 
 
 class SteadyEquation(LinearizedEquation):

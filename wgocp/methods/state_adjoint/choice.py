@@ -22,9 +22,8 @@ type ReducedKind = type[DenseModel | LowRankModel]
 def is_large(model: Model) -> bool:
     """Tell whether Newton's equations in the state and the adjoint are too dear to factor."""
     unknowns = model.spaces.comm.allreduce(int((~model.state_equation.fixed).sum()))
-    return model.spaces.dim == 3 and unknowns > _LARGE * (
-        _HIGH_DEGREE if model.spaces.degree > 2 else 1
-    )
+    limit = _LARGE * (_HIGH_DEGREE if model.spaces.degree > 2 else 1)
+    return model.spaces.dim == 3 and unknowns > limit
 
 
 def factors_stiffness(model: Model, options: SolverOptions) -> bool:

@@ -22,22 +22,22 @@ from wgocp.core.errors import InfeasibleError, LinearSolveError, NotConvexError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import (
     add,
-    as_vec,
     diagonal_of,
     from_rows,
     multiply,
     own_rows,
-    product,
-    scale_rows,
     set_diagonal,
     submatrix,
 )
 from wgocp.fem.model import Model
+from wgocp.fem.state_equation import lift_controls, set_dirichlet_rows
 from wgocp.optimize.control_program import NOT_CONVEX, Conflict, Constraints, Objective
 from wgocp.preconditioners.second_order import SecondOrderSolver
 
+ROUGH = 1e-2
+"""The accuracy of a solve for an error or a scale, which needs two digits."""
+
 _EXACT = 1e-14  # The accuracy of an adjoint that is to prove infeasibility.
-_ROUGH = 1e-2  # That of a state that only sets a scale.
 
 
 class ConformingProblem:
@@ -80,13 +80,9 @@ class ConformingProblem:
         load = (model.state_equation.load - multiply(stiffness, self._dirichlet_values)) * ~held
         if (lifting := model.controls.lifting) is not None:
             diagonal = diagonal_of(stiffness)
-            on_held = np.where(diagonal, abs(diagonal), max_norm(self._comm, diagonal)) * held
-            add(acting, product(stiffness, lifting), -1.0, within_pattern=False)
-            scale_rows(acting, inside := np.where(held, 0.0, 1.0))
-            add(acting, scale_rows(lifting.copy(), on_held), within_pattern=False)
-            with as_vec(inside, self._comm) as kept:
-                stiffness.diagonalScale(kept, kept)
-            set_diagonal(stiffness, np.where(held, on_held, diagonal))
+            pivots = np.where(diagonal, abs(diagonal), max_norm(self._comm, diagonal)) * held
+            lift_controls(acting, stiffness, lifting, pivots)
+            set_dirichlet_rows(self._comm, stiffness, pivots)
         stiffness, acting = submatrix(stiffness, free, free), submatrix(acting, free)
         release_memory(self._comm)
         return Constraints(
@@ -177,7 +173,7 @@ class ConformingProblem:
             u = np.zeros(len(self.model.controls.x))
             u[part] = 1
             loads.append(multiply(self.equation.control_matrix, u))
-        return self.solver.solve(np.array(loads), _ROUGH)
+        return self.solver.solve(np.array(loads), ROUGH)
 
     def adjoint_of(self, forces: Array) -> Array | None:
         """Return the adjoint of some forces on the state, if it may prove infeasibility.

@@ -9,7 +9,6 @@ import numpy as np
 from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import ConvergenceError, InputError, LinearSolveError
 from wgocp.fem.model import Model
-from wgocp.fem.operator import PiecewiseControl, with_offset
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.interface import Discretization, Method, Progress, Result, Start
 from wgocp.methods.state_adjoint import choice
@@ -98,9 +97,7 @@ class StateAdjointDiscretization:
 
     def __init__(self, problem: ConformingProblem, options: SolverOptions) -> None:
         self.conforming, self._options, model = problem, options, problem.model
-        operator = model.operator
-        equation = with_offset(operator.in_ufl(model.spaces), operator.offset_in_ufl(model.spaces))
-        self._piecewise_control = PiecewiseControl(model.spaces, equation, model.source)
+        self._piecewise_control = model.piecewise_control()
         self._warm_start = WarmStart(model)
 
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:

@@ -10,12 +10,11 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_any, global_sum, max_norm
 from wgocp.core.matrices import add, diagonal_matrix, diagonal_of, map_entries, multiply
-from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.state_adjoint.conforming import ROUGH, ConformingProblem
 from wgocp.optimize.control_program import ControlProgram, Objective, Scales
 
 _PROXIMAL = 1e-12  # Of the weights: above rounding, and below the energy of any smooth state.
 _NOMINAL = 1e-4  # Where β = 0, a control is weighed as if it cost this part of what it tracks.
-_ROUGH = 1e-2
 
 
 def scaled_program(problem: ConformingProblem, objective: Objective) -> ControlProgram:
@@ -79,7 +78,7 @@ def _of_responses(
     # Away from the controls nothing buys a load. A source that is as cheap as they are stands in.
     cheapest = min(dot(comm, curvature[part], units[part] ** 2) for part in parts)
     lumped = problem.restrict(spaces.share_out(spaces.volumes))
-    peak = max_norm(comm, problem.solve(lumped, _ROUGH)) or 1.0
+    peak = max_norm(comm, problem.solve(lumped, ROUGH)) or 1.0
     mobility = lumped * global_sum(comm, spaces.volumes) / peak**2 / cheapest
     mobility += multiply(map_entries(problem.constraints.control_matrix, np.square), 1 / curvature)
     return Scales(curvature, mobility, units, shares / len(parts), diagonal == 0)

@@ -114,6 +114,7 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
         (states, u), (forces, on_controls) = parts(found.x), parts(-found.multipliers)
         (contact, control_contact), trajectory = parts(found.active_set), found.trajectory.copy()
         trajectory[:, 1] = states
+        warnings = () if found.failure else undershoot(self._model, program, self._bounds, states)
         return Result(
             method=StateAdjoint.name,
             state=trajectory.ravel(),
@@ -127,9 +128,7 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
             costs={},
             residual=found.residual,
             failure=found.failure,
-            warnings=()
-            if found.failure
-            else undershoot(self._model, program, self._bounds, states),
+            warnings=warnings,
         )
 
     def _infeasible(self, program: TransientProgram, conflict: Conflict) -> InfeasibleError:

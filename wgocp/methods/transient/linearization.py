@@ -7,7 +7,7 @@ import numpy as np
 from wgocp.core.arrays import Array, global_max
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import collect_garbage
-from wgocp.fem.spaces import assign
+from wgocp.fem.spaces import TIE, assign
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.nonlinear.linearization import LinearizedEquation
 from wgocp.methods.transient.stages import Stages, assemble_stages, stage_times
@@ -24,13 +24,8 @@ class TransientEquation(LinearizedEquation):
 
     def __init__(self, model: TimeModel, factors: int, prefix: str) -> None:
         """Assemble it, at the initial state if it is nonlinear. See `assemble_stages`."""
-        self._model, self._factors, self._prefix, self.comm = (
-            model,
-            factors,
-            prefix,
-            model.spaces.comm,
-        )
-        self._fixed = model.boundary.fixed[: model.spaces.owned]
+        self._model, self._factors, self._prefix = model, factors, prefix
+        self.comm, self._fixed = model.spaces.comm, model.boundary.fixed[: model.spaces.owned]
         self.shape = (model.time.steps, 2, model.spaces.owned)
         self.linearize(np.broadcast_to(model.initial, self.shape).ravel())
 
@@ -91,6 +86,6 @@ class TransientEquation(LinearizedEquation):
 def name_place_and_time(model: TimeModel, values: Array) -> str:
     """Name the node and the end of the step at which some values are greatest. Collective."""
     peaks = np.array([global_max(model.spaces.comm, row) for row in values])
-    step = int(np.argmax(peaks >= (1 - 1e-3) * peaks.max()))  # The first, if they nearly tie.
+    step = int(np.argmax(peaks >= (1 - TIE) * peaks.max()))  # The first, if they nearly tie.
     place = model.spaces.name_greatest(values[step], model.spaces.nodes.x)
     return f"{place}, at the time {(step + 1) * model.time.step:g}"

@@ -39,7 +39,7 @@ def budget(model: TimeModel, copies: float = 1.0) -> Budget:
     nodes, controls = spaces.unknowns, comm.allreduce(len(model.controls.x))
     factor = 100 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
     arrays = copies * 8 * steps * (_OF_STATE * nodes + _OF_CONTROL * controls)
-    if model.nonlinearity is not None or model.varies & {"operator", "capacity", "transfer"}:
+    if model.has_varying_matrices:
         entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
         arrays += 4 * steps * _ENTRIES * entries / 2  # The estimate halves the steps.
     memory = job_memory(comm)

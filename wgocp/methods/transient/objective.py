@@ -69,7 +69,7 @@ def read_cost(model: TimeModel, beta: float) -> Cost:
         total += time.step * value
 
     by_state = np.zeros((time.steps + 1, model.spaces.owned))
-    given = dict(zip(model.problem.tracking_names, model.problem.tracking, strict=True))
+    given = model.problem.named_tracking
     hessians: dict[tuple[str, int], list[PETSc.Mat]] = {}
     known: dict[tuple[str, int], tuple[float, Array]] = {}
     for n in range(time.steps + 1):
@@ -91,22 +91,22 @@ def read_cost(model: TimeModel, beta: float) -> Cost:
 
 def tracking_costs(
     model: TimeModel, states: Array, weights: Mapping[str, Array]
-) -> dict[str, Array]:
-    """Return each term at equally spaced times, from zero to the end, times its weight there."""
-    costs = {name: np.zeros(len(states)) for name in weights}
+) -> dict[str, float]:
+    """Integrate each tracking term over states at equally spaced times, with the weights given."""
+    costs = dict.fromkeys(weights, 0.0)
     for n, y in enumerate(states):
         if any(each[n] for each in weights.values()):
             model.move_tracking(n * model.time.end / (len(states) - 1))
         for name in (name for name, each in weights.items() if each[n]):
-            costs[name][n] = weights[name][n] * sum(t.value(y) for t in model.tracked[name].terms)
+            rate = sum(term.value(y) for term in model.tracked[name].terms)
+            costs[name] += float(weights[name][n] * rate)
     return costs
 
 
 def costs_of(model: TimeModel, states: Array, u: Array, beta: float) -> dict[str, float]:
     """Return the terms of the cost, given the state at time zero and after each step."""
     control = model.time.step * sum(model.controls.cost(u[n], beta)[0] for n in midpoints(model))
-    tracking = tracking_costs(model, states, model.weights)
-    return {"control": control} | {name: float(each.sum()) for name, each in tracking.items()}
+    return {"control": control} | tracking_costs(model, states, model.weights)
 
 
 def overshoot_of(model: TimeModel, states: Array) -> float:

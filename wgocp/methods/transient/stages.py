@@ -5,17 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask
+from wgocp.core.arrays import Array
 from wgocp.core.lifetime import collect_garbage
-from wgocp.core.matrices import (
-    add,
-    as_vec,
-    diagonal_of,
-    multiply,
-    product,
-    scale_rows,
-    set_diagonal,
-)
+from wgocp.core.matrices import add, diagonal_of, multiply, scale_rows
+from wgocp.fem.state_equation import lift_controls, set_dirichlet_rows
 from wgocp.fem.time_model import TimeModel, naming_time
 from wgocp.optimize.transient.sweeps import GAMMA, Stage, Sweeps
 from wgocp.preconditioners.repeated import BorrowingSolver, Solver, factored
@@ -51,7 +44,7 @@ def assemble_stages(
         parts: The number of steps that each of the model's is cut into.
     """
     times, varies, length = stage_times(model, parts), model.varies, model.time.step
-    has_new_matrices = base is not None or bool(varies & {"operator", "capacity", "transfer"})
+    has_new_matrices = model.has_varying_matrices
     has_new_loads = has_new_matrices or bool(varies & {"source", "boundary"})
     stride, stages, loads = -(-times.size // factors), list[Stage](), list[Array]()
     solver: Solver
@@ -91,33 +84,26 @@ def _move(model: TimeModel, t: float, base: Array | None) -> None:
 
 
 class _Equation:
-    """The matrix of a stage, in which a node with a Dirichlet value has that for its equation."""
+    """The matrix A + M / (γ Δt) of a stage, with rows for its Dirichlet values, and its solver."""
 
     def __init__(self, model: TimeModel, inertia: PETSc.Mat, prefix: str) -> None:
         spaces, self._whole = model.spaces, model.state_equation.stiffness()
         add(self._whole, inertia, within_pattern=False)
-        fixed: Mask = model.state_equation.fixed
-        self._inside, diagonal = np.where(fixed, 0.0, 1.0), diagonal_of(self._whole)
-        self._held = fixed * (abs(diagonal) + diagonal_of(inertia))
+        self._fixed = model.state_equation.fixed
+        self._pivots = self._fixed * (abs(diagonal_of(self._whole)) + diagonal_of(inertia))
         self.matrix = self._whole.copy()
-        with as_vec(self._inside, spaces.comm) as kept:
-            self.matrix.diagonalScale(kept, kept)
-        set_diagonal(self.matrix, np.where(fixed, self._held, diagonal))
+        set_dirichlet_rows(spaces.comm, self.matrix, self._pivots)
         symmetric = model.state_equation.operator.is_symmetric(spaces)
         self.solver = factored(self.matrix, symmetric, prefix, spaces.dim)
 
     def load(self, model: TimeModel) -> Array:
-        """Return the load of the model as it is now."""
+        """Return the right side for u = 0, from the model's source and boundary as they are now."""
         values = model.boundary.values[: model.spaces.owned]
-        inside = self._inside * (model.state_equation.load - multiply(self._whole, values))
-        return inside + self._held * values
+        lifted = model.state_equation.load - multiply(self._whole, values)
+        return np.where(self._fixed, self._pivots * values, lifted)
 
     def steering(self, acting: PETSc.Mat, lifting: PETSc.Mat | None) -> PETSc.Mat:
-        """Return the matrix from the controls to the load, given their B and L."""
+        """Return the matrix from the controls to the right side, given their B and L."""
         matrix = acting.copy()
-        if lifting is not None:
-            add(matrix, product(self._whole, lifting), -1.0, within_pattern=False)
-        scale_rows(matrix, self._inside)
-        if lifting is not None:
-            add(matrix, scale_rows(lifting.copy(), self._held), within_pattern=False)
+        lift_controls(matrix, self._whole, lifting, self._pivots)
         return matrix

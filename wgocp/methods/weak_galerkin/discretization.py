@@ -13,9 +13,9 @@ from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.lifetime import release_memory
 from wgocp.core.matrices import multiply
 from wgocp.fem.operator import PiecewiseControl, with_offset
-from wgocp.methods.check import ROUGH, Check
+from wgocp.methods.check import Check
 from wgocp.methods.interface import Nonconformity, Progress, Result, Start
-from wgocp.methods.state_adjoint.conforming import ConformingProblem
+from wgocp.methods.state_adjoint.conforming import ROUGH, ConformingProblem
 from wgocp.methods.warm_start import WarmStart
 from wgocp.methods.weak_galerkin import plates
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem

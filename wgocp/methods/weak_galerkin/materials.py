@@ -55,7 +55,7 @@ class Materials:
         """Compare the two sides of each facet at its midpoint."""
         dim = spaces.dim
         midpoints = (1 - np.eye(dim + 1)[:, 1:]) / dim
-        basis = polynomial_fit(spaces).element(()).basix_element.tabulate(0, midpoints)[0, :, :, 0]
+        basis = polynomial_fit(spaces).basis(midpoints)
         on_facets = np.einsum("fn,cn...->cf...", basis, self.values[:, :-1])
         facets, cells, local = interior_facets(spaces)
         jumps = _change(on_facets[cells.T, local.T])

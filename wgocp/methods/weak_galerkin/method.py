@@ -174,9 +174,8 @@ class InteriorPenalty(FourthOrderMethod):
         )
         warnings = []
         if not model.problem.has_control:
-            warnings = plates.about_corners(weak.corners) + plates.about_curved_boundary(
-                weak.corners
-            )
+            warnings += plates.about_corners(weak.corners)
+            warnings += plates.about_curved_boundary(weak.corners)
         return ControlCost(
             weak, energy, Sum([penalty]), "control", np.ones(spaces.owned_cells), warnings
         )
