@@ -17,7 +17,7 @@ from wgocp.optimize.program import Step
 from wgocp.problem.changes import Changes
 from wgocp.problem.problems import Problem
 
-_LOOSEST = 1e-3  # The greatest tolerance that a goal leads to.
+_LOOSEST = 1e-3  # The tolerance stays below this, however large an error is aimed at.
 
 
 class Steps(NamedTuple):
@@ -32,10 +32,10 @@ class Outcome(NamedTuple):
     """The end of a solve.
 
     Attributes:
-        estimate: The errors, unless it has failed.
-        history: Its outer steps.
-        warnings: Those that were known before it.
-        steps: Those of a problem in time.
+        estimate: The estimated errors, unless the solve has failed.
+        history: The outer steps of the optimiser.
+        warnings: The warnings that were known before the solve. Later ones are the result's.
+        steps: The time steps, for a problem in time.
     """
 
     model: Model
@@ -56,9 +56,13 @@ class Assembly:
     def __init__(
         self, problem: Problem, method: Method, options: SolverOptions, goal: float = 0.0
     ) -> None:
-        """Assemble it. The tolerance, which is for energies, may loosen to suit an error `goal`."""
+        """Assemble a problem.
+
+        A `goal` is the relative error that this mesh aims at. The tolerance, which bounds an
+        energy, is then loosened to goal² / 4.
+        """
         self.model = method.model(problem)
-        if self.model.controls.is_priced:  # Or else a small energy says little of the control.
+        if self.model.controls.is_priced:  # Where β = 0, the energy does not bound the control.
             tolerance = max(options.tolerance, min(goal**2 / 4, _LOOSEST))
             options = replace(options, tolerance=tolerance)
         self._discretization: Discretization | NonlinearDiscretization

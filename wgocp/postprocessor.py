@@ -154,18 +154,21 @@ class Postprocessor:
         return {}, summary if self._model.problem.has_control else {}, function
 
     def _named(self, u: Array, source: fem.Function) -> dict[str, fem.Function | float]:
+        """Return `Solution.controls`, given the unknowns and the function of all sources."""
         controls = self._model.controls
         if isinstance(controls, NamedControls):
             return {each.name: self._control(controls, each, u) for each in controls.actuators}
         return {DEFAULT: source}
 
     def _hand_over(self, function: fem.Function, name: str) -> fem.Function:
+        """Return a function under a name, on the user's mesh."""
         function.name = name
         return self._spaces.ghosted.to_user_mesh(function)
 
     def _control(
         self, controls: NamedControls, actuator: Actuator, u: Array
     ) -> fem.Function | float:
+        """Return the number of a uniform control, or else the function of a field."""
         spaces = self._spaces
         if actuator.control.uniform:
             return global_sum(spaces.comm, u[actuator.unknowns])

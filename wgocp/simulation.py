@@ -31,7 +31,7 @@ from wgocp.problem.problems import ControlProblem
 
 _ACCURACY = 1e-10  # Of each solve. A second one refines the first.
 _RESONANT = 1e-6  # If that changes the state by more, the equation is singular but for rounding.
-_OF_A_SOLVE = 0.2  # The share of its arrays that a simulation in time takes.
+_OF_A_SOLVE = 0.2  # A simulation in time takes this share of the memory of a solve's arrays.
 _SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or a budget.
 
 
@@ -144,6 +144,7 @@ def _is_listed(setting: Any) -> bool:
 
 
 def _fitting(controls: Mapping[str, Any]) -> int:
+    """Return the least degree, from 2, at which the controls can hold discontinuous settings."""
     values = [v for each in controls.values() for v in (each if _is_listed(each) else [each])]
     elements = [each.ufl_element() for each in values if isinstance(each, fem.Function)]
     highest = max((each.embedded_superdegree for each in elements if each.discontinuous), default=0)
@@ -168,7 +169,7 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
 def _simulate_in_time(
     model: TimeModel, settings: Mapping[str, Any]
 ) -> tuple[Simulation, list[str], list[str]]:
-    """Return the simulation, the warnings on it, and the first on the limits of the controls."""
+    """Return the simulation, its warnings, and the `_passed_limits` of the first step with any."""
     spaces, steps, rows, passed = model.spaces, model.time.steps, [], list[str]()
     factors = budget(model, _OF_A_SOLVE).factors
     for name, each in settings.items():
@@ -196,6 +197,7 @@ def _simulate_in_time(
 
 
 def _state(problem: ConformingProblem, u: Array) -> Array:
+    """Solve the linear state equation, with one step of iterative refinement."""
     model, spaces = problem.model, problem.model.spaces
     if where := spaces.name_one(spaces.midpoints[model.floating]):
         raise InputError(
@@ -217,6 +219,7 @@ def _state(problem: ConformingProblem, u: Array) -> Array:
 
 
 def _passed_limits(model: Model, u: Array) -> list[str]:
+    """Return a message for each control that passes its bounds or its budget."""
     controls, comm, messages = model.controls, model.spaces.comm, []
     excess = abs(u - np.clip(u, *controls.bounds))
     for name, part in zip(controls.labels, controls.parts, strict=True):

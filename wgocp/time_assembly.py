@@ -26,10 +26,10 @@ from wgocp.problem.problems import Problem
 
 
 class TimeAssembly:
-    """Stands for an `Assembly`. All of it is collective."""
+    """A problem in time, with the methods of an `Assembly`. All of it is collective."""
 
     def __init__(self, problem: Problem, method: Method, options: SolverOptions) -> None:
-        """Assemble it, unless it cannot fit in memory."""
+        """Assemble a problem, or raise `InputError` if it would not fit in memory."""
         if not isinstance(method, Automatic | StateAdjoint):
             raise InputError(
                 f"The {method.name} method has no time steps. Leave the method to wgocp."
@@ -83,7 +83,7 @@ class TimeAssembly:
         self.model, self.warnings = model, tuple(model.diagnose())
 
     def _last_step(self, schedule: Schedule) -> Result:
-        """Return that, with the costs, the forces and the contact of all steps."""
+        """Return the last step as a result, with the costs, forces and contact of all steps."""
         model, spaces, time = self.model, self.model.spaces, self.model.time
         last = schedule.at(time.steps - 1, time.step)
         piecewise = np.full(spaces.U.dofmap.index_map.size_local, np.nan)

@@ -20,7 +20,7 @@ from wgocp.fem.spaces import Spaces
 from wgocp.geometry.samples import SIMPLICES, Samples, barycentric, interior_rule
 from wgocp.meshes.groups import cell_entities
 
-_CHUNK = 2**11
+_CHUNK = 2**11  # Cells at a time.
 _ON_FACET = 1e-8  # In a barycentric coordinate.
 
 
@@ -31,10 +31,10 @@ class Reference(NamedTuple):
         points: The quadrature points at which data are held.
         weights: Their weights, which add up to one.
         values: The basis at those points, a row for each.
-        derivatives: For each direction, that of the basis at the nodes.
+        derivatives: For each direction, the derivative of the basis at the nodes.
         mass: The mean of each product of two basis functions.
         facet_nodes: The nodes of each facet.
-        facet_masses: That mean over each facet, for its nodes.
+        facet_masses: Those means over each facet, for the facet's nodes.
     """
 
     points: Array
@@ -68,7 +68,7 @@ class Cells:
 
     Attributes:
         slopes: The gradient of each barycentric coordinate, which points away from its facet.
-        heights: That of the cell over each facet.
+        heights: The height of the cell over each facet.
         facets: The number of each facet.
     """
 
@@ -115,7 +115,7 @@ class Cells:
         return np.einsum("fnc,fnc->fc", self.reference.facet_masses @ values, values)
 
     def across(self, values: Array) -> Array:
-        """Add the other side's to values by facet, or by facet and node. Collective."""
+        """Return the sum of both cells' values on each facet, or at its nodes. Collective."""
         slots, width = (self.facets, 1) if values.ndim == 2 else (self._slots, values.shape[1])
         sums = la.vector(self._numbering, width)
         sums.array[:] = np.bincount(slots.ravel(), values.ravel(), len(sums.array))
@@ -134,7 +134,7 @@ class Cells:
         density[:, cells] += self.reference.values @ nodal
 
     def add_to_facets(self, density: Array, samples: Samples, forces: Array) -> None:
-        """Add the load on facets that has the moments of some forces. Others are left out."""
+        """Add the load on facets that has the moments of those forces that lie inside a facet."""
         spaces, mixes = self.spaces, barycentric(samples.reference)
         on = (mixes < _ON_FACET).sum(axis=1) == 1
         samples, keys = samples.select(on), mixes[on].argmin(axis=1) * spaces.owned_cells

@@ -22,7 +22,7 @@ from wgocp.geometry.samples import Samples
 from wgocp.methods.interface import Result
 from wgocp.problem.controls import Kind
 
-_LAYER = 4  # The gain of a layer that is thinner than the cells, over that of their own scale.
+_LAYER = 4  # The cap on √(w g² / β), which passes one where layers are thinner than the cells.
 _TINY = np.finfo(float).tiny ** 0.25  # Stands for a curvature of zero.
 
 
@@ -32,11 +32,11 @@ class Surroundings(NamedTuple):
     Attributes:
         adjoint: p at the nodes of the cell.
         state_error: The size of the state's local error.
-        adjoint_error: That of the adjoint's.
-        adjoint_jump: What a discontinuous adjoint lacks, by its jumps.
-        weight: That of the tracking.
-        compliance: g.
-        length: The scale of the local errors.
+        adjoint_error: The size of the adjoint's local error.
+        adjoint_jump: The error of a discontinuous adjoint, as its jumps between cells show it.
+        weight: The tracking weight w.
+        compliance: The compliance g = ℓ²/κ, by which a fine load moves the state.
+        length: The length ℓ of the local errors.
         gap: The mean distance of the state from a bound that it touches there, or else ∞.
     """
 
@@ -54,14 +54,14 @@ class ControlError(NamedTuple):
     """Integrals over each owned cell's part of one control's set.
 
     Attributes:
-        size: That of u².
-        measure: That of one.
-        pinned: That of one where u is on a bound.
-        margin: That of the push toward this bound there, in the units of u.
-        square: That of the squared error.
-        state: That of the squared error that this causes in the state.
-        cost: That of the cost which the error wastes.
-        energy: That of β u².
+        size: ∫ u².
+        measure: ∫ 1.
+        pinned: ∫ 1 where u is on a bound.
+        margin: ∫ of the move that the bound prevents there.
+        square: ∫ e², for the error e of u.
+        state: ∫ of the squared error that e causes in the state.
+        cost: The error that e causes in the cost.
+        energy: ∫ β u².
     """
 
     kind: Kind
@@ -81,7 +81,8 @@ def control_errors(
     """Yield the local errors of each control. Collective."""
     controls, extra = model.controls, model.extra_hessian.get((1, 1))
     masses = np.trace(model.spaces.control_basis.mass) * controls.measures
-    added = np.zeros(len(masses)) if extra is None else abs(diagonal_of(extra)) / masses  # To β.
+    # What the extra cost adds to β.
+    added = np.zeros(len(masses)) if extra is None else abs(diagonal_of(extra)) / masses
     if isinstance(controls, NamedControls):
         yield from _of_listed(model, controls, cells, result, beta, added, around)
     else:
@@ -113,7 +114,7 @@ def _of_listed(
             near = near._replace(gap=np.minimum(near.gap, _gap(model, cells, result, samples)))
         free = 1.0 * (free != 0) if each.control.uniform else free
         error = _densities(kind, near, u, free, slope, price + abs(more), each.limits)
-        if not isinstance(each, CellActuator):  # One number has no local error, nor has a bound.
+        if not isinstance(each, CellActuator):  # A number has no local error, nor a pinned node.
             share = 0.0 if each.control.uniform else free
             error = error._replace(
                 square=share * error.square, state=share * error.state, cost=share * error.cost
@@ -137,7 +138,8 @@ def _of_default(
         price = beta * default.beta_values.T
     inverses = np.linalg.inv(basis.mass) / spaces.volumes[:, None, None]
     slope = at_points(multiply_blocks(inverses, forces))
-    if result.nonconformity is None:  # What the control's space sees of it, the bounds balance.
+    if result.nonconformity is None:
+        # The multipliers are the projection of βu + p. Add the part that the projection loses.
         whole = price * u + reference.values @ around.adjoint
         slope = slope + whole - at_points(project(spaces, whole.T))
     limits = tuple(np.transpose(side) for side in default.limits)
@@ -159,7 +161,20 @@ def _gap(model: Model, cells: Cells, result: Result, samples: Samples) -> Array:
 def _densities(
     kind: Kind, near: Surroundings, u: Array, free: Array, slope: Array, price: Array, limits: tuple
 ) -> ControlError:
-    """Return the integrands of a `ControlError`."""
+    """Return the integrands of a `ControlError`.
+
+    The move is `aim` ± `doubt`, clipped to the `limits`. Here aim = −slope / curvature, and the
+    doubt is what the local errors of the adjoint and of the state leave open.
+
+    Args:
+        kind: How the control acts.
+        near: Its surroundings at the points.
+        u: Its values.
+        free: One where it is off its bounds, and zero where it is on one.
+        slope: The Lagrangian's derivative by it.
+        price: β.
+        limits: Its lower and upper bounds.
+    """
     depth = 1.0 if kind == "region" else near.length  # Of the layer in which a control acts.
     gain = 1.0 if kind == "dirichlet" else near.compliance / depth  # Of the state.
     tracking, beta = near.weight * gain**2 * depth, np.where(price > 0, price, np.inf)

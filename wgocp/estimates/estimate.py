@@ -27,17 +27,17 @@ from wgocp.problem.controls import KINDS
 LARGE_ERROR = 0.05
 """The estimated error of the state from which the mesh, or the time steps, draw a warning."""
 
-_OF_ADJOINT = {2: 0.55, 3: 1.1}  # By dimension, the share of its local error that reaches u.
-_OF_STATE = 0.7  # The share of its local error that is left in L².
+_OF_ADJOINT = {2: 0.55, 3: 1.1}  # By dimension, how much of the adjoint's local error reaches u.
+_OF_STATE = 0.7  # The state's error in L², over the local error that its residuals give.
 _OWN, _CROSS = 0.6, 0.4  # The factors of the products of energy errors in the pollution.
-_KINKED = 0.25  # What is left of those where P2 may kink, as the check measures the rest.
+_KINKED = 0.25  # They shrink so for a fourth-order method in P2, whose check measures the rest.
 _LEAST_DAMPING = 0.04  # A control at its bounds cannot undo its own errors, however cheap it is.
 _OF_RULE = 0.2  # Of the cells' quadrature errors, the share that does not cancel.
-_OF_BENDS = 2  # The bend of the boundary at a cell, over the cell's sliver.
+_OF_BENDS = 2  # The relative error of u in a cell at a curved boundary, over its `_slivers`.
 _OF_FORCES = 0.4  # The error of the rule in a cell, over what `rule_error` makes of it.
 _IN_STEP = 1e-3  # The share of pairs of cells whose quadrature errors add up.
 _ROUNDING = 1e-11  # A field whose variation is below this part of its scale is flat, or zero.
-_NOISE = 1e-6  # Of the targets, in a state that is zero.
+_NOISE = 1e-6  # The solver's noise in a state that is zero, relative to the targets.
 _LEAST_COST = 0.05  # The exact cost is taken to be at least this part of the computed one.
 
 
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
     Attributes:
         errors: Those of the "state" and the "control" in L², and of the "cost".
         indicators: The share of each owned cell in the squares of the first two, in two rows.
-        control_share: The size of the controls and their error, over that of the state's load.
+        control_share: The norm of the controls with their error, over that of the state's load.
     """
 
     errors: dict[str, float]
@@ -67,9 +67,9 @@ class _Pollution(NamedTuple):
     """The relative error that each cell causes afar, and the error in the cost.
 
     Attributes:
-        lasting: What tracking cannot undo.
-        own: What the state equation would leave for a given control.
-        cross: What comes through the adjoint.
+        lasting: The part that no control undoes: from a curved boundary, and from overshoot.
+        own: The part that the state equation would leave for a given control.
+        cross: The part that comes through the error of the adjoint.
     """
 
     lasting: Array
@@ -79,7 +79,18 @@ class _Pollution(NamedTuple):
 
 
 class _Estimator:
-    """Arrays here hold an integral over each owned cell, unless they are a `Fields`'s."""
+    """The estimates of one result. Arrays hold an integral over each owned cell, unless named here.
+
+    Attributes:
+        _fields: The state and the adjoint, with the means of their local errors.
+        _excess: The greatest overshoot in each cell.
+        _weight: The mean tracking weight in each cell.
+        _force: Each cell's share of the force of the state's bounds.
+        _price: The number ∫ β u².
+        _energy: The number a(y, y), the state's energy in its equation.
+        _square: The number ∫ y².
+        _variation: The lesser of that and 4 ∫ (y − mean y)².
+    """
 
     def __init__(self, model: Model, result: Result, beta: float, inertia: Sequence[Array]) -> None:
         spaces = model.spaces
@@ -190,10 +201,11 @@ class _Estimator:
 
     @property
     def _kept(self) -> float:
-        """The share of the pollution that a free control leaves. Listed ones reach too little."""
+        """The share of the pollution that a free control leaves. Listed ones undo none of it."""
         return 1.0 if self._model.controls.actuators else self._damping
 
     def _squares(self, nodal: Array) -> Array:
+        """Return ∫ v² over each owned cell, for a function v in the space of the state."""
         values = self._model.spaces.in_cells(nodal)
         return self._volumes * self._cells.mean(values, values)
 
@@ -219,14 +231,21 @@ class _Estimator:
         return max(kinds, key=lambda pair: _ratio(self._sum(pair[0].square), pair[1]))
 
     def _free_share(self, control: ControlError, square: float) -> float:
-        """Return the share of a control that an error from afar moves, given its integral."""
+        """Return the share of a control that an error from afar moves, given that error's ∫ e².
+
+        The part off the bounds moves, and so does the rest as far as e outweighs its `margin`.
+        """
         measure, pinned, margin = map(self._sum, (control.measure, control.pinned, control.margin))
         push = math.sqrt(square / measure) * pinned
         return max(1 - pinned / measure * (1 - min(push / margin, 1) ** 2 if margin else 0.0), 0.0)
 
     @cached_property
     def _damping(self) -> float:
-        """The share of the controls' own cost in the reduced Hessian, along themselves."""
+        """The factor by which tracking damps an error of the control, from 0 to 1.
+
+        It is ∫ β u² / (∫ β u² + ∫ w (S u)²), where S u is the state that u adds and w is the
+        tracking weight. That is β's share in the reduced Hessian, along u itself.
+        """
         response, size = self._variation, sum(self._sum(each.size) for each in self._controls)
         compliance = _ratio(self._variation, self._energy)  # Rayleigh quotients tell its scale.
         if not self._model.controls.actuators:
@@ -294,6 +313,7 @@ class _Estimator:
 
 
 def _ratio[T: (Array, float)](part: T, whole: float) -> T:
+    """Return part / whole, or zero if the whole is zero."""
     return part / whole if whole else part * 0.0
 
 

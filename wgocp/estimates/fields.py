@@ -13,7 +13,7 @@ from wgocp.fem.model import Model
 from wgocp.methods.interface import Result
 
 _OF_STEPS = {2: (0.55, 0.45, 0.4), 3: (0.8, 0.9, 0.7)}
-"""By dimension and degree, the error of a discontinuous adjoint over its steps between cells."""
+"""By dimension and degree, the error of a discontinuous adjoint over its jumps between cells."""
 
 _OF_POINTS = {2: 0.3, 3: 0.1}  # The L² error of Green's function, over ℓ^(2 − d/2).
 _TOUCHING = {2: 0.6, 3: 0.45}  # The share of its nodes from which a facet lies on a bound.
@@ -25,7 +25,7 @@ class Fields(NamedTuple):
     Attributes:
         y: The state at the nodes of each.
         p: The adjoint. That of a fourth-order method is −βu, less the forces of u's bounds.
-        jump: The mean square of what that lacks, by its steps between cells.
+        jump: The mean squared error of such a discontinuous p, from its jumps between cells.
         touches: Whether the state is on a bound at some node.
     """
 
@@ -43,7 +43,7 @@ class Fields(NamedTuple):
 def examine(
     model: Model, cells: Cells, result: Result, beta: float, inertia: Sequence[Array]
 ) -> Fields:
-    """Put a result into the two equations. Collective."""
+    """Return the fields of a result, with the local errors from their residuals. Collective."""
     spaces, nodes = model.spaces, cells.reference.facet_nodes
     y, contact = spaces.in_cells(result.state), spaces.in_cells(result.contact != 0)
     residuals, jump = Residuals(model, cells, y), np.zeros(spaces.owned_cells)
@@ -77,6 +77,7 @@ def examine(
 
 
 def _own_adjoint(model: Model, result: Result, beta: float) -> Array:
+    """Return the adjoint of a fourth-order method, p = multiplier − ∂J/∂u, at the nodes by cell."""
     spaces, basis = model.spaces, model.spaces.control_basis
     by_u = model.controls.cost(result.control, beta)[1]
     if model.extra_cost is not None:

@@ -23,9 +23,9 @@ class LocalError(NamedTuple):
     """What the residuals tell of a field. Each attribute is a mean over each owned cell.
 
     Attributes:
-        square: That of the squared error.
-        energy: That of the error's energy.
-        own_energy: That of the field's.
+        square: The squared error.
+        energy: The energy of the error.
+        own_energy: The energy of the field itself.
     """
 
     square: Array

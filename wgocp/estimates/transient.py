@@ -19,8 +19,8 @@ from wgocp.methods.transient.objective import tracking_costs
 from wgocp.methods.transient.schedule import Schedule
 from wgocp.problem.controls import KINDS
 
-_SAMPLES = 5
-_RICHARDSON = 4 / 3
+_SAMPLES = 5  # The steps that stand for all, and the most tracked instants besides.
+_RICHARDSON = 4 / 3  # The error of a second-order scheme, over its change when the step is halved.
 _OF_JUMPS = 1 / 12  # The mean square of a line about its mean, over that of its rise.
 
 
@@ -42,6 +42,7 @@ def estimate_in_time(
 
 
 def _of_steps(model: TimeModel, schedule: Schedule, halved: Array, beta: float) -> dict[str, float]:
+    """Return the relative errors that the time steps cause, by Richardson extrapolation."""
     comm, states, u, time = model.spaces.comm, schedule.states, schedule.controls, model.time
     masses = model.spaces.share_out(model.spaces.volumes)
 

@@ -6,8 +6,8 @@
 | A source or flux field | Some for each cell that meets the set | Bernstein's, in that cell |
 | A Dirichlet field | One for each node of the set | Bernstein's, joined, and at least linear |
 
-Each keeps its bounds everywhere if its unknowns do. With the least degrees, each leaves an error of
-order h² in the state.
+A control keeps constant bounds everywhere if its unknowns do. At the lowest degree, each kind
+leaves an error of order h² in the state.
 """
 
 from abc import ABC, abstractmethod
@@ -45,12 +45,12 @@ class Actuator(ABC):
 
     Attributes:
         space: The space of the function that stands for it, in forms and in results.
-        samples: The rule.
+        samples: The quadrature rule on its set.
         places: The point of each owned unknown.
         bounds: Their lower and upper bounds, in two rows.
         target: The target at the samples.
-        limits: Its two bounds there, or as numbers.
-        beta: Its own β there, or else `None`.
+        limits: Its two bounds at the samples, or as numbers.
+        beta: β at the samples, or `None` if it is `Model.beta`.
         unknowns: Where its owned unknowns lie among those of all controls.
     """
 
@@ -200,9 +200,9 @@ class UniformActuator(Actuator):
 class CellActuator(Actuator):
     """A source or a flux that is a polynomial in each cell. Its function is zero in the others.
 
-    So the facets that one cell has at a corner of the set share their polynomial, and the function
-    can stand in any form as it is. A cell that the set cuts has a constant, as a sliver of it could
-    not tell more.
+    The facets that one cell has at a corner of the set share that polynomial, so the function can
+    stand in any form as it is. A cell that the set cuts has only a constant: on a sliver, the mass
+    matrix of a higher degree would be nearly singular.
     """
 
     def __init__(self, name: str, control: Control, patch: Patch, beta: Value | None) -> None:
@@ -239,11 +239,11 @@ class CellActuator(Actuator):
         return self.fit(samples, samples.weights * self._at(samples, value, name))
 
     def own_basis(self, samples: Samples) -> scipy.sparse.csr_array:
-        """Return `basis` without the columns of others, which are empty."""
+        """Return the columns of `basis` that belong to this rank's unknowns of this control."""
         return self.basis(samples)[:, self._first : self._first + len(self.x)]
 
     def fit(self, samples: Samples, weighted: Array, moments: Array | float = 0.0) -> Array:
-        """Return the coefficients that have the moments of some weighted values, less some more."""
+        """Solve M c = Ψᵀ `weighted` − `moments`, for the basis Ψ at the samples and its mass M."""
         rows = self.own_basis(samples)
         mass, rhs = (rows.T * samples.weights @ rows).tocsc(), rows.T @ weighted - moments
         return scipy.sparse.linalg.spsolve(mass, rhs) if len(rhs) else rhs

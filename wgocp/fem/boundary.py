@@ -34,7 +34,9 @@ from wgocp.problem.symbols import State, symbols_in
 _DIRICHLET, _NEUMANN = "The Dirichlet value", "The Neumann value"
 _TRANSFER, _AMBIENT = "The transfer coefficient", "The ambient value"
 _DATA = (_NEUMANN, _TRANSFER, _AMBIENT)
-_DIP = 0.5  # Of its integral on a facet: by so much, the interpolant of a jump may dip below zero.
+# The interpolant of a transfer coefficient α that jumps dips below zero. So α counts as negative
+# only around a cell where ∫ (|α| − α) exceeds this fraction of ∫ α.
+_DIP = 0.5
 
 
 class FluxBoundary(NamedTuple):
@@ -196,6 +198,7 @@ class Boundary:
         return spaces.name_one(boundary_patch(spaces, self.facets[selected]).samples(1).x)
 
     def _selects(self, part: Part) -> npt.NDArray:
+        """Return whether each boundary facet belongs to a part, or raise `InputError`."""
         spaces = self._spaces
         if _is_all(part):
             return np.ones(len(self.facets), bool)
@@ -282,7 +285,10 @@ class Boundary:
                 self.has_data[number] = not all(map(partial(is_zero, spaces), own, _DATA))
 
     def _add_linearised(self, part: FluxBoundary, of_state: Expr) -> None:
-        """Add a part with one more flux. All its forms take one rule, so that they agree."""
+        """Add a part whose flux also has a term h(y), as h(base) + h′(base)(y − base).
+
+        All its forms take the same quadrature rule, so that they agree.
+        """
         slope = ufl.as_ufl(partial_derivatives(of_state, self._base)[0][-1])
         ds, joint_ds = (each(degree=self._spaces.quadrature_degree) for each in part[:2])
         flux = part.flux + of_state - slope * self._base

@@ -128,7 +128,12 @@ class Overshoot:
 def ordered_bounds(
     spaces: Spaces, limits: list[Array], x: Array, what: str, checked: Mask | bool = True
 ) -> tuple[Array, Array, Array]:
-    """Refuse bounds that leave no room, and return them with the rounding that is allowed."""
+    """Refuse bounds that cross by more than rounding, at the `checked` ones of the points `x`.
+
+    Returns:
+        The lower bounds, put below the upper where rounding made them cross; the upper bounds; and
+        the rounding that was allowed.
+    """
     lower, upper = limits
     slack = _rounding(spaces, lower) + _rounding(spaces, upper)
     crossed = (lower > upper + slack) | (lower == np.inf) | (upper == -np.inf)
@@ -138,7 +143,10 @@ def ordered_bounds(
 
 
 def _rounding(spaces: Spaces, values: Array) -> Array:
-    """Return the rounding error in each value. The largest of them may only stand in for ∞."""
+    """Return the rounding error to allow in each value.
+
+    A value near zero gets that of the second largest size, as the largest may only stand for ∞.
+    """
     sizes = np.where(np.isfinite(values), abs(values), 0)
     typical = max_norm(spaces.comm, sizes[sizes < max_norm(spaces.comm, sizes)])
     return _ROUNDING * np.maximum(sizes, typical)

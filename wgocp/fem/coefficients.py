@@ -78,7 +78,10 @@ def refuse(spaces: Spaces, cells: npt.NDArray, faulty: npt.NDArray, message: str
 def integrand(
     spaces: Spaces, value: Any, name: str, cells: npt.NDArray | None = None, signed: bool = True
 ) -> Expr:
-    """Return a value on some or all of the cells, for integrals of the spaces' degree."""
+    """Return a value as a constant, or as a function at the quadrature points of some or all cells.
+
+    Unless it is `signed`, a negative value raises `InputError`.
+    """
     cells = spaces.cells if cells is None else cells
     if isinstance(value, Real):
         coefficient = constant(spaces, value, name)
@@ -99,14 +102,14 @@ def integrand(
 
 
 def held_values(spaces: Spaces, held: Expr) -> Array:
-    """Return what `integrand` gave, at the quadrature points of each owned cell."""
+    """Return the values of an `integrand` at the quadrature points, a row for each owned cell."""
     if isinstance(held, fem.Constant):
         return at_points(spaces, float(held.value), "A constant")
     return held.x.array[held.function_space.dofmap.list[: spaces.owned_cells]]
 
 
 def held_plus(spaces: Spaces, held: Expr, tabulated: Array) -> Expr:
-    """Return what `integrand` gave, plus values as `tabulate` has them for the same points."""
+    """Return an `integrand` plus more values at its points, which are laid out as by `tabulate`."""
     if tabulated.shape[1] == 1 and not tabulated.any():
         return held
     total = fem.Function(fem.functionspace(spaces.mesh, at_quadrature_points(spaces).element(())))
@@ -143,9 +146,10 @@ def project(spaces: Spaces, values: Array) -> Array:
 def _check_means(
     spaces: Spaces, value: Any, name: str, cells: npt.NDArray, values: Array, power: int = 1
 ) -> None:
-    """Compare a power of the means of `values`, at the quadrature points, with a finer rule's.
+    """Note a warning if a finer rule finds other cell means than `values` at the quadrature points.
 
-    That rule is spared the cells in which they hardly vary. What counts of β is its inverse.
+    The finer rule is applied only in the cells where the values vary. The means are compared to a
+    `power`, which is −1 for β, since the control is −p / β.
     """
     owned = cells < spaces.owned_cells
     cells, values, weights = cells[owned], values[owned], spaces.rule[1]

@@ -43,7 +43,7 @@ from wgocp.problem.controls import DEFAULT
 from wgocp.problem.problems import Bounds, Problem
 from wgocp.problem.shapes import as_shape
 
-_ROUNDING = 1e-12  # Of a budget.
+_ROUNDING = 1e-12  # By this fraction, the least integral within the bounds may pass a budget.
 
 
 class Controls(ABC):
@@ -54,10 +54,10 @@ class Controls(ABC):
         bounds: The lower and the upper bound of each unknown, in two rows.
         x: The place of each unknown.
         integrals: The integral of each unknown's basis function.
-        measures: That of its absolute value.
-        cell_starts: Where each run of unknowns begins that are the coefficients in one cell. Any
-            other unknown is a run of its own.
-        is_priced: Whether each costs something.
+        measures: The integral of the absolute value of that function.
+        cell_starts: The first unknown of each block. The coefficients in one cell form a block, and
+            any other unknown is a block of its own.
+        is_priced: Whether β is positive for every unknown.
         budgeted: The controls that have a budget.
         lifting: The matrix L, unless no control is a Dirichlet value.
     """
@@ -106,7 +106,7 @@ class Controls(ABC):
         return [str(each) for each in self.actuators] or ["the control"]
 
     def require_price(self, curvature: Array) -> None:
-        """Refuse an unknown that costs nothing, by the Hessian's diagonal, and has no limit."""
+        """Set `is_priced` from the Hessian's diagonal, and refuse β = 0 without finite bounds."""
         self.is_priced = not global_any(self._comm, curvature == 0)
         free = (curvature == 0) & ~np.isfinite(self.bounds).all(axis=0)
         for name, part in zip(self.labels, self.parts, strict=True):
@@ -123,8 +123,8 @@ class DefaultControl(Controls):
     Attributes:
         limits: The two bounds at the quadrature points of each owned cell, or as numbers.
         beta_values: β at those points, divided by `Model.beta`.
-        beta_profile: Its mean over each.
-        masses: The mass matrix of each, weighted by it.
+        beta_profile: The mean of `beta_values` over each owned cell.
+        masses: The mass matrix of each owned cell, weighted by `beta_values`.
     """
 
     def __init__(self, spaces: Spaces, problem: Problem, beta: float) -> None:

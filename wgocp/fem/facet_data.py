@@ -31,14 +31,17 @@ type Piece = tuple[Value, npt.NDArray]
 
 
 def is_plain(value: Value, spaces: Spaces) -> bool:
-    """Tell whether a value can share a coefficient with others, as UFL that may use n cannot."""
+    """Tell whether a value can share a coefficient with others. UFL cannot, as it may hold n."""
     return _as_number(value) is not None or _is_sampled(value, spaces)
 
 
 def read_on_part(
     spaces: Spaces, pieces: Sequence[Piece], name: str, ds: ufl.Measure
 ) -> tuple[Expr, Array]:
-    """Return one value, or several plain ones, for a form on their facets, and its cell sums."""
+    """Return the coefficient of a form on some facets, and its integral around each owned cell.
+
+    The `pieces` are one value of any kind, or several that pass `is_plain`.
+    """
     numbers = {_as_number(value) for value, _ in pieces}
     for number in numbers - {None}:
         held = constant(spaces, number, name)
@@ -79,7 +82,7 @@ def _as_number(value: Value) -> Any:
 
 
 def _is_sampled(value: Value, spaces: Spaces) -> bool:
-    """Tell whether a flux cannot stand in a form as it is. One that can may use the normal."""
+    """Tell whether a value has to be interpolated, being neither a number nor UFL on this mesh."""
     is_ufl = isinstance(value, Expr) and not (value.ufl_shape or value.ufl_free_indices)
     return not isinstance(value, Real) and (not is_ufl or is_foreign(value, spaces.mesh))
 

@@ -62,7 +62,7 @@ def split_equation(spaces: Spaces, given: Equation | ConvectionDiffusion, y: fem
 
 
 def probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
-    """Return the coefficients of a user's linear equation: K, b and c, and then w. Collective."""
+    """Return K, b and c of a linear `Equation`, and the w in its flux K∇y + wy. Collective."""
     dim = spaces.dim
     if _is_laplacian(given):
         return ConvectionDiffusion(), [0.0] * dim
@@ -120,7 +120,7 @@ def diffusion_in(rows: Factors) -> Any:
 
 
 def holds(expression: Expr, part: Expr) -> bool:
-    """Tell whether an expression has a part."""
+    """Tell whether `part` occurs in an expression."""
     return part in set(unique_pre_traversal(expression))
 
 

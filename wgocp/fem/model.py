@@ -58,7 +58,7 @@ class Model:
         controls: The controls, with their bounds and their cost.
         overshoot: Measures how far a state passes its bounds between the nodes.
         tracked: Each tracked set with its data, by name.
-        load: That of a plate.
+        load: The load of a plate, or else `None`.
         operator: The coefficients of the state equation, as a polynomial in each cell.
         source: Its source, projected onto the space of the default control.
         state_equation: Its conforming form.
@@ -66,7 +66,7 @@ class Model:
         extra_cost: The user's functional of the state and the control, if there is one.
         nonlinearity: The terms of the equation that are not linear, if it has any. The operator,
             the source and the boundary then stand for it near the state that `linearize` names.
-        curvature: Then their share in the Hessian of the Lagrangian, as a term of the cost.
+        curvature: The share of those terms in the Hessian of the Lagrangian, as a term of the cost.
     """
 
     controls: Controls
@@ -126,12 +126,12 @@ class Model:
             raise
 
     def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
-        """Let the equation stand for the nonlinear one near a state.
+        """Replace the operator, the source and the boundary fluxes by their linearisation at y.
 
         Args:
-            y: That state, which need not have the Dirichlet values.
-            adjoint: That for the `curvature`, if there is to be one.
-            convex: Whether that leaves out what could make the cost concave.
+            y: The state, which need not have the Dirichlet values.
+            adjoint: The adjoint with which to form the `curvature`. Without it there is none.
+            convex: Whether the curvature leaves out what could make the cost concave.
 
         Raises:
             InputError: If the equation is not defined or not elliptic there.
@@ -241,7 +241,7 @@ class Model:
 
     @cached_property
     def undetermined(self) -> Mask:
-        """The floating cells whose constant neither the cost nor a pair of equal bounds sees."""
+        """The floating cells where neither the cost nor equal bounds determine that constant."""
         if not global_any(self.spaces.comm, self.floating):
             return self.floating
         determined = np.equal(*self.state_bounds)
@@ -291,7 +291,7 @@ class Model:
         if operator:
             samplings = (polynomial_fit(spaces), at_quadrature_points(spaces))
             self._operators = [sample_operator(spaces, linear, each) for each in samplings]
-            at_points(spaces, getattr(linear, "reaction", 0), "The reaction")  # Is it too rough?
+            at_points(spaces, getattr(linear, "reaction", 0), "The reaction")  # Warns if rough.
         if source:
             self._source = integrand(spaces, linear.source, "The source")
         if self.nonlinearity is None:
@@ -325,7 +325,7 @@ class Model:
         return [f"The state may not be unique: the part at {where} {cause}."]
 
     def _cells_without(self, nodes: Mask, cells: Mask | bool = False) -> Mask:
-        """Return the cells whose part of the domain has none of some owned nodes and some cells."""
+        """Mark the cells of each connected part that has none of the marked `nodes` or `cells`."""
         spaces, (labels, count) = self.spaces, self._parts
         marks = np.zeros(len(self.boundary.fixed))
         marks[: spaces.owned] = nodes

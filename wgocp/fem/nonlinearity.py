@@ -35,7 +35,7 @@ class Nonlinearity:
     Arrays over nodes cover the owned ones.
 
     Attributes:
-        base: That state.
+        base: The state at which it is linearised.
     """
 
     def __init__(

@@ -1,6 +1,6 @@
 """Data that the cells' quadrature rule does not resolve, such as a jump inside a cell.
 
-Its error is of first order there, which would spoil the higher degrees.
+The rule's error is of first order there, which would spoil the higher degrees.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from wgocp.geometry.samples import SIMPLICES, barycentric, interior_rule, lattic
 from wgocp.meshes.refine import reference_children
 
 _HALVINGS = {2: 3, 3: 1}  # Of the edges of a rough cell, by dimension.
-_ROUGH = 1e-3  # The part of a datum's variance that no polynomial has, from which a cell is rough.
+_ROUGH = 1e-3  # A cell is rough if a polynomial fit misses this fraction of a datum's variance.
 _ROUNDING = 1e-10
 _CHUNK = 2**10  # Cells at a time.
 
@@ -29,7 +29,8 @@ def remainder(spaces: Spaces) -> float:
 def rule_error(spaces: Spaces, values: Array) -> Array:
     """Estimate the error in the mean of each column of values at the quadrature points.
 
-    It extrapolates from their variation, and from that beyond the polynomials of the state.
+    Let s be their standard deviation, and r the misfit of the best polynomial of the state's
+    degree. The rule is exact for twice that degree, so geometric extrapolation gives r² / s.
     """
     variance, beyond = _variances(spaces, values)
     return np.divide(beyond, np.sqrt(variance), out=0 * beyond, where=variance > beyond)
@@ -45,8 +46,8 @@ def with_true_moments(
     Args:
         spaces: The spaces.
         values: A datum at the quadrature points, with a row for each of `cells`.
-        cells: Some cells.
-        read: Returns it likewise at other points, in some of those cells.
+        cells: The cells of those rows.
+        read: Returns the datum at other reference points, in some of those cells.
     """
     if spaces.degree <= 2:
         return values
@@ -66,6 +67,7 @@ def with_true_moments(
 
 
 def _variances(spaces: Spaces, values: Array) -> tuple[Array, Array]:
+    """Return the variance of each column, and the mean square of its misfit by a polynomial."""
     _, weights, basis, fit = _rule(spaces.dim, spaces.degree, spaces.quadrature_degree, 0)
     beyond = np.eye(len(weights)) - basis @ fit
     return weights @ (values - weights @ values) ** 2, weights @ (beyond @ values) ** 2

@@ -57,9 +57,9 @@ class Spaces:
         quadrature_degree: The degree of integrals with data: exact for y² times a linear weight.
         rule: The reference points and the weights of the cells' rule of that degree.
         owned: The number of this rank's unknowns in V.
-        unknowns: That on all ranks.
+        unknowns: The number of the unknowns in V on all ranks.
         owned_cells: The number of this rank's cells.
-        data_warnings: What reading the data gave cause to doubt, by the name of the datum.
+        data_warnings: The warnings from reading the data, by the name of the datum.
     """
 
     def __init__(
@@ -198,7 +198,7 @@ class Spaces:
         return self.combine(self.V.dofmap.index_map, sums)[: self.owned]
 
     def root_mean_square(self, owned: Array) -> float:
-        """Return the L² norm of a function in V, over that of the constant one. Collective."""
+        """Return ‖v‖ / √|Ω| for a function v in V, in the L² norm. Collective."""
         points, weights = basix.make_quadrature(self.mesh.basix_cell(), self.quadrature_degree)
         means = (weights / weights.sum()) @ (self.basis(points) @ self.in_cells(owned)) ** 2
         return math.sqrt(dot(self.comm, means, self.volumes) / global_sum(self.comm, self.volumes))
@@ -218,8 +218,8 @@ class Spaces:
     def p1_prolongation(self, fixed: Mask, between: float | None = None) -> PETSc.Mat:
         """Return the square matrix whose column for a vertex is its P1 basis function. Collective.
 
-        The other columns are empty, and so are those of the `fixed` vertices. A number `between`
-        replaces the values at all other nodes than vertices.
+        The other columns are empty, and so are those of the `fixed` vertices. If `between` is
+        given, the functions take that value at the nodes between the vertices.
         """
         owned = slice(self.owned)
         weights = barycentric(self.nodes.reference[owned])

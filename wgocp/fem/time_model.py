@@ -18,7 +18,9 @@ from wgocp.geometry.evaluate import evaluate
 from wgocp.problem.problems import ControlProblem, Problem
 from wgocp.problem.time import depends_on_time
 
-_SLACK = 1e-3  # Of its range: an earlier result on another mesh may pass its bounds by so much.
+# An initial state may pass its bounds by this fraction of its range, as a result from another mesh
+# can.
+_SLACK = 1e-3
 _ROUNDING = 1e-10
 
 
@@ -40,9 +42,10 @@ class TimeModel(Model):
         time: The steps.
         initial: The state at time zero, at the owned nodes.
         capacity: The factor of ∂y/∂t, as `integrand` returns it.
-        varies: The kinds of data that depend on the time: "operator", "capacity", "transfer",
-            "boundary" and "source" of the equation; "bounds"; and "controls", with their "profile"
-            and "price".
+        varies: The kinds of data that depend on the time. The equation has "operator", "capacity",
+            "source" and "boundary", and among the last, "transfer". The state has "bounds". Any
+            datum of the "controls" counts, and among those "profile" changes their load matrix,
+            and "price" their Hessian.
     """
 
     problem: ControlProblem
@@ -124,14 +127,14 @@ class TimeModel(Model):
             self.linearize(y)
 
     def inertia(self, rate: Array) -> Array:
-        """Return the capacity times a nodal rate, with a column of points for each owned cell."""
+        """Return capacity × rate at the quadrature points, with a column for each owned cell."""
         spaces = self.spaces
         basis = spaces.basis(spaces.rule[0])
         return held_values(spaces, self.capacity).T * (basis @ spaces.in_cells(rate))
 
     @cached_property
     def weights(self) -> dict[str, Array]:
-        """Those of each tracking term, at time zero and after each step."""
+        """The weights in time of each tracking term, at time zero and after each step."""
         terms = self.problem.named_tracking.items()
         return {name: self.time.weights(term.instants) for name, term in terms}
 

@@ -32,8 +32,8 @@ class Tracked(NamedTuple):
         dim: Its dimension.
         cells: The owned cells that it fills.
         in_cells: The target and the weight in those, unless no rank has any.
-        samples: A rule for the rest.
-        on_samples: The term for that, unless no rank has any.
+        samples: A quadrature rule for the rest of the set: points, curves, facets and cut cells.
+        on_samples: The term for those samples, unless no rank has any.
         listed: For `Points`, the targets and the weights of all of them, in two rows.
     """
 

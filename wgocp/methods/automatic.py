@@ -57,6 +57,8 @@ def _is_too_dear(model: Model, options: SolverOptions) -> bool:
 
 
 class _WithReserve:
+    """A weak Galerkin `Discretization` that hands over to the state–adjoint one if need be."""
+
     def __init__(self, first: ReducedDiscretization, options: SolverOptions) -> None:
         self._first, self._options = first, options
         self.conforming, self.warnings = first.conforming, first.warnings

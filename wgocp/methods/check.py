@@ -33,9 +33,9 @@ TOLERANCE = 0.02
 """The relative error from which a result counts as off."""
 
 LOCAL_TOLERANCE = 0.1
-"""That at a single node, relative to the peak of the state."""
+"""The same limit at a single node, relative to the peak of the state."""
 
-_FINE = 1e-4  # That of the adjoint, whose own error must not be taken for one of the result.
+_FINE = 1e-4  # The accuracy of the adjoint, whose error must not be taken for one of the result.
 _FLAT = 1e-4  # A state that varies by less than this fraction of its size counts as constant.
 _ROUNDING = 1e-12  # A cost below this fraction of yᵀH y is zero.
 
@@ -65,7 +65,7 @@ class Check:
             result: A converged result.
             beta: Its value of `Model.beta`.
             weigh: Weighs r by the Hessian.
-            least_cost: The cost below which the result has no digits.
+            least_cost: The cost below which the solver's own error outweighs the result.
 
         Raises:
             InfeasibleError: If its multipliers prove that the constraints cannot all hold.
@@ -109,7 +109,8 @@ class Check:
         cost_size = sum(map(abs, result.costs.values())) + least_cost + _ROUNDING * self._energy(y)
         unseen = self._cost_between_vertices(result)
 
-        overstated = 1 + ratio(self._energy(effect), abs(gain))  # By a Rayleigh quotient.
+        # The Rayleigh quotient of I + S S* H / β along the change of the control.
+        overstated = 1 + ratio(self._energy(effect), abs(gain))
 
         def miss(above_dual: float) -> float:
             return max(abs(cost - dual), abs(cost - dual - above_dual - unseen))
@@ -170,9 +171,10 @@ class Check:
         return dot(self._comm, abs(result.multiplier), nearby[: spaces.owned])
 
     def _shift_of_adjoint(self, by_u: Array) -> Array:
-        """Return the shift times the result's own adjoint, whose moments are −∂J/∂u.
+        """Return the term that `ConformingProblem.shift` adds to the right side of the adjoint.
 
-        Both equations get the shift on both sides, with the result's own fields on the right.
+        On a floating part, the solver has A + shift M. So the right side gains shift M p, with the
+        result's own adjoint p, whose moments against the control's basis are −∂J/∂u.
         """
         by_cell = by_u.reshape(-1, self._spaces.control_basis.size).sum(axis=1)
         return -self._spaces.share_out(self._problem.shift * by_cell)[self._problem.free]

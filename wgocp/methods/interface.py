@@ -27,10 +27,10 @@ class Start(NamedTuple):
 
     Attributes:
         state: The state.
-        control: The unknowns of the controls, if they are known too.
-        contact: With them, the side of the bound at each node.
-        error: With them, the relative error of the control.
-        multipliers: With `contact`, those of the state's bounds and then the controls', if known.
+        control: The unknowns of the controls, if known. The other attributes need these.
+        contact: The active set of the state's bounds, if known.
+        error: The relative error of the control.
+        multipliers: The multipliers of the state's bounds and then of the controls', if known.
     """
 
     state: Array
@@ -45,9 +45,9 @@ class Nonconformity(NamedTuple):
 
     Attributes:
         state: The size of that error in the state, at each owned node.
-        control: That in each coefficient of the control.
-        cost: That in the cost.
-        drift: The state, less that which its control gives.
+        control: The error in each coefficient of the control.
+        cost: The error in the cost.
+        drift: y − S u, where S u is the conforming state of the control.
     """
 
     state: Array
@@ -68,10 +68,10 @@ class Result:
         adjoint: p at each node, where βu + p = 0 off the control's bounds. A plate has none.
         multiplier: The force of the bounds at each node: ≥ 0 on the lower, ≤ 0 on the upper.
         contact: −1 at nodes on the lower bound, 1 on the upper, and 0 elsewhere.
-        control_multiplier: The force of the bounds on each of those unknowns.
-        control_contact: The side of each.
+        control_multiplier: The force of the bounds on each unknown of the controls.
+        control_contact: −1, 1 or 0 for each of those, as in `contact`.
         costs: The terms of the cost, by name.
-        residual: That of the optimality conditions, free of units.
+        residual: The residual of the optimality conditions, free of units.
         failure: Why this is no solution, if it is none.
         nonconformity: What a check has found, unless the method is conforming.
         inaccuracy: If a check found it off, a sentence on how far and where.
@@ -144,7 +144,7 @@ class Method(ABC):
     Attributes:
         name: What problem files and results call it.
         degrees: The degrees that its state may have.
-        degree: The one that the user has named, if any.
+        degree: The degree that the user has named, if any.
     """
 
     name: ClassVar[str]

@@ -35,9 +35,9 @@ class WarmStart:
             self._last = _Solved(start, beta, *data)
 
     def start(self, beta: float) -> Start | None:
-        """Return it if the data are near and not the same, with their change for its error.
+        """Return the last solution if the data have changed since, but only a little. Collective.
 
-        Collective.
+        Its `error` is the greatest relative change in β, a target or a bound.
         """
         model, last = self._model, self._last
         if last is None or last.start.control is None:
@@ -54,6 +54,7 @@ class WarmStart:
         return last.start._replace(error=max(changes)) if 0 < max(changes) <= _NEAR else None
 
     def _change(self, old: Array | tuple, new: Array | tuple, size: float) -> float:
+        """Return the greatest change, relative to a size. Infinite bounds that stay have none."""
         differs = np.not_equal(old, new)
         steps = abs(np.asarray(old)[differs] - np.asarray(new)[differs])
         greatest = global_max(self._model.spaces.comm, np.append(steps, 0.0))

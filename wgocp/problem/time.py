@@ -77,10 +77,10 @@ class Time:
 
 
 def takes_time(value: Any, needs: bool = False) -> bool:
-    """Tell whether a value is a callable of coordinates and the time.
+    """Tell whether a value is a callable of `(x, t)`.
 
-    That is one with two arguments. Unless it `needs` the time, the second may also have a default
-    and be called t.
+    That is one with two required arguments. Unless we ask whether it `needs` the time, a second
+    argument that is called t and has a default counts too.
     """
     if not callable(value) or isinstance(value, Expr):
         return False

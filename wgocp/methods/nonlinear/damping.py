@@ -17,7 +17,7 @@ from wgocp.methods.nonlinear.linearization import LinearizedEquation
 MOST_STEPS = 100
 """From above, Newton's method lowers the argument of an exponential by only one in each step."""
 
-_GAIN = 0.25  # Of the fall in the residual that the linearised equation promises.
+_GAIN = 0.25  # Armijo's factor: the residual must fall by this share of the linear prediction.
 _MOST_HALVINGS = 70  # Radiation that is linearised at 1 K overshoots by ten digits.
 _SHORT, _STILL = 0.02, 1e-3  # A length, and a relative move, below which a step has stalled.
 
@@ -31,7 +31,7 @@ class NewtonStep:
 
     Attributes:
         change: δ.
-        size: Its greatest value, relative to that of the two states.
+        size: The maximum norm of δ, relative to the greater of those of the two states.
     """
 
     def __init__(self, equation: LinearizedEquation, state: Array) -> None:
@@ -43,7 +43,7 @@ class NewtonStep:
         self.size = ratio(self._greatest, max(self._at_base, self._at_end))
 
     def defect(self) -> float:
-        """Return how far the control's true state is from the end of the step, relative to that."""
+        """Return ‖A⁻¹N(1)‖ / ‖y‖: how far the step's end y is from its control's true state."""
         error = self._equation.response(self._remainder(1.0))
         return ratio(max_norm(self._comm, error), self._at_end)
 
@@ -93,7 +93,10 @@ class NewtonStep:
         return self._equation.remainder(self._base + length * self.change)
 
     def _falls(self, start: Array, left: Array, length: float) -> bool:
-        """Compare the ℓ¹ norms in a form that keeps its digits, however short the length."""
+        """Tell whether ‖left − (1 − α) start‖ ≤ (1 − `_GAIN` α) ‖start‖ in ℓ¹, for the length α.
+
+        The terms in ‖start‖ are cancelled by hand, so that it keeps its digits however small α is.
+        """
         along = np.where(start < 0, -left, left)
         growth = global_sum(self._comm, np.maximum(-along, along - 2 * (1 - length) * abs(start)))
         return growth <= (1 - _GAIN) * length * global_sum(self._comm, abs(start))

@@ -28,7 +28,11 @@ def linearize_at_first_guess(model: Model) -> None:
 
 
 def _likely_levels(model: Model) -> Iterator[float]:
-    """Yield those that suit the targets, the Dirichlet values and the sources, and then 1 and 0."""
+    """Yield constant states to try, the likeliest first.
+
+    They are the one that tracks best; the mean Dirichlet value or, without any, a level at which
+    the body loses what its sources give; and then 1 and 0.
+    """
     comm, ones = model.spaces.comm, np.ones(model.spaces.owned)
     given = model.boundary.given
     lower, upper = np.array(model.state_bounds)[:, ~given]

@@ -19,12 +19,14 @@ from wgocp.optimize.options import SolverOptions
 
 _LOOSEST = 1e-4  # The tolerance for a linearisation that is far from the solution.
 _NEAR = 0.3  # The defect below which a step starts from the last, and has the whole curvature.
-_NEARER = 100  # A curvature that was not convex is tried again at so much smaller a defect.
+_NEARER = 100  # A curvature that was not convex is tried again once the defect has fallen so much.
 _DESCENT = 0.8  # The Lagrangian's curvature may take back this part of what its slope promises.
 _NOISE = 1e-6  # Along a smaller step, that slope is the noise of the solvers.
-_WIDER, _MOST_WIDENINGS = 1.5, 4  # For bounds that a linearised equation cannot meet.
-_SETTLED = 1e-3  # A step so small ends the search for a linearisation that can.
-_OF_TRACKING = 1e-4  # For controls that cost nothing, the least adjoint over that of a zero target.
+# Bounds that a linearised equation cannot meet are widened to this many times the miss. After so
+# many tries they are dropped for that step.
+_WIDER, _MOST_WIDENINGS = 1.5, 4
+_SETTLED = 1e-3  # If a step with wider bounds is this small, the problem counts as infeasible.
+_OF_TRACKING = 1e-4  # Where β = 0, the adjoint's size gains this share of that for a zero target.
 
 
 def loosened(options: SolverOptions, defect: float = np.inf) -> SolverOptions:
@@ -39,13 +41,14 @@ class NewtonIteration:
     def __init__(
         self, problem: LinearizedProblem, options: SolverOptions, progress: Progress, priced: bool
     ) -> None:
-        """Take the problem, and whether all its controls have a price."""
+        """Take the problem, and whether β is positive for all of its controls."""
         self._problem, self._options, self._progress = problem, options, progress
         self._comm, self._is_priced = problem.comm, priced
         self._defect = self._last_size = np.inf
         self._start: Start | None = None
         self._adjoint: Array | None = None
-        self._is_convex, self._whole_below = True, _NEAR  # Of the curvature, and of the defect.
+        self._is_convex = True  # Whether the cost has only the convex part of the curvature.
+        self._whole_below = _NEAR  # The defect below which it gets all of it.
         self._conflict: InfeasibleError | None = None  # Why the last step had wider bounds.
 
     def run(self, u: Array, start: Start | None) -> Result:
@@ -123,7 +126,7 @@ class NewtonIteration:
         with np.errstate(all="ignore"):
             left = problem.adjoint_remainder(y, p) + problem.curvature(y)
             defects = [step.defect(), ratio(problem.norm(problem.response(left, True)), size)]
-        if result.nonconformity is not None:  # Its own forms differ, so its steps count too.
+        if result.nonconformity is not None:  # Those test the conforming forms, not its own.
             defects.append(step.size * min(ratio(step.size, self._last_size), 1))
         self._defect = max(np.inf if np.isnan(each) else each for each in defects)
         self._last_size = step.size
@@ -148,7 +151,8 @@ class NewtonIteration:
         if (length := step.take(length, self._adjoint, self._is_convex)) < 1:
             self._progress.say(f"Taking {length:.2g} of that step.")
             self._defect = np.inf
-        # The state–adjoint method's active set steps serve only for the accuracy of a mesh.
+        # With a contact, the state–adjoint method is only as accurate as a mesh needs. So it gets
+        # one only if the caller's start had one.
         had_contact = self._start is not None and self._start.contact is not None
         contact = result.contact if had_contact or result.nonconformity is not None else None
         forces = np.concatenate([result.multiplier, result.control_multiplier])
@@ -158,6 +162,7 @@ class NewtonIteration:
 
     @staticmethod
     def _local(conflict: InfeasibleError | None) -> InfeasibleError:
+        """Return the error of a conflict, with the caveat that it is proved only locally."""
         return InfeasibleError(
             f"{conflict} That holds near the state at which Newton's method ends, so another start "
             "may find a solution."

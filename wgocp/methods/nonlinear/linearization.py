@@ -21,7 +21,7 @@ class LinearizedEquation(ABC):
     Arrays cover the owned unknowns of the state. A load is zero where that has a Dirichlet value.
 
     Attributes:
-        base: That state.
+        base: The state at which it is linearised.
     """
 
     comm: MPI.Comm
@@ -68,7 +68,7 @@ class LinearizedProblem(LinearizedEquation):
 
     @abstractmethod
     def gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
-        """Return those of the cost without C, by the state and by the control."""
+        """Return the gradients of the cost without C, by the state and by the control."""
 
     @abstractmethod
     def curvature(self, y: Array) -> Array:

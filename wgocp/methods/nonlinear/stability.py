@@ -5,7 +5,7 @@ from wgocp.core.errors import LinearSolveError
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 
 _ACCURACY = 1e-5
-_DIP = 1e-3  # Of its peak: so far below zero, a response is negative by the equation's doing.
+_DIP = 1e-3  # A response may dip below zero by this fraction of its peak through the mesh alone.
 
 
 def instability(problem: ConformingProblem) -> list[str]:

@@ -99,6 +99,8 @@ class SteadyEquation(LinearizedEquation):
 
 
 class _Problem(SteadyEquation, LinearizedProblem):
+    """The linearised problem of a Newton step, which a method assembles and solves."""
+
     beta: float
 
     def __init__(self, method: Method, model: Model) -> None:

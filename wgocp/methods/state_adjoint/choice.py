@@ -11,7 +11,7 @@ from wgocp.optimize.low_rank_model import LowRankModel
 from wgocp.optimize.options import SolverOptions
 
 _LARGE = 3000  # Unknowns in 3D from which multigrid is faster than a factorisation.
-_HIGH_DEGREE = 13  # Above degree 2, it is so many times that.
+_HIGH_DEGREE = 13  # Above degree 2, it takes this many times as many.
 _FEW = 64  # The states of so many controls take less memory than the factors of A.
 _MOST_DENSE, _MOST_ENTRIES = 600, 1e8  # Limits on the columns and on the entries of a dense A⁻¹B.
 _NODES_PER_SOLVE = 8000  # In 3D, factoring A costs as much as one multigrid solve for so many.
@@ -60,7 +60,7 @@ def acts_on_walls(model: Model) -> bool:
 def _are_few(model: Model) -> bool:
     """Tell whether the state of each control's unknown is worth solving for and keeping.
 
-    The whole boundary of a square has 2 √nodes of them.
+    The limit of 3 √nodes admits a field on the whole boundary of a square, which has 2 √nodes.
     """
     controls, nodes = _count(model)
     return controls <= max(_FEW, min(3 * math.sqrt(nodes), _MOST_DENSE, _MOST_ENTRIES / nodes))

@@ -147,7 +147,7 @@ class ConformingProblem:
         return SecondOrderSolver(matrix, prolongation, symmetric, self._prefix, spaces.dim == 2)
 
     def solve(self, rhs: Array, rtol: float, transposed: bool = False) -> Array:
-        """Solve likewise with the A of `constraints`, for a vector or for each row of an array."""
+        """Solve with the A of `constraints`, budgets included, for a vector or for each row."""
         nodes = slice(self._nodes)
         solution = self.solver.solve(rhs[..., nodes], rtol, transposed)
         return np.hstack([solution, rhs[..., nodes.stop :]]) if self._budgets else solution
@@ -176,9 +176,10 @@ class ConformingProblem:
         return self.solver.solve(np.array(loads), ROUGH)
 
     def adjoint_of(self, forces: Array) -> Array | None:
-        """Return the adjoint of some forces on the state, if it may prove infeasibility.
+        """Return A⁻ᵀ forces, if that may prove infeasibility by Farkas's lemma.
 
-        With a free control everywhere it would have to buy no load at all, so it is not tried.
+        For an unbounded control that acts everywhere, a proof p would need Bᵀp = 0, so none is
+        tried.
         """
         if self.model.control_bounds is None and not self.model.controls.actuators:
             return None

@@ -28,8 +28,8 @@ from wgocp.optimize.tao_python import create_tao, run_steps, shortfall
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import Problem
 
-_LENIENCE = 30  # A second look at a result may find this many times the tolerance.
-_PATIENCE = 60  # Steps after which a failure is multigrid's, and not that of `max_iterations`.
+_LENIENCE = 30  # Verifying a multigrid result may find an error of this many times the tolerance.
+_PATIENCE = 60  # A failure after more steps is blamed on multigrid, and not on `max_iterations`.
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,8 @@ class StateAdjointDiscretization:
     def solve(self, beta: float, start: Start | None, progress: Progress) -> Result:
         """Solve for a value of β. A state without its control is no start for these solvers."""
         if last := self._warm_start.start(beta):
-            start = last._replace(contact=None)  # Active set steps stop at a mesh's accuracy.
+            # With a contact, `ActiveSetFirst` would run, which is only as accurate as a mesh needs.
+            start = last._replace(contact=None)
         result = self._solve(beta, start, progress)
         self._warm_start.remember(result, beta)
         return result
@@ -152,6 +153,7 @@ class StateAdjointDiscretization:
     def _in_controls(
         self, objective: Objective, kind: choice.ReducedKind, progress: Progress
     ) -> _Run:
+        """Solve in the controls alone, with the state eliminated."""
         problem, constraints = self.conforming, self.conforming.constraints
         model = kind(constraints, objective, problem.solve)
         exact = SteadyMap(constraints, objective, problem.solve)
@@ -171,6 +173,7 @@ class StateAdjointDiscretization:
     def _minimize(
         self, program: ControlProgram, guess: Guess | None, iterative: bool, progress: Progress
     ) -> _Run:
+        """Solve in the state and the controls, with `iterative` or factored Newton systems."""
         problem, comm = self.conforming, program.constraints.comm
         is_named = bool(problem.model.controls.actuators)
         with create_tao(comm, self._options) as tao:

@@ -13,7 +13,7 @@ from wgocp.core.matrices import add, diagonal_matrix, diagonal_of, map_entries, 
 from wgocp.methods.state_adjoint.conforming import ROUGH, ConformingProblem
 from wgocp.optimize.control_program import ControlProgram, Objective, Scales
 
-_PROXIMAL = 1e-12  # Of the weights: above rounding, and below the energy of any smooth state.
+_PROXIMAL = 1e-12  # Times the weights. It is above rounding, and below any smooth energy.
 _NOMINAL = 1e-4  # Where β = 0, a control is weighed as if it cost this part of what it tracks.
 
 
@@ -75,7 +75,8 @@ def _of_responses(
     nominal = _NOMINAL * max(tracked) or dot(comm, diagonal, units**2) or 1.0
     curvature = np.where(diagonal > 0, diagonal, nominal * shares / units**2)
 
-    # Away from the controls nothing buys a load. A source that is as cheap as they are stands in.
+    # B H⁻¹ Bᵀ vanishes away from the controls, and the mobility must not. So add that of a source
+    # on the whole domain that moves the state as cheaply as the cheapest control does.
     cheapest = min(dot(comm, curvature[part], units[part] ** 2) for part in parts)
     lumped = problem.restrict(spaces.share_out(spaces.volumes))
     peak = max_norm(comm, problem.solve(lumped, ROUGH)) or 1.0

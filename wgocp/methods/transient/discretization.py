@@ -84,7 +84,7 @@ class TransientDiscretization(TransientEquation, LinearizedProblem):
             raise self._infeasible(program, conflict) from None
 
     def gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
-        """Return those of the cost."""
+        """Return the gradients of the cost by the trajectory and by the controls."""
         by_y, by_u = self._cost.gradients(
             y.reshape(self.shape), u.reshape(self._cost.by_control.shape)
         )

@@ -7,7 +7,7 @@ from wgocp.fem.time_model import TimeModel
 from wgocp.methods.transient.schedule import Schedule
 from wgocp.methods.transient.stages import assemble_stages, stage_times
 
-_FACTORS = 16  # Each stage is solved for but once, so few pay for factors of their own.
+_FACTORS = 16  # Each stage is solved only once, so it pays to factor just a few of them.
 
 
 def halved_states(model: TimeModel, schedule: Schedule, factors: int, prefix: str) -> Array:
@@ -17,6 +17,7 @@ def halved_states(model: TimeModel, schedule: Schedule, factors: int, prefix: st
     """
     base = None
     if model.nonlinearity is not None:
+        # Interpolate the result linearly in time. The end of a step counts toward that step.
         steps, shares = np.divmod(stage_times(model, 2) / model.time.step - 1e-9, 1)
         before, after = (schedule.states[steps.astype(int) + each] for each in (0, 1))
         base = before + shares[..., None] * (after - before)

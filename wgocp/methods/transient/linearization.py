@@ -17,7 +17,7 @@ class TransientEquation(LinearizedEquation):
     """The stages of a model. Its vectors are trajectories, flattened. All is collective.
 
     Attributes:
-        shape: That of a trajectory.
+        shape: The shape of a trajectory: steps, the two stages, and owned nodes.
     """
 
     stages: Stages
@@ -30,7 +30,7 @@ class TransientEquation(LinearizedEquation):
         self.linearize(np.broadcast_to(model.initial, self.shape).ravel())
 
     def trajectory(self, u: Array) -> Array:
-        """Return that of the controls of each step.
+        """Return the trajectory that some controls give, which have a row for each step.
 
         Raises:
             InputError: If the matrix of a stage is singular.

@@ -1,4 +1,4 @@
-"""The memory that a problem in time takes, which is told before any of it is allocated."""
+"""The memory that a problem in time takes, estimated before any of it is allocated."""
 
 import math
 from typing import NamedTuple
@@ -10,9 +10,9 @@ from wgocp.preconditioners.repeated import is_native
 
 _OF_STATE, _OF_CONTROL = 60, 110  # Numbers that a solve holds for each unknown and step.
 _ENTRIES = 3 * 12  # Bytes for each entry of a stage's pattern: its matrix, mass and curvature.
-_SPARE = 0.25  # Of what is left, for each of the factors of the stages and those of the steps.
-_MOST_FACTORS = 200  # Each of MUMPS's takes some of MPI's 2,000 communicators.
-_ENOUGH = 1e9  # Bytes of factors beyond which more are kept only in step with the trajectory.
+_SPARE = 0.25  # Of the memory left over, the stages' factors and the preconditioner each get this.
+_MOST_FACTORS = 200  # Each MUMPS factorisation takes some of MPICH's 2,000 communicators.
+_ENOUGH = 1e9  # Nor does either get more than these bytes plus those of the solve's arrays.
 _LIBRARIES = 2e8  # Bytes for each rank.
 
 
@@ -29,7 +29,7 @@ class Budget(NamedTuple):
 
 
 def budget(model: TimeModel, copies: float = 1.0) -> Budget:
-    """Return that of a model, or raise `InputError` if it cannot fit. Collective.
+    """Return the budget of a model, or raise `InputError` if it cannot fit. Collective.
 
     Args:
         model: The model.
@@ -37,6 +37,7 @@ def budget(model: TimeModel, copies: float = 1.0) -> Budget:
     """
     spaces, comm, steps = model.spaces, model.spaces.comm, model.time.steps
     nodes, controls = spaces.unknowns, comm.allreduce(len(model.controls.x))
+    # The bytes of one factorisation, which grow as for nested dissection.
     factor = 100 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
     arrays = copies * 8 * steps * (_OF_STATE * nodes + _OF_CONTROL * controls)
     if model.has_varying_matrices:

@@ -18,7 +18,7 @@ class Schedule:
     Attributes:
         states: The state at time zero, and after each step.
         trajectory: Both stages of each step.
-        adjoint: Those of the adjoint, whose sum is its integral over the step.
+        adjoint: Both stages of the adjoint. Their sum is its integral over the step.
         multipliers: The force of the bounds at the end of each step.
         costs: The terms of the cost, by name.
     """
@@ -65,6 +65,6 @@ class Schedule:
         return (end - before - REACH * (middle - before)) / (GAMMA * length)
 
     def adjoint_rate(self, n: int, length: float) -> Array:
-        """Return the mean of ∂p/∂t over a step, from what each hands back to the one before."""
+        """Return the mean of ∂p/∂t over a step, from p at its start and at that of the next."""
         handed = np.array([1, 1 - REACH]) @ self.adjoint[n : n + 2] / (GAMMA * length)
         return ((handed[1] if len(handed) > 1 else 0.0) - handed[0]) / length

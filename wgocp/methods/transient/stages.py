@@ -18,7 +18,7 @@ class Stages(NamedTuple):
     """The state equation of all steps.
 
     Attributes:
-        loads: That of each stage, with no control.
+        loads: The right side of each stage for u = 0.
     """
 
     sweeps: Sweeps
@@ -40,7 +40,7 @@ def assemble_stages(
         model: The model.
         base: The trajectory at which to linearise it, if it is not linear.
         factors: The most stages that get a factorisation. The others borrow the last one.
-        prefix: Of the PETSc options for these.
+        prefix: The prefix of the PETSc options for the factorisations.
         parts: The number of steps that each of the model's is cut into.
     """
     times, varies, length = stage_times(model, parts), model.varies, model.time.step

@@ -26,10 +26,14 @@ from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.sweeps import Sweeps
 
 _ROUNDING = 1e-10
-_SLIGHT = 0.1  # Of its change: if the state passes the bound by more with no control, that is real.
-_LEAST, _MOST = 0.01, 0.3  # Of its peak: the range of the response from which a node is reached.
-_ABOVE_NOISE = 3  # Within that range, it is so many times the undershoot.
-_NOTABLE, _NOISE = 1e-3, 1e-6  # Of the range of the state, and of its distance from the targets.
+# If the uncontrolled state passes the bound by over this fraction of its change, that is no
+# undershoot, and the bound is imposed everywhere.
+_SLIGHT = 0.1
+# A control reaches a node where its response is this many times its own undershoot. That threshold
+# is kept between two fractions of the response's peak.
+_ABOVE_NOISE, _LEAST, _MOST = 3, 0.01, 0.3
+_NOTABLE = 1e-3  # An excess over this fraction of the state's range draws a warning,
+_NOISE = 1e-6  # unless it is below this fraction of the state's distance from the targets.
 
 
 def without_locking(

@@ -27,7 +27,7 @@ class WeakOperator:
     Attributes:
         materials: Where the diffusion jumps.
         equation: The state equation, with each jump of the diffusion moved onto facets.
-        offset: That of its flux, if it has one.
+        offset: The part of its flux that does not depend on y, if there is one.
         is_laplacian: Whether its operator is −Δ.
         corners: Where its solutions are singular.
         control: A term whose misfit is the coefficients of u = L_w y − f, with lumped weights.
@@ -55,7 +55,7 @@ class WeakOperator:
         targets = model.source + multiply_blocks(inverses, moments)
         lumped = masses.sum(axis=2).ravel()
         self.energy = self.control = LeastSquares(spaces.comm, matrix, targets, lumped)
-        if spaces.control_basis.degree:
+        if spaces.control_basis.degree:  # Each cell's mass is diagonal in its eigenvectors.
             values, vectors = np.linalg.eigh(masses)
             turn, weights = vectors.swapaxes(1, 2), np.maximum(values, 0).ravel()
             turned = mix_rows(matrix, turn), multiply_blocks(turn, targets)

@@ -29,7 +29,7 @@ from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
 
 _PER_STEP = 100  # In 3D, a factorisation costs a V-cycle for about so many unknowns.
-_NOISE = 1e-4  # Of the size of the solution: an energy below its square is solver error.
+_NOISE = 1e-4  # An energy below the square of this fraction of the solution's size is solver error.
 
 
 class ReducedDiscretization:

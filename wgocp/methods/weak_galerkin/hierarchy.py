@@ -13,12 +13,12 @@ from wgocp.preconditioners.splines import Nodes, finest_spacing, spline_prolonga
 from wgocp.preconditioners.subdomains import Cells
 
 _MOST_MATERIALS = 100  # Beyond this, splines for each material would hardly coarsen.
-# In cells, by dimension and degree: three or four nodes.
+# The spacing of the finest splines, in cells, by dimension and degree. It is three or four nodes.
 _SPLINE_SPACING = {2: {2: 2.0, 3: 1.0, 4: 0.7}, 3: {2: 1.6, 3: 1.0, 4: 0.7}}
 _GRADED = 4  # The ratio of cell sizes from which a mesh counts as graded.
 _WHERE_GRADED = 0.75  # Tied splines are coarser, so such a mesh starts from finer ones in 2D.
 _ON_EDGES = 1 / 3  # A peak's value at the midpoints around it. A hat's ½ takes a fifth more steps.
-_OVERRELAXATION = 2.0  # Of those peaks. The sweeps take out what that overdoes.
+_OVERRELAXATION = 2.0  # For the Jacobi step in those peaks. The sweeps after it remove the excess.
 _WEAK = 0.1  # Below this corner weight, Gauss–Seidel no longer smooths the kernel of L_w,
 _STRETCHED = {2: 2.1, 3: 3.0}  # nor anything in cells with a greater `Spaces.stretch`.
 _THIN = 0.15  # In 3D, a greater share of such cells costs more to factor than CG's extra steps.

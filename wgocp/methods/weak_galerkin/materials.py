@@ -43,6 +43,7 @@ class Materials:
             self._find_interfaces(spaces)
 
     def _flatten(self, spaces: Spaces) -> None:
+        """Give the midpoint value to each cell whose diffusion changes far more than next door."""
         change, vertices = _change(self.values), spaces.V.dofmap.list[:, : spaces.dim + 1]
         calm = np.full(len(spaces.nodes.x), -np.inf)
         np.maximum.at(calm, vertices, -change[:, None])
