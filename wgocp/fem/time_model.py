@@ -36,7 +36,8 @@ def naming_time(t: float) -> Iterator[None]:
 class TimeModel(Model):
     """The data of a problem in time. Each kind has the values of the time it was last moved to.
 
-    At first that is zero. A move reads only what depends on the time. All methods are collective.
+    At first that is zero, and for the controls the middle of the first step. A move reads only what
+    depends on the time. All methods are collective.
 
     Attributes:
         time: The steps.
@@ -52,8 +53,8 @@ class TimeModel(Model):
 
     def __init__(self, problem: Problem, degree: int, control_degree: int) -> None:
         assert isinstance(problem, ControlProblem) and problem.time is not None
-        super().__init__(problem, degree, control_degree)
         self.time = problem.time
+        super().__init__(problem, degree, control_degree)
         spaces, equation, controls = self.spaces, problem.equation, problem.controls
         profiles = [control.profile for control in controls]
         kinds = {
@@ -106,6 +107,7 @@ class TimeModel(Model):
             for name, term in self.problem.named_tracking.items():
                 if depends_on_time(term.weight):
                     self.tracked[name] = read_tracking(self.spaces, term, name, self._y)
+                    vars(self).pop("_tracking_hessians", None)
                 elif depends_on_time(term.target):
                     self.tracked[name] = self.tracked[name].with_target(
                         self.spaces, term.target, name, self._y
@@ -115,7 +117,7 @@ class TimeModel(Model):
         """Move the data of the controls."""
         with self._at(t):
             if "controls" in self.varies:
-                self._read_controls()
+                super()._read_controls()
                 vars(self).pop("control_bounds", None)
 
     def move_to_step(self, n: int, y: Array) -> None:
@@ -143,6 +145,12 @@ class TimeModel(Model):
         y, v = ufl.TrialFunction(self.spaces.V), ufl.TestFunction(self.spaces.V)
         dx = ufl.dx(degree=self.spaces.quadrature_degree)
         return self.spaces.assemble_matrix(self.capacity * y * v * dx)
+
+    def _read_controls(self) -> None:
+        """Read them for the first step. At time zero their data need not be valid."""
+        self.spaces.set_time(self.time.step / 2)
+        super()._read_controls()
+        self.spaces.set_time(0.0)
 
     def _uniqueness(self) -> list[str]:
         return []  # The initial state settles it.
