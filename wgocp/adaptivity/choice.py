@@ -15,6 +15,7 @@ from wgocp.problem.problems import Problem
 
 _FINE = {2: 6000, 3: 4000}  # Cells from which a user's mesh is cheaper by weak Galerkin.
 _HIGH_ACCURACY = 1e-3  # Below this, degree 4 beats degree 3 in 2D.
+_LOW_ACCURACY = 1e-2  # From this on, a mesh that is fine already starts with degree 2.
 _RESERVE = 0.8  # The part of the job's memory that a level may plan to take.
 _LIBRARIES = 2e8  # Bytes for each rank.
 _BYTES = {2: (8e3, 8e3, 1.2e4, 1.4e4), 3: (2e4, 2e4, 4e4, 5e4)}
@@ -41,8 +42,12 @@ def choose(
         method = StateAdjoint(degree=method.degree)
     if method.degree is not None:
         return method
-    is_high = dim == 2 and (accuracy < _HIGH_ACCURACY or not isinstance(method, StateAdjoint))
-    best = 2 if is_fine and accuracy >= 10 * _HIGH_ACCURACY else 4 if is_high and not is_fine else 3
+    if is_fine:
+        best = 2 if accuracy >= _LOW_ACCURACY else 3
+    elif dim == 2 and (accuracy < _HIGH_ACCURACY or not isinstance(method, StateAdjoint)):
+        best = 4
+    else:
+        best = 3
     fitting = (k for k in range(best, 2, -1) if k in method.degrees and fits(mesh, k, max_unknowns))
     return replace(method, degree=next(fitting, 2))
 

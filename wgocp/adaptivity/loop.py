@@ -15,9 +15,11 @@ from wgocp.adaptivity.marking import halvings
 from wgocp.adaptivity.pinning import pin, pressing_points
 from wgocp.adaptivity.transfer import transfer
 from wgocp.assembly import Assembly, Outcome
+from wgocp.core.arrays import Array
 from wgocp.core.checks import positive_number
 from wgocp.core.errors import ConvergenceError, InfeasibleError, InputError, percent
 from wgocp.core.lifetime import collect_garbage
+from wgocp.fem.model import Model
 from wgocp.fem.spaces import interpolate_state
 from wgocp.meshes.adapted import Descent, adapt
 from wgocp.meshes.domain import Domain, as_domain
@@ -33,6 +35,7 @@ _STRIDE = 4.5  # The most that one level tries to gain.
 _RATE = 2  # The order in h that is expected of the cells with most error, which are seldom smooth.
 _SMALL = 3000  # A first mesh with fewer unknowns will hardly be the last, and is solved on roughly.
 _LEAST_GROWTH = 1.1  # Under a limit, a mesh that cannot grow by this factor is the last.
+_RETRY = 0.9  # A mesh that came out too large is planned again, for this part of the room left.
 _MOST_LEVELS = 40
 _BEST_ACCURACY = 1e-8  # Rounding leaves about this in a control.
 _NOTHING = 0.01  # Of the accuracy: a control that is so small beside the state's load is zero.
@@ -101,7 +104,7 @@ class Adaptivity:
                 return Refined(last, tuple(levels), None)
             collect_garbage(last.model.spaces.comm)
             try:
-                self._require_hope(last, len(levels))
+                self._stop_if_futile(last, len(levels))
                 last, method = self._next(problem, method, last)
             except _Stop as stop:
                 return self._short(best, levels, str(stop))
@@ -133,15 +136,11 @@ class Adaptivity:
         is_small = choice.unknowns(domain.mesh, method.degree or 2) < _SMALL
         goal = 1.0 if is_small else self.accuracy
         assembly = Assembly(replace(problem, mesh=domain), method, self.options, goal)
-        model, guess = assembly.model, None
-        if start is not None:
-            guess = Start(interpolate_state(model.spaces, start))
-        # Active set steps do well on a coarse mesh. Newton's method would start from their zeros.
+        model = assembly.model
+        state = None if start is None else interpolate_state(model.spaces, start)
+        guess = None if state is None else Start(state)
         if isinstance(method, StateAdjoint) and model.nonlinearity is None:
-            state = np.zeros(model.spaces.owned) if guess is None else guess.state
-            lower, upper = model.state_bounds
-            contact = ((state >= upper).astype(np.int8) - (state <= lower)) * (guess is not None)
-            guess = Start(state, np.zeros(len(model.controls.x)), contact, np.inf)
+            guess = _active_set_alone(model, state)
         return assembly.solve(None, guess, self.show, last=True)
 
     def _fine_enough(self, domain: Domain, method: Method) -> Domain:
@@ -163,11 +162,10 @@ class Adaptivity:
         assert last.estimate is not None
         shares = last.estimate.indicators.sum(axis=0)
         rate = min(_RATE, spaces.control_basis.degree + 1)
+        order = 1 + 2 * rate / spaces.dim  # A cell's squared error is its volume times h^(2 rate).
         cells, growth = spaces.comm.allreduce(spaces.owned_cells), limit / spaces.unknowns
         while growth >= _LEAST_GROWTH:
-            times = halvings(
-                spaces.comm, shares, 1 + 2 * rate / spaces.dim, reduction, growth * cells
-            )
+            times = halvings(spaces.comm, shares, order, reduction, growth * cells)
             finer = adapt(spaces.ghosted, times)
             count = choice.unknowns(finer[0].mesh, spaces.degree)
             if count <= limit:
@@ -175,14 +173,14 @@ class Adaptivity:
                 return finer
             # The cells around those that were marked have taken more than was left for them.
             planned = spaces.comm.allreduce(float((2.0**times).sum())) / cells
-            growth = 1 + 0.9 * (min(planned, growth) - 1) * (limit - spaces.unknowns) / (
-                count - spaces.unknowns
-            )
+            room, taken = limit - spaces.unknowns, count - spaces.unknowns
+            growth = 1 + _RETRY * (min(planned, growth) - 1) * room / taken
         if limit == self.max_unknowns:
             raise _Stop(f"max_unknowns is {limit:,}")
         raise _Stop("more would not fit in memory")
 
-    def _require_hope(self, last: Outcome, levels: int) -> None:
+    def _stop_if_futile(self, last: Outcome, levels: int) -> None:
+        """Raise `_Stop` if further levels would not reach the accuracy."""
         assert last.estimate is not None
         errors = last.estimate.errors
         is_tiny = last.estimate.control_share < _NOTHING * self.accuracy
@@ -210,6 +208,21 @@ def check_accuracy(accuracy: float) -> float:
             f"1%, not {accuracy!r}."
         )
     return float(accuracy)
+
+
+def _active_set_alone(model: Model, state: Array | None) -> Start:
+    """Return the start that asks for active set steps, which do well on a coarse mesh.
+
+    They begin with the contact set of the state, or with an empty one. No control is known, so its
+    error is infinite, and the interior point method ignores the zeros that stand in for it.
+    Newton's method would start from them, so this suits a linear equation only.
+    """
+    if state is None:
+        state, contact = np.zeros(model.spaces.owned), np.zeros(model.spaces.owned, np.int8)
+    else:
+        lower, upper = model.state_bounds
+        contact = (state >= upper).astype(np.int8) - (state <= lower)
+    return Start(state, np.zeros(len(model.controls.x)), contact, error=np.inf)
 
 
 def _error(outcome: Outcome) -> float:

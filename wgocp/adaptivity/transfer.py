@@ -31,14 +31,11 @@ def transfer(coarse: Outcome, fine: Model, descent: Descent) -> Start:
 
     ancestors, mixes_by_cell = descent.with_ghosts(new.mesh)
     nodes = new.nodes.select(slice(new.owned))
-    state, votes = (
-        at(assign(fem.Function(old.V), v), nodes) for v in (result.state, result.contact)
-    )
+    state = at(assign(fem.Function(old.V), result.state), nodes)
+    votes = at(assign(fem.Function(old.V), result.contact), nodes)
     bounds = np.array(fine.state_bounds)
-    below, above = (
-        (votes < -_ON_BOUND) | (state < bounds[0]),
-        (votes > _ON_BOUND) | (state > bounds[1]),
-    )
+    below = (votes < -_ON_BOUND) | (state < bounds[0])
+    above = (votes > _ON_BOUND) | (state > bounds[1])
     contact = np.select([below, above], [-1, 1])
     on_bound = np.where(contact < 0, *bounds)
     contact = (contact * np.isfinite(on_bound) * ~fine.state_equation.fixed).astype(np.int8)

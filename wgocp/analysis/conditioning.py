@@ -18,7 +18,7 @@ from wgocp.fem.coefficients import sample
 from wgocp.fem.spaces import Spaces
 from wgocp.methods.weak_galerkin.method import FourthOrderMethod, InteriorPenalty, WeakGalerkin
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import RIGID, LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import LinearSystem, Preconditioner
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Problem
@@ -205,7 +205,7 @@ class _FreeSystem:
         if choice is not None:
             preconditioner = AdditiveSchwarz(choice, hierarchy.cells, hierarchy.nodes)
         self.solver = LinearSystem(PETSc.KSP().create(self.comm), preconditioner)
-        self.solver.set_operator(self._level, RIGID * self._level.diagonal * held)
+        self.solver.fix_unknowns(self._level, held)
         self.noise = _noise(self.comm, hierarchy.nodes.x) * self._free
 
     def multiply(self, x: Array) -> Array:

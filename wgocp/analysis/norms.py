@@ -86,9 +86,8 @@ def _norms(spaces: Spaces, v: fem.Function) -> dict[str, float]:
 
     weak = weak_operator(Equation(), v, ufl.TestFunction(spaces.U), ufl.ds)
     moments = spaces.assemble_vector(compile_form(weak, spaces.comm))
-    laplacian = spaces.source_function(multiply_blocks(spaces.from_moments(), moments)).x.array[
-        : len(moments)
-    ]
+    coefficients = multiply_blocks(spaces.from_moments(), moments)
+    laplacian = spaces.source_function(coefficients).x.array[: len(moments)]
     kinks = 2 * integral(stabilizer(Equation(), v, fem.Constant(spaces.mesh, 1.0)))
     mass, hessian = integral(v**2 * dx), grad(grad(v))
     squares = {

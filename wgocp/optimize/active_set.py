@@ -16,7 +16,7 @@ from wgocp.core.arrays import Mask, dot, global_sum
 from wgocp.optimize.lagrangian import lagrangian_steps
 from wgocp.optimize.program import ActiveSet, Iterate, Step
 from wgocp.optimize.subproblems import patch_problem
-from wgocp.preconditioners.krylov import RIGID, LinearSystem
+from wgocp.preconditioners.krylov import LinearSystem
 
 _EXACT = 1e-10  # The reduction of the error in a step once the active set is still.
 _ACCURATE = 1e-4  # That in a stall, where rough steps might be what keeps the set changing.
@@ -46,7 +46,7 @@ def active_set_steps(
     watchdog, rtol = Watchdog(comm), _FIRST
     while not watchdog.gave_up:
         point.move_to(program.bounds_at(point.active_set, point.x))
-        _set_operator(point, system)
+        system.fix_unknowns(program.level, point.active_set != 0)
         step, iterations, error = system.solve(-point.gradient, rtol, tolerance * point.scale / 2)
         point.move(step)
         if error > _FIRST * point.scale > 0:  # Stiff terms can make the first error far larger.
@@ -85,18 +85,13 @@ def kkt_residual(point: Iterate, system: LinearSystem) -> float:
     point.active_set = program.reached_bounds(point.x)
     point.active_set = _binding(point)
     point.multipliers = np.where(point.active_set, -point.gradient, 0.0)
-    _set_operator(point, system)
+    system.fix_unknowns(program.level, point.active_set != 0)
     return point.relative(system.error(point.gradient + point.multipliers))
 
 
 def _binding(point: Iterate) -> ActiveSet:
     """Return the iterate's active_set, less those where the objective falls away from the bound."""
     return point.active_set * ((point.active_set * point.gradient <= 0) | point.program.fixed)
-
-
-def _set_operator(point: Iterate, system: LinearSystem) -> None:
-    level = point.program.level
-    system.set_operator(level, RIGID * level.diagonal * (point.active_set != 0))
 
 
 def _correct_on_patch(

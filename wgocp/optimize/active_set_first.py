@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wgocp.core.arrays import global_sum
+from wgocp.core.arrays import Array, global_sum
 from wgocp.core.matrices import multiply
 from wgocp.optimize.primal_dual import Guess, PrimalDual
-from wgocp.optimize.program import Step
+from wgocp.optimize.program import Step, passed_bounds
 
 _HOLD = 1e10  # The penalty that holds a node, over its stiffness.
 _MOST_STEPS = 12  # What the interior point method takes from a guess, and half as many again.
@@ -37,9 +37,11 @@ class ActiveSetFirst(PrimalDual):
             step, change = self._newton(penalty, penalty * excess, 0.0)
             self._move(step)
             self.multipliers = -self._residual[: len(sides)] * (sides != 0)
-            passed = (self.x > upper).astype(np.int8) - (self.x < lower)
             kept = (sides * self.multipliers > 0) | (lower == upper)
-            before, sides = sides, np.where(sides, sides * kept, passed)
+            before, sides = (
+                sides,
+                np.where(sides, sides * kept, passed_bounds(self.x, self._bounds)),
+            )
             changes = int(global_sum(self._comm, sides != before))
             energy = 1.0 if number == 0 else self._relative_energy(change)
             yield self._report(
@@ -47,7 +49,7 @@ class ActiveSetFirst(PrimalDual):
             )
         yield from super().steps(guess)
 
-    def _relative_energy(self, change: np.ndarray) -> float:
+    def _relative_energy(self, change: Array) -> float:
         parts = (self._constraints.split(each)[1] for each in (change, self.x))
         hessian = self._program.hessian[1, 1]
         of_step, whole = (global_sum(self._comm, u * multiply(hessian, u)) for u in parts)

@@ -15,8 +15,8 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, dot, global_sum, max_norm
-from wgocp.core.errors import InputError
+from wgocp.core.arrays import Array, Mask, dot, global_any, global_sum, max_norm
+from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.matrices import diagonal_of, map_entries, multiply
 from wgocp.optimize.program import ActiveSet
 
@@ -93,9 +93,10 @@ class Limits:
             sizes: The size that each unknown is expected to have.
         """
         comm, z = self.comm, np.where(abs(z) <= rounding, 0.0, z)
-        least = np.where(z > 0, self.bounds[0], self.bounds[1])
-        least = np.where(np.isfinite(least), least, -np.sign(z) * _OUT_OF_REACH * sizes)
-        margin = dot(comm, z, least) - dot(comm, p, self.load)
+        box = np.where(
+            np.isfinite(self.bounds), self.bounds, np.outer([-1, 1], _OUT_OF_REACH * sizes)
+        )
+        margin = least_in_box(comm, z, box) - dot(comm, p, self.load)
         noise = dot(comm, rounding, sizes) + _ROUNDING * dot(comm, abs(p), abs(self.load))
         if margin > noise:
             is_bounded = np.isfinite(self.bounds[:, : len(p)]).any(axis=0)
@@ -172,6 +173,21 @@ def require_finite(comm: MPI.Comm, cost: float, gradient: Array) -> None:
         raise InputError("The cost is not finite: some of the data are NaN or too large.")
 
 
+def require_finite_step(comm: MPI.Comm, step: Array) -> None:
+    """Raise `LinearSolveError` if a Newton step is not finite. Collective."""
+    if global_any(comm, ~np.isfinite(step)):
+        raise LinearSolveError("a Newton step is not finite")
+
+
+def least_in_box(comm: MPI.Comm, z: Array, box: Array) -> float:
+    """Return the minimum of z·x for x between the two rows of `box`, perhaps −∞. Collective.
+
+    By Farkas's lemma, a constraint z·x ≤ b cannot hold in the box if this exceeds b.
+    """
+    used = z != 0  # Zero times an infinite bound counts as zero.
+    return dot(comm, z[used], np.where(z > 0, *box)[used])
+
+
 def greatest_gain(comm: MPI.Comm, slope: Array, curvature: Array, box: Array) -> float:
     """Return how far a quadratic with a diagonal Hessian falls from zero in a box. Collective."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -223,15 +239,19 @@ class ControlProgram:
         return self.objective.hessian
 
     @cached_property
+    def state_curvature(self) -> Array:
+        """The absolute values on the diagonal of H₀₀. Collective."""
+        if (0, 0) not in self.hessian:
+            return np.zeros(len(self.constraints.load))
+        return abs(diagonal_of(self.hessian[0, 0]))
+
+    @cached_property
     def weights(self) -> Array:
         """The energy of a unit change in each unknown alone. Collective.
 
         For y that is the diagonal of H₀₀ + Aᵀ mobility⁻¹ A, as it takes a control to change y.
         """
-        squares = map_entries(self.constraints.stiffness, np.square)
-        on_state = multiply(squares, 1 / self.scales.mobility, transposed=True)
-        if (0, 0) in self.hessian:
-            on_state += abs(diagonal_of(self.hessian[0, 0]))
+        on_state = self._stiffness_squares[0] + self.state_curvature
         return np.concatenate([on_state, self.scales.curvature])
 
     @cached_property
@@ -241,8 +261,13 @@ class ControlProgram:
         That is the diagonal of Bᵀ A⁻ᵀ H₀₀ A⁻¹ B, with diagonals for A and H₀₀. It far exceeds the
         weight of a control that is cheap, or that acts on an insulator.
         """
-        constraints = self.constraints
-        on_state = abs(diagonal_of(self.hessian[0, 0])) if (0, 0) in self.hessian else 0.0
-        squares = map_entries(constraints.stiffness, np.square)
-        per_load = on_state / multiply(squares, np.ones(len(constraints.load)))
-        return multiply(map_entries(constraints.control_matrix, np.square), per_load, True)
+        per_load = self.state_curvature / self._stiffness_squares[1]
+        squares = map_entries(self.constraints.control_matrix, np.square)
+        return multiply(squares, per_load, transposed=True)
+
+    @cached_property
+    def _stiffness_squares(self) -> tuple[Array, Array]:
+        """The diagonals of Aᵀ mobility⁻¹ A and of A Aᵀ. Collective."""
+        squares, mobility = map_entries(self.constraints.stiffness, np.square), self.scales.mobility
+        by_column = multiply(squares, 1 / mobility, transposed=True)
+        return by_column, multiply(squares, np.ones_like(mobility))

@@ -39,11 +39,8 @@ def interior_point_steps(
         return step, program.apply(step)
 
     for _ in range(_MOST_STEPS if barrier.count else 0):
-        values, cap, iterations = (
-            program.apply(point.x),
-            greatest_penalty(point) * program.weights,
-            0,
-        )
+        values, cap = program.apply(point.x), greatest_penalty(point) * program.weights
+        iterations = 0
         direction = barrier.corrector(values, cap, solve, barrier.predictor(values, cap, solve))
         barrier.advance(direction)
         point.move(direction.length * direction.step)

@@ -150,8 +150,7 @@ class _Operators:
         # A smooth state has h⁴ times the energy of a rough one.
         on_state, on_control = constraints.split(program.weights)
         on_state = on_state * np.where(is_node, constraints.stiffness.getSize()[0] ** (-4 / 3), 1)
-        if (0, 0) in program.hessian:
-            on_state = on_state + abs(diagonal_of(program.hessian[0, 0]))
+        on_state += program.state_curvature
         self._energy = np.concatenate([on_state, on_control, _ON_ADJOINT * program.scales.mobility])
         self.scaling = np.sqrt(self._energy)
 

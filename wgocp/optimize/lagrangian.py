@@ -64,16 +64,14 @@ def lagrangian_steps(
         point.active_set = active_set
         point.refresh()
     point.multipliers = np.zeros(len(point.active_set))
-    error = _GUESS_ERROR if (is_entangled := try_full_steps and _is_entangled(point)) else 1.0
+    is_entangled = try_full_steps and _is_entangled(point)
     if try_full_steps and not is_entangled:
         guess = point.x
         yield from _while_gaining(_newton_steps(point, newton, tolerance, line_search=False))
-        if global_sum(
-            program.level.comm, guess != 0
-        ):  # It is a better start than where they strayed.
+        if global_any(program.level.comm, guess):  # It is a better start than where they strayed.
             point.move_to(guess)
         point.refresh()
-    yield from interior_point_steps(point, newton, _GAP, error)
+    yield from interior_point_steps(point, newton, _GAP, _GUESS_ERROR if is_entangled else 1.0)
     yield from _newton_steps(point, newton, tolerance, line_search=True)
 
 
@@ -122,10 +120,8 @@ def _newton_steps(
 
         updated = penalty * _excess(length * change, room)
         active_set = program.active_set_of(updated)
-        changes, point.active_set = (
-            int(global_sum(comm, active_set != point.active_set)),
-            active_set,
-        )
+        changes = int(global_sum(comm, active_set != point.active_set))
+        point.active_set = active_set
         unbalanced, update = updated - forces - holding * change, updated - point.multipliers
         error += np.sqrt(dot(comm, unbalanced, unbalanced / penalty))
         violation = np.sqrt(dot(comm, program.weights, (update / penalty) ** 2))

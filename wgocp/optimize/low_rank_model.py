@@ -12,11 +12,12 @@ import numpy as np
 import numpy.typing as npt
 import scipy
 
-from wgocp.core.arrays import Array, dot, global_any, global_sum
+from wgocp.core.arrays import Array, dot, global_any
 from wgocp.core.errors import LinearSolveError
 from wgocp.core.matrices import diagonal_of, multiply, transpose
-from wgocp.optimize.control_program import Constraints, Objective, Solve
+from wgocp.optimize.control_program import Constraints, Objective, Solve, least_in_box
 from wgocp.optimize.dense_model import nonnegative_least_squares
+from wgocp.optimize.program import passed_bounds
 from wgocp.optimize.state_map import ACCURACY
 
 _BLOCK = 16  # Solves at a time.
@@ -96,18 +97,18 @@ class LowRankModel:
             step = np.zeros_like(z)
             step[used] = comm.bcast(_newton(hessian, slope[used], z[used][rank:]))
             change, length = -step @ matrix, 1.0
-            before = _sides(free_step, scaled)
-            is_settled = not global_any(comm, _sides(free_step + change, scaled) != before)
+            before = passed_bounds(free_step, scaled)
+            is_settled = not global_any(comm, passed_bounds(free_step + change, scaled) != before)
             if not is_settled:
-                line = comm.bcast((float(step @ slope), float(step[:rank] @ step[:rank])))
-                length = self._line_search(line[0], line[1], free_step, change, scaled)
+                descent, curvature = comm.bcast((step @ slope, step[:rank] @ step[:rank]))
+                length = self._line_search(descent, curvature, free_step, change, scaled)
             z, free_step = z + length * step, free_step + length * change
             z[rank:] = np.maximum(z[rank:], 0)
-            if self._is_certificate(z[rank:], rows, box, limits):
+            if least_in_box(comm, z[rank:] @ rows, box) > z[rank:] @ limits:
                 return None, z[rank:]
             d = np.clip(free_step, *scaled)
             if is_settled and (comm.allreduce(matrix[~used] @ d) <= limits[~used[rank:]]).all():
-                sides = _sides(free_step, scaled)
+                sides = passed_bounds(free_step, scaled)
                 return np.where(sides < 0, box[0], np.where(sides > 0, box[1], d / root)), z[rank:]
         raise LinearSolveError("the dual Newton steps do not converge")
 
@@ -125,15 +126,9 @@ class LowRankModel:
             return 1.0
         return scipy.optimize.brentq(derivative, 0, 1, xtol=1e-300, rtol=1e-6, disp=False)
 
-    def _is_certificate(self, forces: Array, rows: Array, box: Array, limits: Array) -> bool:
-        z = forces @ rows
-        least = global_sum(self._comm, z[z != 0] * np.where(z > 0, *box)[z != 0])
-        return least > float(forces @ limits)
-
     def _pull_back(self, forces: Array) -> Array:
         """Apply Sᵀ to each row."""
-        adjoints = self._solve(forces, ACCURACY, True)
-        return multiply(self._transposed, adjoints)
+        return multiply(self._transposed, self._solve(forces, ACCURACY, True))
 
     def _products(self, left: Array, right: Array) -> Array:
         return self._comm.allreduce(left @ right.T)
@@ -144,10 +139,6 @@ class LowRankModel:
         values, vectors = self._comm.bcast(np.linalg.eigh((core + core.T) / 2))
         kept = values > _ROUNDING * max(values[-1], greatest)
         return (vectors[:, kept] / np.sqrt(values[kept])).T @ image, values[-1]
-
-
-def _sides(values: Array, box: Array) -> npt.NDArray:
-    return (values > box[1]).astype(np.int8) - (values < box[0])
 
 
 def _newton(hessian: Array, slope: Array, multipliers: Array) -> Array:

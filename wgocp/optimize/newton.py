@@ -55,8 +55,6 @@ def greatest_penalty(point: Iterate) -> float:
     level = point.program.level
     rounding = np.finfo(float).eps * dot(level.comm, level.diagonal, point.x**2)
     energy = abs(dot(level.comm, point.x, level.multiply(point.x)))
-    return (
-        float(np.clip(_ROUNDING_SHARE * energy / rounding, *_PENALTY_RANGE))
-        if rounding
-        else _FIRST_PENALTY
-    )
+    if not rounding:
+        return _FIRST_PENALTY
+    return float(np.clip(_ROUNDING_SHARE * energy / rounding, *_PENALTY_RANGE))

@@ -13,11 +13,10 @@ PRECONDITIONERS = ("auto", "multigrid", "direct", "schwarz", "two-level-schwarz"
 
 def as_preconditioner(choice: str | Schwarz) -> str | Schwarz:
     """Check the choice of a preconditioner, and spell out the names of the Schwarz methods."""
-    if isinstance(choice, Schwarz) or "schwarz" not in one_of(
-        choice, "preconditioner", PRECONDITIONERS
-    ):
+    if isinstance(choice, Schwarz):
         return choice
-    return Schwarz(two_level=choice != "schwarz")
+    one_of(choice, "preconditioner", PRECONDITIONERS)
+    return Schwarz(two_level=choice != "schwarz") if "schwarz" in choice else choice
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from wgocp.optimize.control_program import (
     Solve,
     greatest_gain,
     require_finite,
+    require_finite_step,
 )
 from wgocp.optimize.optimality_system import OptimalitySystem
 from wgocp.optimize.program import ActiveSet, Step
@@ -191,8 +192,7 @@ class PrimalDual:
         rhs = -self._residual - np.pad(force, (0, len(self.adjoint)))
         step, iterations = self._system.solve(penalty, rhs, rtol)
         self._iterations += iterations
-        if global_any(self._comm, ~np.isfinite(step)):
-            raise LinearSolveError("a Newton step is not finite")
+        require_finite_step(self._comm, step)
         return step, step[: len(self.x)]
 
     def _move(self, step: Array) -> None:
@@ -260,11 +260,12 @@ def least_miss(program: ControlProgram, system: OptimalitySystem, conflict: Conf
         if conflict.miss is None:
             break
         margin = _WIDER * conflict.miss
-        point = PrimalDual(
-            replace(program, constraints=program.constraints.widened(margin)), system
-        )
+        wider = replace(program, constraints=program.constraints.widened(margin))
+        point = PrimalDual(wider, system)
         try:
-            any(point.is_feasible() for _ in islice(point.steps(None), _MOST_TRIAL_STEPS))
+            for _step in islice(point.steps(None), _MOST_TRIAL_STEPS):
+                if point.is_feasible():
+                    break
         except Conflict as further:
             if further.miss is not None:
                 conflict = Conflict(further.forces, margin + further.miss)

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, dot, global_any
+from wgocp.core.arrays import Array, Mask, dot, global_any, ratio
 from wgocp.core.matrices import multiply
 from wgocp.preconditioners.level import Level
 
@@ -87,11 +87,9 @@ class QuadraticProgram:
 
     def apply(self, x: Array) -> Array:
         """Return the constrained values. Collective."""
-        return (
-            x
-            if self.constraint_matrix is None
-            else np.concatenate([x, multiply(self.constraint_matrix, x)])
-        )
+        if self.constraint_matrix is None:
+            return x
+        return np.concatenate([x, multiply(self.constraint_matrix, x)])
 
     def apply_transpose(self, multipliers: Array) -> Array:
         """Apply the transpose of `apply`. Collective."""
@@ -157,4 +155,9 @@ class Iterate:
 
     def relative(self, error: float) -> float:
         """Return an error in the energy norm as a fraction of the solution."""
-        return error / self.scale if self.scale > 0 else (np.inf if error else 0.0)
+        return ratio(error, self.scale)
+
+
+def passed_bounds(values: Array, box: Array) -> ActiveSet:
+    """Return which of the two rows of `box` each value lies strictly beyond."""
+    return (values > box[1]).astype(np.int8) - (values < box[0])

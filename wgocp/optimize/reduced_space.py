@@ -17,9 +17,10 @@ from wgocp.optimize.control_program import (
     Conflict,
     Limits,
     greatest_gain,
+    least_in_box,
     require_finite,
 )
-from wgocp.optimize.program import Step
+from wgocp.optimize.program import ActiveSet, Step
 from wgocp.optimize.state_map import StateMap
 
 _NEGLIGIBLE = 0.1  # Of the tolerance: a smaller violation brings no row in.
@@ -78,7 +79,6 @@ class ReducedSpace:
         size = len(constraints.load)
         self._limits, self._box = np.split(constraints.bounds, [size], axis=1)
         self._is_node, self._first = constraints.is_node, offset(self._comm, size)
-        self._prices = exact.prices
 
         # The working set: for each row, an entry of y on some rank, and 1 for its upper bound.
         self._entries, self._signs = np.empty(0, np.int64), np.empty(0)
@@ -129,6 +129,12 @@ class ReducedSpace:
         on_state = self._on_state(self._signs * self._forces)
         by_y, by_u = self._constraints.split(self._exact.evaluate(self.x)[1])
         return np.concatenate([on_state, -self._exact.pull_back(by_y + on_state) - by_u])
+
+    def land(self, tolerance: float) -> tuple[Array, Array, ActiveSet]:
+        """Return `Limits.land` of the iterate, whose state is right to a relative tolerance."""
+        constraints = self._constraints
+        reach = tolerance * max_norm(self._comm, constraints.split(self.x)[0])
+        return constraints.land(self.x, self.multipliers(), constraints.spread(reach, 0))
 
     def _refresh(self, exactly: bool) -> Array:
         """Perhaps refine the state, take the gradient, and return y's change."""
@@ -188,9 +194,9 @@ class ReducedSpace:
         Once the bounds can be met, the last such miss is nearly the least that any control has.
         """
         comm, z = self._comm, forces @ self._rows
-        cheapest = np.where(z > 0, *self._room)
-        counts = np.isfinite(cheapest) | (abs(z) > _VANISHING * (forces @ abs(self._rows)))
-        lowest = dot(comm, z[counts], cheapest[counts])
+        is_bounded = np.isfinite(np.where(z > 0, *self._room))
+        counts = is_bounded | (abs(z) > _VANISHING * (forces @ abs(self._rows)))
+        lowest = least_in_box(comm, z * counts, self._room)
         on_state = self._on_state(forces) * self._is_node
         miss = float(lowest - forces @ self._slacks(0.0)) / (global_sum(comm, on_state) or np.nan)
         wider = max(_WIDER * miss, least) if miss >= self._widening - least else 0.0
@@ -226,8 +232,8 @@ class ReducedSpace:
 
     def _relative(self, d: Array) -> float:
         u = self._constraints.split(self.x)[1]
-        size = dot(self._comm, self._prices, u**2) + self._floor
-        return np.sqrt(dot(self._comm, self._prices, d**2) / size) if size else 0.0
+        size = dot(self._comm, self._exact.prices, u**2) + self._floor
+        return np.sqrt(dot(self._comm, self._exact.prices, d**2) / size) if size else 0.0
 
     def _gap(self) -> float:
         """Return what the controls could gain one by one, and the rows' forces times their slacks.

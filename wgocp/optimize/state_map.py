@@ -45,22 +45,17 @@ class SteadyMap:
 
     def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
         self._constraints, self._solve, self.evaluate = constraints, solve, objective.evaluate
-        self.prices, self._tracking = (
-            diagonal_of(objective.hessian[1, 1]),
-            objective.hessian.get((0, 0)),
-        )
+        self.prices = diagonal_of(objective.hessian[1, 1])
+        self._tracking = objective.hessian.get((0, 0))
         self.adjoint = np.zeros(len(constraints.load))
-        self._graph = own_rows(constraints.stiffness)[
-            :, slice(*constraints.stiffness.getOwnershipRange())
-        ]
+        own = slice(*constraints.stiffness.getOwnershipRange())
+        self._graph = own_rows(constraints.stiffness)[:, own]
 
     def energy(self, y: Array) -> float:
         """Return yᵀH y."""
-        return (
-            0.0
-            if self._tracking is None
-            else dot(self._constraints.comm, y, multiply(self._tracking, y))
-        )
+        if self._tracking is None:
+            return 0.0
+        return dot(self._constraints.comm, y, multiply(self._tracking, y))
 
     def defect(self, x: Array) -> Array:
         """Return the state of the controls, less the one that x has."""

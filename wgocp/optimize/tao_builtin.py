@@ -16,7 +16,7 @@ from wgocp.core.lifetime import Context
 from wgocp.core.matrices import as_vec
 from wgocp.optimize.active_set import kkt_residual
 from wgocp.optimize.program import ActiveSet, Iterate, Step
-from wgocp.preconditioners.krylov import RIGID, LinearSystem
+from wgocp.preconditioners.krylov import LinearSystem
 
 _TRUST_RADIUS = 1e6  # The correction has unit energy, so this never binds and need not grow.
 _ROUND_RTOL = 1e-5  # Of each round: well above the root of the rounding error.
@@ -77,7 +77,7 @@ def _correct(
         return dot(level.comm, v.array_r, slope + change / 2)
 
     def active_set_at(v: Array) -> ActiveSet:
-        return ((v >= upper).astype(np.int8) - ((v <= lower) & ~program.fixed)).astype(np.int8)
+        return (v >= upper).astype(np.int8) - ((v <= lower) & ~program.fixed)
 
     def monitor(tao: PETSc.TAO) -> None:
         nonlocal steps, active_set
@@ -137,8 +137,7 @@ class _Reduced(Context):
         return np.where(self._fixed, v, product)
 
     def set_operator(self) -> None:
-        held = ~self._free | self._point.program.fixed
-        self._system.set_operator(self._level, RIGID * self._level.diagonal * held)
+        self._system.fix_unknowns(self._level, ~self._free | self._point.program.fixed)
 
     def precondition(self, v: Array) -> Array:
         self._count[0] += 1

@@ -30,9 +30,7 @@ def direct(pc: PETSc.PC, level: Level, penalty: Array, quick: bool = False) -> N
     """
     pc.setOperators(matrix := level.penalised(penalty), matrix)
     if pc.getType() != "cholesky":
-        use_cholesky(pc)
-        if quick:
-            pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
+        use_cholesky(pc, planar=quick)
 
 
 def coarsest(pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -43,10 +41,20 @@ def coarsest(pc: PETSc.PC, level: Level, penalty: Array) -> None:
         solve_exactly(pc, level.penalised(penalty).copy())
 
 
-def use_cholesky(pc: PETSc.PC) -> None:
-    """Set up a preconditioner, which has its matrix, to factor it."""
+def use_cholesky(pc: PETSc.PC, planar: bool = False) -> None:
+    """Make a PC, which has its matrix, a Cholesky factorisation. See `factor` for `planar`."""
     pc.getOperators()[1].setOption(PETSc.Mat.Option.SPD, True)
-    _use_mumps(pc, "cholesky", _WORKSPACE)
+    _use_mumps(pc, "cholesky", _WORKSPACE, planar)
+
+
+def native_lu(matrix: PETSc.Mat) -> PETSc.PC:
+    """Return PETSc's own LU factorisation of a matrix that lies on one rank."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType("lu")
+    pc.setFactorPivot(zeropivot=0)  # The default of 2e-14 is not free of units.
+    pc.setUp()
+    return pc
 
 
 def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
@@ -54,7 +62,8 @@ def solve_exactly(pc: PETSc.PC, matrix: PETSc.Mat) -> None:
 
     Each rank factors a small one for itself, which spares MUMPS's many messages in each solve.
     """
-    make_definite(matrix)
+    # Splines that barely reach the mesh can be dependent there.
+    set_diagonal(matrix, diagonal_of(matrix) * (1 + _SHIFT))
     pc.setOperators(matrix)
     if matrix.comm.size > 1 and matrix.getSize()[0] <= _SMALL:
         pc.setType("python")
@@ -76,21 +85,12 @@ class _OnEveryRank(Context):
         self._comm, self._own = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
         self._counts = np.diff(matrix.getOwnershipRanges())
         rows = scipy.sparse.vstack(self._comm.allgather(own_rows(matrix)), format="csr")
-        self._pc = PETSc.PC().create(PETSc.COMM_SELF)
-        self._pc.setOperators(from_rows(MPI.COMM_SELF, rows, rows.shape[0], consume=True))
-        self._pc.setType("lu")
-        self._pc.setFactorPivot(zeropivot=0)  # The default of 2e-14 is not free of units.
-        self._pc.setUp()
+        self._pc = native_lu(from_rows(MPI.COMM_SELF, rows, rows.shape[0], consume=True))
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve."""
         self._comm.Allgatherv(b.array_r, [whole := np.empty(self._counts.sum()), self._counts])
         x.array[:] = apply(self._pc, whole)[self._own]
-
-
-def make_definite(matrix: PETSc.Mat) -> None:
-    """Raise the diagonal a little: splines that barely reach the mesh can be dependent there."""
-    set_diagonal(matrix, diagonal_of(matrix) * (1 + _SHIFT))
 
 
 def factor(
@@ -108,9 +108,7 @@ def factor(
     kind = "cholesky" if symmetric else "lu"
     while True:
         if pc.getType() != kind:
-            _use_mumps(pc, kind, workspace)
-            if planar:
-                pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
+            _use_mumps(pc, kind, workspace, planar)
         pc.setUp()
         status = pc.getFactorMatrix().getMumpsInfog(1)
         if status >= 0:
@@ -144,7 +142,7 @@ def negative_pivots(pc: PETSc.PC) -> int:
     return pc.getFactorMatrix().getMumpsInfog(12) if is_ldlt else 0
 
 
-def _use_mumps(pc: PETSc.PC, kind: str, workspace: int) -> None:
+def _use_mumps(pc: PETSc.PC, kind: str, workspace: int, planar: bool) -> None:
     require_mumps()
     pc.setType(kind)
     pc.setFactorSolverType("mumps")
@@ -152,6 +150,8 @@ def _use_mumps(pc: PETSc.PC, kind: str, workspace: int) -> None:
     # ScaLAPACK would not count the inertia, and would stop at a pivot that rounding made negative.
     pc.getFactorMatrix().setMumpsIcntl(13, 1)
     pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+    if planar:
+        pc.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_FILL)
 
 
 def _is_mumps(pc: PETSc.PC) -> bool:

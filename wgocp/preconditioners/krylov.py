@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot, global_sum
+from wgocp.core.arrays import Array, Mask, dot, global_any
 from wgocp.core.errors import InputError, LinearSolveError, NotConvexError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.matrices import apply, as_vec
@@ -87,10 +87,14 @@ class LinearSystem:
 
     def set_operator(self, level: Level, penalty: Array) -> None:
         """Set the matrix and the penalty, and bring the preconditioner up to date with them."""
-        if level is self._level and not global_sum(level.comm, penalty != self._penalty):
+        if level is self._level and not global_any(level.comm, penalty != self._penalty):
             return
         self._level, self._penalty = level, penalty
         self._set_up(level)
+
+    def fix_unknowns(self, level: Level, fixed: Mask) -> None:
+        """Set the matrix, with the penalty that keeps a step at zero on some unknowns."""
+        self.set_operator(level, RIGID * level.diagonal * fixed)
 
     def solve(self, rhs: Array, rtol: float, atol: float = 0.0) -> Correction:
         """Reduce the error by the factor `rtol`, or to `atol` in the energy norm.
@@ -114,9 +118,8 @@ class LinearSystem:
                 self._preconditioner, self._reserve, self._smallest = direct, False, None
                 self._set_up(level)
             if not had_reserve:
-                raise LinearSolveError(
-                    _EXPLAINED.get(reason, f"the linear solver stopped with {reason}")
-                )
+                cause = _EXPLAINED.get(reason, f"the linear solver stopped with {reason}")
+                raise LinearSolveError(cause)
             again = self.solve(rhs, rtol, atol)
             return again._replace(iterations=iterations + again.iterations)
         if iterations and (smallest := self.ksp.computeExtremeSingularValues()[1]) > 0:

@@ -7,7 +7,7 @@ a PCMG V-cycle. Every level has one symmetric Gauss–Seidel sweep before and on
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, Mask, global_sum
+from wgocp.core.arrays import Array, Mask, global_any
 from wgocp.core.lifetime import Context
 from wgocp.core.matrices import (
     add,
@@ -110,7 +110,7 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
             smoother.setConvergenceTest(lambda *_: 0)
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
-        if global_sum(level.comm, stiff := is_stiff(stiffness, below)):
+        if global_any(level.comm, stiff := is_stiff(stiffness, below)):
             block = _StiffBlock(submatrix(matrix, stiff), stiff, 0 * stiffness, smoother.prefix)
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(block)
@@ -127,7 +127,7 @@ def _spline_cycle(level: Level, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
 
 def _damped(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the matrix to sweep with, which is the same one unless it needs `damping`."""
-    if not global_sum(matrix.comm.tompi4py(), extra := damping(matrix, diagonal_of(matrix))):
+    if not global_any(matrix.comm.tompi4py(), extra := damping(matrix, diagonal_of(matrix))):
         return matrix
     copy = matrix.copy()
     set_diagonal(copy, diagonal_of(matrix) + extra)

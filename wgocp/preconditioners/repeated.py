@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array
 from wgocp.core.errors import LinearSolveError
 from wgocp.core.matrices import Shell, apply, as_vec, multiply, shell_matrix
+from wgocp.preconditioners.direct import native_lu
 from wgocp.preconditioners.second_order import SecondOrderSolver
 
 _SMALL = 3000  # Unknowns in 3D up to which PETSc's own factorisation is not too slow.
@@ -45,11 +46,7 @@ class _Native:
 
     @cached_property
     def _factors(self) -> PETSc.PC:
-        pc = PETSc.PC().create(self._matrix.comm)
-        pc.setOperators(self._matrix)
-        pc.setType("lu")
-        pc.setFactorPivot(zeropivot=0)  # The default is not free of units.
-        pc.setUp()
+        pc = native_lu(self._matrix)
         if pc.getFailedReason():
             raise LinearSolveError("its matrix has a zero pivot")
         return pc

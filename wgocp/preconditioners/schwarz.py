@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_sum
 from wgocp.core.matrices import scale_rows
-from wgocp.preconditioners.direct import make_definite, use_cholesky
+from wgocp.preconditioners.direct import solve_exactly, use_cholesky
 from wgocp.preconditioners.level import Level
 from wgocp.preconditioners.splines import Nodes, Prolongation, spline_prolongations
 from wgocp.preconditioners.subdomains import Cells, Schwarz, subdomain_unknowns
@@ -27,9 +27,8 @@ class AdditiveSchwarz:
         self.subdomains = subdomain_unknowns(cells, choice)
         self._splines: list[Prolongation] = []  # Stays empty if no unknown is free.
         if choice.two_level:
-            width = (global_sum(cells.comm, cells.volumes) / choice.subdomains) ** (
-                1 / nodes.x.shape[1]
-            )
+            volume = global_sum(cells.comm, cells.volumes) / choice.subdomains
+            width = volume ** (1 / nodes.x.shape[1])
             self._splines = spline_prolongations(nodes, width / 2, most=1, fewest=0)
 
     def __call__(self, pc: PETSc.PC, level: Level, penalty: Array) -> None:
@@ -64,17 +63,13 @@ class AdditiveSchwarz:
 def _beside_coarse_solve(pc: PETSc.PC, prolongation: PETSc.Mat) -> PETSc.PC:
     """Make `pc` the sum of a Galerkin coarse solve and of another PC, which is returned."""
     matrix = pc.getOperators()[1]
-    coarse_matrix = matrix.ptap(prolongation)
-    make_definite(coarse_matrix)
-
     pc.setType("none")  # Drops the levels of the last active set.
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGType(PETSc.PC.MGType.ADDITIVE)
     pc.setMGInterpolation(1, prolongation)
     coarse, fine = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
-    coarse.setOperators(coarse_matrix)
-    use_cholesky(coarse.pc)
+    solve_exactly(coarse.pc, matrix.ptap(prolongation))
     fine.setOperators(matrix)
     fine.setType("preonly")
     return fine.pc

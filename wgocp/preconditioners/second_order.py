@@ -12,7 +12,8 @@ from wgocp.core.matrices import as_vec, from_rows, galerkin, transpose
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.direct import factor
 
-_MOST_ITERATIONS = 40  # Or eight for each digit. Multigrid that works takes a quarter of this.
+# Multigrid gets the greater of these before a factorisation takes over. It should need a quarter.
+_MOST_ITERATIONS, _PER_DIGIT = 40, 8
 _SPARSE = 0.05  # The share of entries up to which right sides count as sparse.
 _SMALL = 3000  # Unknowns up to which a factorisation is the cheaper.
 
@@ -56,9 +57,8 @@ class SecondOrderSolver:
                 if transposed not in self._multigrid:
                     self._multigrid[transposed] = self._create_multigrid(transposed)
                 ksp = self._multigrid[transposed]
-                ksp.setTolerances(
-                    rtol=rtol, max_it=max(_MOST_ITERATIONS, round(-8 * np.log10(rtol)))
-                )
+                most = max(_MOST_ITERATIONS, round(-_PER_DIGIT * np.log10(rtol)))
+                ksp.setTolerances(rtol=rtol, max_it=most)
                 ksp.solve(b, solution)
                 if ksp.getConvergedReason() > 0:
                     return x

@@ -143,11 +143,8 @@ class SymmetricMatrix:
         if self._coupling is None:
             return energies
         foreign = np.unique(others.indices)
-        parts = (
-            self._kernels.energies(self._upper, others[:, foreign]),
-            foreign,
-            [0, len(foreign)],
-        )
+        of_foreign = self._kernels.energies(self._upper, others[:, foreign])
+        parts = (of_foreign, foreign, [0, len(foreign)])
         row = from_rows(self.comm, csr_array(parts, (1, others.shape[1])), own.shape[1])
         energies += multiply(row, np.ones(1), transposed=True)
         return energies + diagonal_of(self._across(functions))

@@ -152,9 +152,8 @@ class InteriorPoint:
         """Take up the central path at a gap, with slacks that suit a relative error."""
         limits, (lower, upper), self._gap = self._limits, self._program.controls.bounds, gap
         widths = np.where(upper > lower, upper - lower, np.inf).ravel()
-        sizes = limits.spread(
-            error * self._swing, np.minimum(limits.split(self.sizes())[1], widths)
-        )
+        of_controls = np.minimum(limits.split(self.sizes())[1], widths)
+        sizes = limits.spread(error * self._swing, of_controls)
         return Barrier(self._comm, limits.bounds, self.values, min(_MARGIN, error) * sizes, gap)
 
     def _step_freely(self, price: Array, rtol: float) -> None:
@@ -195,12 +194,8 @@ class InteriorPoint:
         return direction.length
 
     def _move_to(self, u: Array, y: Array | None = None) -> None:
-        program = self._program
-        if y is None:
-            is_on = global_any(self._comm, u)
-            y = program.free + program.sweeps.forward(u) if is_on else program.free
-        self.u, self.y = u, y
-        self._cost, self._by_y, self._by_u = program.evaluate(y, u)
+        self.u, self.y = u, self._program.trajectory(u) if y is None else y
+        self._cost, self._by_y, self._by_u = self._program.evaluate(self.y, u)
 
     def _energy(self) -> float:
         """Return the second derivative of the cost along the controls themselves."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import Array, max_norm
+from wgocp.core.arrays import Array
 from wgocp.core.errors import LinearSolveError
 from wgocp.optimize.minimize import Observer
 from wgocp.optimize.options import SolverOptions
@@ -70,14 +70,11 @@ def minimize(
 
 
 def _by_responses(program: TransientProgram, options: SolverOptions, progress: Observer) -> Minimum:
-    limits, exact = program.limits, SweepMap(program)
-    point = ReducedSpace(limits, exact, StepResponses(program))
+    exact = SweepMap(program)
+    point = ReducedSpace(program.limits, exact, StepResponses(program))
     residual, tolerance = _run(program, point.steps, options, progress)
-    size = max_norm(limits.comm, limits.split(point.x)[0])
-    landed = limits.land(point.x, point.multipliers(), limits.spread(tolerance * size, 0))
-    return Minimum(
-        *landed, exact.trajectory, exact.adjoint, residual, shortfall(residual, tolerance)
-    )
+    landed, failure = point.land(tolerance), shortfall(residual, tolerance)
+    return Minimum(*landed, exact.trajectory, exact.adjoint, residual, failure)
 
 
 def _run(

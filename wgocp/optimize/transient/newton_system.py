@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot, global_any
-from wgocp.core.errors import LinearSolveError, NotConvexError
+from wgocp.core.arrays import Array, dot
+from wgocp.core.errors import NotConvexError
 from wgocp.core.matrices import Shell, as_vec, shell_matrix
-from wgocp.optimize.control_program import NOT_CONVEX
+from wgocp.optimize.control_program import NOT_CONVEX, require_finite_step
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.riccati import Riccati
 
@@ -71,8 +71,7 @@ class NewtonSystem:
         d, nu = self._split(self._gmres(np.append(g / self._roots, h), rtol))
         trajectory = program.sweeps.forward(d := d / self._roots)
         outputs = program.outputs(trajectory[:, 1], d).copy()
-        if global_any(self._comm, ~np.isfinite(outputs)):
-            raise LinearSolveError("a Newton step is not finite")
+        require_finite_step(self._comm, outputs)
         outputs[watched] = (nu + h) / scales
         if program.curvature is not None:
             self._require_convex(d, trajectory, outputs, nu + h)
@@ -87,8 +86,7 @@ class NewtonSystem:
 
     def _gmres(self, rhs: Array, rtol: float) -> Array:
         comm, x = self._comm, self._precondition(rhs)
-        if global_any(comm, ~np.isfinite(x)):
-            raise LinearSolveError("a Newton step is not finite")
+        require_finite_step(comm, x)
         size = np.sqrt(min(dot(comm, rhs, rhs), _OF_STEP**2 * dot(comm, x, x)))
         ksp = PETSc.KSP().create(comm)
         try:

@@ -13,7 +13,7 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot, global_sum, max_norm
+from wgocp.core.arrays import Array, dot, global_any, global_sum, max_norm
 from wgocp.core.matrices import diagonal_of, multiply
 from wgocp.optimize.control_program import Limits
 from wgocp.optimize.transient.sweeps import Sweeps
@@ -121,9 +121,7 @@ class TransientProgram:
         budgets = self._budget_scales * [budget for _, budget in self.controls.budgets]
         sums = np.stack([np.full_like(budgets, -np.inf), budgets])[:, None, : self._sums]
         outputs = np.concatenate([self.state_bounds, sums.repeat(steps, axis=1)], axis=2)
-        bounds = np.hstack(
-            [each.reshape(2, each[0].size) for each in (outputs, self.controls.bounds)]
-        )
+        bounds = np.hstack([b.reshape(2, b[0].size) for b in (outputs, self.controls.bounds)])
         load = np.pad(self.free[:, 1], ((0, 0), (0, self._sums))).ravel()
         return Limits(comm=comm, load=load, bounds=bounds, budgets=self._sums, steps=steps)
 
@@ -152,6 +150,15 @@ class TransientProgram:
             y = self.sweeps.forward(u)
             found.append([max_norm(self.sweeps.comm, y[:, 1]), self.inner(y, self.cost.times(y))])
         return np.transpose(found)
+
+    @property
+    def outputs_per_step(self) -> int:
+        """The number of this rank's outputs in one step: its nodes, and on rank 0 the budgets."""
+        return self.sweeps.nodes + self._sums
+
+    def trajectory(self, u: Array) -> Array:
+        """Return the trajectory of the controls. That of zero controls takes no sweep."""
+        return self.free + self.sweeps.forward(u) if global_any(self.sweeps.comm, u) else self.free
 
     def inner(self, a: Array, b: Array) -> float:
         """Return the inner product of two arrays."""
@@ -201,11 +208,8 @@ class TransientProgram:
     @cached_property
     def _budget_scales(self) -> Array:
         """The factors that give each sum the size of the state that its control causes."""
-        comm, controls = self.sweeps.comm, self.controls
-        return np.array(
-            [
-                (self.responses[0, i] or 1.0)
-                / global_sum(comm, controls.measures[controls.parts[i]])
-                for i, _ in controls.budgets
-            ]
-        )
+        controls, scales = self.controls, []
+        for number, _ in controls.budgets:
+            measure = global_sum(self.sweeps.comm, controls.measures[controls.parts[number]])
+            scales.append((self.responses[0, number] or 1.0) / measure)
+        return np.array(scales)

@@ -65,11 +65,9 @@ class _Step(NamedTuple):
 
     def solve(self, rhs: Array) -> Array:
         """Solve with the matrix of the `factor`."""
-        return (
-            scipy.linalg.cho_solve((self.factor, False), rhs, check_finite=False)
-            if len(rhs)
-            else rhs
-        )
+        if not len(rhs):
+            return rhs
+        return scipy.linalg.cho_solve((self.factor, False), rhs, check_finite=False)
 
 
 class _Run(NamedTuple):
@@ -108,11 +106,10 @@ class Riccati:
         """Take a programme, a size of each control, and the bytes that a rank has for factors."""
         self._program, self._comm, self._memory = program, program.sweeps.comm, memory
         self._neighbours = map_entries(program.mass, np.abs)
-        blocks = {id(price): price for price in program.cost.prices}
-        cells = {
-            key: CellBlocks(price, program.controls.cell_starts) for key, price in blocks.items()
-        }
-        self._blocks = [cells[id(price)] for price in program.cost.prices]
+        prices, starts = program.cost.prices, program.controls.cell_starts
+        distinct = {id(price): price for price in prices}  # Most steps share one matrix.
+        blocks = {key: CellBlocks(price, starts) for key, price in distinct.items()}
+        self._blocks = [blocks[id(price)] for price in prices]
         self._random, self.is_cramped = np.random.default_rng(self._comm.rank), False
 
         self._sizes, self._rank = sizes, _FIRST_RANK
@@ -143,16 +140,15 @@ class Riccati:
             rank = len(to_go)
             for n in reversed(range(steps.start, steps.stop)):
                 run.rows[run.budgets] = program.budget_rows[n]
-                rows = np.concatenate(
-                    [np.arange(rank), rank + np.flatnonzero(scales[n - steps.start])]
-                )
+                watched = np.flatnonzero(scales[n - steps.start])
+                rows = np.concatenate([np.arange(rank), rank + watched])
                 with collective(comm), _breakdown():
                     root = self._blocks[n].own_inverse(on_controls[n], root=True)
                 acting, inverse = root.T @ run.rows[rows].T, root @ root.T
                 comm.Allreduce(MPI.IN_PLACE, gram := acting.T @ acting)
                 weighted = model.basis * np.sqrt(light[n])
                 to_go = to_go + comm.allreduce(self._hessians[n] + weighted @ weighted.T)
-                own_scales = scales[n - steps.start, rows[rank:] - rank]
+                own_scales = scales[n - steps.start, watched]
                 step = self._steps[n] = _factor(rows, to_go, own_scales, moved[rows], gram, inverse)
                 to_go = step.carried.T @ step.solve(step.carried)
 
@@ -165,9 +161,8 @@ class Riccati:
         found, pull = dict[int, tuple[Array, Array, Array]](), np.zeros(rank)
         for run in self._runs:
             free = comm.allreduce(self._outputs(run, d[run.steps]))
-            aims = np.hstack(
-                [np.zeros((len(free), rank)), *comm.allgather(on_outputs[run.steps][:, run.own])]
-            )
+            own_aims = on_outputs[run.steps][:, run.own]
+            aims = np.hstack([np.zeros((len(free), rank)), *comm.allgather(own_aims)])
             for n in reversed(range(run.steps.start, run.steps.stop)):
                 step, i = steps[n], n - run.steps.start
                 outputs = free[i, step.rows] + pull @ step.coupling
@@ -233,9 +228,8 @@ class Riccati:
     def _run(self, steps: slice, model: StepModel) -> tuple[_Run, Array]:
         """Return a run and its F."""
         comm, nodes, rank = self._comm, self._program.sweeps.nodes, len(model.basis)
-        own = np.flatnonzero(
-            self.watched[steps].any(axis=0) | (np.arange(self.watched.shape[1]) >= nodes)
-        )
+        is_budget = np.arange(self.watched.shape[1]) >= nodes
+        own = np.flatnonzero(self.watched[steps].any(axis=0) | is_budget)
         counts, at_nodes = comm.allgather(len(own)), own[own < nodes]
         moved = np.zeros((len(own), rank))
         moved[: len(at_nodes)] = model.moved[:, at_nodes].T
@@ -244,9 +238,8 @@ class Riccati:
         rows = np.vstack([model.steered, model.rows(at_nodes)])
         rows = np.insert(rows, [budgets.start] * count, 0.0, axis=0) if count else rows
         place = slice(first := rank + sum(counts[: comm.rank]), first + len(own))
-        return _Run(steps, model, own, place, rows, budgets), np.vstack(
-            [model.transition, *comm.allgather(moved)]
-        )
+        moved = np.vstack([model.transition, *comm.allgather(moved)])
+        return _Run(steps, model, own, place, rows, budgets), moved
 
     def _outputs(self, run: _Run, d: Array) -> Array:
         """Return this rank's share of E d, for each step of a run."""
@@ -256,9 +249,8 @@ class Riccati:
 
     def _on_controls(self, run: _Run, forces: Array) -> Array:
         """Apply the transpose. That uses up the forces."""
-        on_sums = np.einsum(
-            "nb,nbm->nm", forces[:, run.budgets], self._program.budget_rows[run.steps]
-        )
+        budget_rows = self._program.budget_rows[run.steps]
+        on_sums = np.einsum("nb,nbm->nm", forces[:, run.budgets], budget_rows)
         forces[:, run.budgets] = 0
         return forces @ run.rows + on_sums
 
@@ -278,9 +270,8 @@ def _factor(
         step = _Step(rows, root, scales, moved, gram[: len(root)].copy(), gram, inverse)
         matrix = step.scaled(step.scaled(gram).T)
         matrix[np.diag_indices(len(rows))] = 1 + (1 + _SHIFT * len(rows)) * matrix.diagonal()
-        return step._replace(
-            carried=step.scaled(moved), factor=np.asfortranarray(scipy.linalg.cholesky(matrix))
-        )
+        factor = np.asfortranarray(scipy.linalg.cholesky(matrix))
+        return step._replace(carried=step.scaled(moved), factor=factor)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from wgocp.optimize.transient.program import TransientProgram
 
 _FEW, _MOST = 300, 1500  # Unknowns in all steps. Between these, it depends on the size of the mesh.
 _MOST_CONTROLS = 30  # Each keeps the states of all steps.
+_BLOCK = 64  # Responses that are multiplied by a Hessian at a time, which spares a copy of all.
 
 
 def has_few_controls(program: TransientProgram) -> bool:
@@ -38,7 +39,7 @@ class SweepMap:
     """
 
     def __init__(self, program: TransientProgram) -> None:
-        self._program, self._width = program, len(program.limits.load) // len(program.free)
+        self._program, self._width = program, program.outputs_per_step
         self._graph = blocks_of(program.mass)[0]
         self.prices = program.price_diagonal.ravel()
 
@@ -56,9 +57,8 @@ class SweepMap:
     def defect(self, x: Array) -> Array:
         """Return the outputs of the controls, less those that x has."""
         program, (y, u) = self._program, self._program.limits.split(x)
-        self.trajectory, u = program.free, program.by_step(u)
-        if global_any(program.sweeps.comm, u):
-            self.trajectory = program.free + program.sweeps.forward(u)
+        u = program.by_step(u)
+        self.trajectory = program.trajectory(u)
         return program.outputs(self.trajectory[:, 1], u).ravel() - y
 
     def pull_back(self, forces: Array) -> Array:
@@ -92,14 +92,11 @@ class StepResponses(DenseHessian):
         for n in range(steps):
             self._responses[n] = y = sweeps.step(n, y, u * (n == 0))[1]
 
-        flat, hessian = (
-            self._responses.reshape(steps * count, sweeps.nodes),
-            np.zeros((steps, count) * 2),
-        )
+        flat = self._responses.reshape(steps * count, sweeps.nodes)
+        blocks = np.array_split(flat, 1 + len(flat) // _BLOCK)
+        hessian = np.zeros((steps, count, steps, count))
         for weights, matrices in program.cost.tracking:
-            gram = np.vstack(
-                [multiply(matrices[0], each) @ flat.T for each in self._in_blocks(flat)]
-            )
+            gram = np.vstack([multiply(matrices[0], block) @ flat.T for block in blocks])
             gram = gram.reshape(hessian.shape)
             for n in np.flatnonzero(weights).tolist():
                 hessian[: n + 1, :, : n + 1] += weights[n] * gram[n::-1, :, n::-1]
@@ -107,12 +104,9 @@ class StepResponses(DenseHessian):
             hessian[n, :, n, self._own_controls] += multiply(price, units[:, self._own_controls])
         # Each rank has its own controls of all steps together.
         numbers = np.arange(steps * count).reshape(steps, count)
-        self._order = np.concatenate(
-            [part.ravel() for part in np.hsplit(numbers, np.cumsum(counts))]
-        )
-        hessian = comm.allreduce(hessian.reshape(steps * count, -1))[
-            np.ix_(self._order, self._order)
-        ]
+        by_rank = np.hsplit(numbers, np.cumsum(counts))
+        self._order = order = np.concatenate([part.ravel() for part in by_rank])
+        hessian = comm.allreduce(hessian.reshape(steps * count, -1))[np.ix_(order, order)]
         super().__init__(comm, hessian, slice(steps * first, steps * (first + sweeps.controls)))
 
     def effect(self, d: Array) -> Array:
@@ -128,7 +122,7 @@ class StepResponses(DenseHessian):
     def rows(self, entries: npt.NDArray, known: int) -> Array:
         """Return the rows of S for each rank's outputs in turn."""
         program, (steps, count, nodes) = self._program, self._responses.shape
-        at, places = np.divmod(entries, max(len(program.limits.load) // steps, 1))
+        at, places = np.divmod(entries, max(program.outputs_per_step, 1))
         rows, is_node = np.zeros((len(entries), steps, count)), places < nodes
         for row in np.flatnonzero(is_node):
             rows[row, : at[row] + 1] = self._responses[at[row] :: -1, :, places[row]]
@@ -137,7 +131,3 @@ class StepResponses(DenseHessian):
             rows[~is_node, at[~is_node]] = sums[at[~is_node], places[~is_node] - nodes]
         own = np.concatenate(program.sweeps.comm.allgather(rows))[:, :, self._own_controls]
         return own.reshape(len(own), own.shape[1] * own.shape[2])
-
-    @staticmethod
-    def _in_blocks(rows: Array) -> list[Array]:
-        return np.array_split(rows, 1 + len(rows) // 64)
