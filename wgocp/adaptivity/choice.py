@@ -19,7 +19,7 @@ _LOW_ACCURACY = 1e-2  # From this on, a mesh that is fine already starts with de
 _RESERVE = 0.8  # The part of the job's memory that a level may plan to take.
 _LIBRARIES = 2e8  # Bytes for each rank.
 _BYTES = {2: (8e3, 8e3, 1.2e4, 1.4e4), 3: (2e4, 2e4, 4e4, 5e4)}
-"""By dimension and degree, what a solve may take for each unknown, with a margin of a third."""
+"""By dimension and degree, the bytes that a solve takes for each unknown, plus a third."""
 
 
 def choose(
@@ -30,7 +30,7 @@ def choose(
     accuracy: float,
     max_unknowns: int,
 ) -> Method:
-    """Fill in what the user has not named, for a first mesh. Collective.
+    """Choose the method and its degree for the first mesh, unless the user has. Collective.
 
     The state–adjoint method of degree 3 has the best control for its time on the graded meshes that
     refinement makes. A mesh that is fine from the start needs weak Galerkin's multigrid.
@@ -53,9 +53,10 @@ def choose(
 
 
 def raised(method: Method, given: Method, mesh: Mesh, max_unknowns: int) -> Method | None:
-    """Return a method with degree 3, if it has 2 by wgocp's choice and there is room. Collective.
+    """Return the method with degree 3 in place of 2, or `None` if it has to stay. Collective.
 
-    That is worth several refinements of a control that is constant in each cell.
+    It stays if the user has named a degree in the `given` method, or if there is no room. Raising
+    it is worth several refinements of a control that is constant in each cell.
     """
     is_open = given.degree is None and method.degree == 2 and 3 in method.degrees
     return replace(method, degree=3) if is_open and fits(mesh, 3, max_unknowns) else None

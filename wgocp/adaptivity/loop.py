@@ -30,15 +30,15 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.problem.problems import Problem
 
 _FEWEST_CELLS = {2: 64, 3: 160}  # On fewer, the estimates can miss the whole solution.
-_AIM = 0.8  # Of the accuracy. A level that just misses it would cost another.
-_STRIDE = 4.5  # The most that one level tries to gain.
+_AIM = 0.8  # Refinement aims at this part of the accuracy, as a near miss would cost another level.
+_STRIDE = 4.5  # The greatest factor by which one level tries to reduce the error.
 _RATE = 2  # The order in h that is expected of the cells with most error, which are seldom smooth.
 _SMALL = 3000  # A first mesh with fewer unknowns will hardly be the last, and is solved on roughly.
 _LEAST_GROWTH = 1.1  # Under a limit, a mesh that cannot grow by this factor is the last.
 _RETRY = 0.9  # A mesh that came out too large is planned again, for this part of the room left.
 _MOST_LEVELS = 40
 _BEST_ACCURACY = 1e-8  # Rounding leaves about this in a control.
-_NOTHING = 0.01  # Of the accuracy: a control that is so small beside the state's load is zero.
+_NOTHING = 0.01  # A control is zero if it is below this times the accuracy, beside the whole load.
 
 
 class Level(NamedTuple):
@@ -117,7 +117,10 @@ class Adaptivity:
         return self._short(best, levels, f"the next solve failed: {last.result.failure}")
 
     def _next(self, problem: Problem, method: Method, last: Outcome) -> tuple[Outcome, Method]:
-        """Go one of the equal strides that lead to the accuracy."""
+        """Solve on the next level, with a finer mesh or a higher degree.
+
+        The way to the aim is divided into equal factors of at most `_STRIDE`, and this takes one.
+        """
         spaces, error, aim = last.model.spaces, _error(last), _AIM * self.accuracy
         domain, descent, goal = spaces.domain, Descent.of_itself(spaces.mesh), aim
         if error > self.accuracy:  # Or else the mesh will do, but was solved on too roughly.
@@ -133,6 +136,7 @@ class Adaptivity:
     def _first(
         self, problem: Problem, method: Method, domain: Domain, start: fem.Function | None
     ) -> Outcome:
+        """Solve on the first mesh."""
         is_small = choice.unknowns(domain.mesh, method.degree or 2) < _SMALL
         goal = 1.0 if is_small else self.accuracy
         assembly = Assembly(replace(problem, mesh=domain), method, self.options, goal)
@@ -190,6 +194,7 @@ class Adaptivity:
             raise _Stop(f"{levels} levels are the most")
 
     def _short(self, best: Outcome, levels: list[Level], reason: str) -> Refined:
+        """Return the best outcome, with the warning that it falls short of the accuracy."""
         assert best.estimate is not None
         state, control = (percent(best.estimate.errors[name]) for name in ("state", "control"))
         message = (

@@ -11,7 +11,10 @@ from wgocp.core.arrays import Array, global_max, global_sum
 
 _MOST_HALVINGS = 6  # Further ones are placed better after another solve.
 _THRESHOLDS = 2.0 ** -np.arange(0.13, 50, 0.125)
-"""The shares that are tried, over the greatest. On a fixed scale, rounding does not choose one."""
+"""The candidates for the share of the error that a new cell may have, over the greatest share.
+
+They are fixed, so that rounding, and with it the number of ranks, does not change the choice.
+"""
 
 
 def halvings(
@@ -24,7 +27,7 @@ def halvings(
         shares: The part of each in the squared error.
         order: The power of its volume by which the share of a cell is expected to fall.
         reduction: The factor by which the error is to fall.
-        most_cells: The number of cells that is not to be passed, even so.
+        most_cells: A limit on the number of new cells, which takes precedence over `reduction`.
     """
     top, total = global_max(comm, shares), global_sum(comm, shares)
     logs = np.log2(np.maximum(shares / top, _THRESHOLDS[-1] / 2))

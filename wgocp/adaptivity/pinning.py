@@ -14,7 +14,7 @@ from wgocp.meshes.adapted import AdaptedDomain
 
 _MOST_POINTS = 50  # More are a tracked region in all but name.
 _LEAST_VOLUME = 0.2  # The part of its volume that a move must leave to each cell.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # A point with a barycentric coordinate this near to one is on a vertex already.
 
 
 def pressing_points(outcome: Outcome) -> Array:

@@ -14,15 +14,18 @@ from wgocp.meshes.adapted import Descent
 from wgocp.meshes.distribute import fetch_rows
 from wgocp.methods.interface import Start
 
-_ON_BOUND = 0.9  # Of the interpolated contact. Steps add nodes faster than they release them.
+# A new node starts on a bound only if the interpolated contact, which is ±1 there, passes this. It
+# is high because active set steps add nodes faster than they release them.
+_ON_BOUND = 0.9
 
 
 def transfer(coarse: Outcome, fine: Model, descent: Descent) -> Start:
-    """Interpolate a result that has converged. Collective."""
+    """Interpolate the state, the controls and the contact set of a converged result. Collective."""
     old, new, result = coarse.model.spaces, fine.spaces, coarse.result
     assert coarse.estimate is not None
 
     def at(function: fem.Function, samples: Samples) -> Array:
+        """Evaluate a function of the old mesh at points of the new one, in their ancestors."""
         space, cells = function.function_space, samples.cells
         rows = function.x.array[space.dofmap.list[: old.owned_cells]]
         mixes = np.einsum("nv,nvw->nw", barycentric(samples.reference), mixes_by_cell[cells])

@@ -18,10 +18,12 @@ from wgocp.optimize.program import ActiveSet, Iterate, Step
 from wgocp.optimize.subproblems import patch_problem
 from wgocp.preconditioners.krylov import LinearSystem
 
-_EXACT = 1e-10  # The reduction of the error in a step once the active set is still.
-_ACCURATE = 1e-4  # That in a stall, where rough steps might be what keeps the set changing.
-_FIRST = 0.03  # The reduction of the error in the first step, and the most that any step leaves.
-_ROUGH = 0.1  # Its reduction in later steps, while the active set changes.
+# The factors by which CG reduces the error of a step:
+_FIRST = 0.03  # In the first. This is also the greatest relative error that any step may leave.
+_ROUGH = 0.1  # In later ones, while the active set changes.
+_ACCURATE = 1e-4  # In a stall, where rough steps might be what keeps the set changing.
+_EXACT = 1e-10  # Once the active set has stopped changing.
+
 _LARGEST_PATCH = 0.3  # As a fraction of the unknowns. A larger one costs as much as a full step.
 
 
@@ -59,6 +61,7 @@ def active_set_steps(
         )
         changed = active_set != point.active_set
         changes, point.active_set = int(global_sum(comm, changed)), active_set
+        # A newly active unknown is off by its violation, and a released one by its Jacobi step.
         slack = np.where(active_set, point.x - program.bounds_at(active_set, point.x), 0.0)
         slack = np.where(active_set, slack, point.gradient / program.weights) * changed
         residual = point.relative(error + np.sqrt(dot(comm, program.weights, slack**2)))
@@ -90,13 +93,14 @@ def kkt_residual(point: Iterate, system: LinearSystem) -> float:
 
 
 def _binding(point: Iterate) -> ActiveSet:
-    """Return the iterate's active_set, less those where the objective falls away from the bound."""
+    """Return the active set without the constraints whose multiplier has the wrong sign."""
     return point.active_set * ((point.active_set * point.gradient <= 0) | point.program.fixed)
 
 
 def _correct_on_patch(
     point: Iterate, patch: Mask, solve_inexactly: Callable[[Iterate], None]
 ) -> None:
+    """Minimise over the unknowns of a patch with all others held, unless the patch is too large."""
     comm = point.program.level.comm
     if not 0 < global_sum(comm, patch) <= _LARGEST_PATCH * comm.allreduce(len(patch)):
         return
@@ -109,11 +113,11 @@ def _correct_on_patch(
 
 
 class Watchdog:
-    """Follows a sequence of active sets.
+    """Detects stalls and cycles in a sequence of active sets.
 
     Attributes:
-        stalled: Whether the number of changes has not reached a new low for a while.
-        gave_up: Whether it has not for very long, or a set has come back since the stall.
+        stalled: Whether the number of changes has gone `patience` steps without a new low.
+        gave_up: Whether it has gone five times as long, or a set has come back since the stall.
     """
 
     def __init__(self, comm: MPI.Comm, patience: int = 6) -> None:

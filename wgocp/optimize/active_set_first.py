@@ -13,7 +13,7 @@ from wgocp.core.matrices import multiply
 from wgocp.optimize.primal_dual import Guess, PrimalDual
 from wgocp.optimize.program import Step, passed_bounds
 
-_HOLD = 1e10  # The penalty that holds a node, over its stiffness.
+_HOLD = 1e10  # The penalty that holds a node on its bound, over `ControlProgram.weights`.
 _MOST_STEPS = 12  # What the interior point method takes from a guess, and half as many again.
 
 
@@ -23,9 +23,9 @@ class ActiveSetFirst(PrimalDual):
     def steps(self, guess: Guess | None) -> Iterator[Step]:
         """Move toward the solution for as long as steps are drawn.
 
-        The residual of an active set step is its relative energy, unless the active set is still.
-        The violation of the bounds counts to the power 4/3: at the edge of a contact, a state errs
-        like the energy of its error to the power 3/4.
+        The residual of an active set step is the greater of two terms. One is the step's relative
+        energy, if the active set has changed. The other is the violation of the bounds to the power
+        4/3: at the edge of a contact, a state errs like the energy of its error to the power 3/4.
         """
         assert guess is not None and guess.active_set is not None
         lower, upper = self._bounds
@@ -44,12 +44,12 @@ class ActiveSetFirst(PrimalDual):
             )
             changes = int(global_sum(self._comm, sides != before))
             energy = 1.0 if number == 0 else self._relative_energy(change)
-            yield self._report(
-                max(energy if changes else 0.0, self._violation() ** (4 / 3)), changes
-            )
+            residual = max(energy if changes else 0.0, self._violation() ** (4 / 3))
+            yield self._report(residual, changes)
         yield from super().steps(guess)
 
     def _relative_energy(self, change: Array) -> float:
+        """Return dᵀH₁₁d / uᵀH₁₁u, for the change d in the controls u."""
         parts = (self._constraints.split(each)[1] for each in (change, self.x))
         hessian = self._program.hessian[1, 1]
         of_step, whole = (global_sum(self._comm, u * multiply(hessian, u)) for u in parts)

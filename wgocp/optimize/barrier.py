@@ -23,11 +23,13 @@ import numpy as np
 from wgocp.core.arrays import Array, global_max, global_sum
 
 _TO_BOUNDARY = 0.995  # The fraction of the way to a zero slack or multiplier that a step may go.
-_SHORT = 1 / 3  # Of the lengths tried, this took the fewest steps on random problems.
+# After a predictor shorter than this, the second-order term is scaled down. Of the lengths tried,
+# it took the fewest steps on random problems.
+_SHORT = 1 / 3
 _MOST_CENTRING = 0.2  # The greatest σ. A short predictor alone would ask for nearly 1.
 _LONG = 0.9  # A step of this length needs no centrality corrector.
 _CENTRED = 10  # The factor by which a product s z may differ from its aim without that corrector.
-_WEIGHTS = (1, 0.75, 0.5, 0.25)  # Of that corrector.
+_WEIGHTS = (1, 0.75, 0.5, 0.25)  # Those tried for that corrector. The longest step wins.
 _ROUNDING = 1e-14  # A value within this fraction of a bound is on it.
 _SIGNS = np.array([[-1.0], [1.0]])  # Arrays here have a row for the lower and the upper bounds.
 
@@ -113,8 +115,8 @@ class Barrier:
     ) -> Direction:
         """Return the direction to take. It has the predictor's penalty, and so its factors.
 
-        It aims at no less than `least_gap`. Where a solve costs as much as the factors, it does not
-        pay to `centre` a short step.
+        It aims at a gap of no less than `least_gap`. With `centre`, a short step gets Gondzio's
+        corrector. That takes one more solve, and so pays only if solves cost less than the factors.
         """
         gap, length = self.gap(), predictor.length
         centring = (global_sum(self._comm, self._products(predictor, length)) / gap) ** 3
@@ -154,6 +156,7 @@ class Barrier:
         )
 
     def _limited(self, step: Array, slack: Array, multiplier: Array) -> Direction:
+        """Give a direction the length, up to one, that keeps slacks and multipliers positive."""
         falls = -np.minimum(slack / self._slack, multiplier / self._multiplier)
         length = 1 / max(1, global_max(self._comm, falls) / _TO_BOUNDARY)
         return Direction(step, slack, multiplier, length)
@@ -163,6 +166,7 @@ class Barrier:
         return slack * (self._multiplier + length * direction.multiplier)
 
     def _room(self, values: Array) -> Array:
+        """Return how far the values are inside each finite bound."""
         return (_SIGNS * (self._bounds - values))[self._used]
 
     def _per_bound(self, values: Array) -> Array:

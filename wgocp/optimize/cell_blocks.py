@@ -1,4 +1,4 @@
-"""The blocks of a controls' Hessian that join the coefficients within one cell."""
+"""The diagonal blocks of the controls' Hessian, one for the coefficients in each cell."""
 
 import numpy as np
 import numpy.typing as npt
@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array
 from wgocp.core.matrices import from_rows, own_rows
 
-_SWEEPS = 200  # Some times the condition number of a block.
+_SWEEPS = 200  # The most Gauss–Seidel sweeps: a few times the condition number of a block.
 _SETTLED = 1e-6  # A sweep that changes a block by less than this fraction is its last.
 
 
@@ -20,7 +20,7 @@ class CellBlocks:
     """
 
     def __init__(self, matrix: PETSc.Mat, starts: npt.NDArray) -> None:
-        """Take the blocks that begin at some of this rank's rows."""
+        """Take the blocks that begin at the local rows `starts`, and end at the next of these."""
         self._comm, (self._first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
         self._shape, entries = (last - self._first, matrix.getSize()[1]), own_rows(matrix).tocoo()
         sizes = np.diff(starts, append=self._shape[0])
@@ -44,7 +44,7 @@ class CellBlocks:
         return from_rows(self._comm, rows, self._shape[0])
 
     def own_inverse(self, shift: Array, root: bool = False) -> scipy.sparse.csr_array:
-        """Return this rank's block of that, or its Cholesky `root` R, whose square is R Rᵀ."""
+        """Return this rank's part of `inverse`, or with `root` its Cholesky factor R, of R Rᵀ."""
         parts = [np.empty((3, 0))]
         for rows, blocks in self._groups:
             shifted = blocks + shift[rows][:, :, None] * np.eye(rows.shape[1])

@@ -1,6 +1,7 @@
 """The quadratic programme of optimal control, with the state equation as a constraint.
 
-Its unknown is x = (y, u). Each rank holds its part of y, followed by its part of u.
+It minimises a convex quadratic J(y, u) subject to A y − B u = f and bounds on x = (y, u). Each rank
+holds its part of y, followed by its part of u.
 """
 
 import math
@@ -50,7 +51,7 @@ class Limits:
 
     @property
     def is_node(self) -> Mask:
-        """Whether each entry of y is one."""
+        """Whether each entry of y is the value at a node, and not the sum for a budget."""
         width = len(self.load) // self.steps
         return np.tile(np.arange(width) < width - self.budgets, self.steps)
 
@@ -65,12 +66,17 @@ class Limits:
         return x
 
     def widened(self, margin: float) -> Self:
-        """Return them with more room on each side of the state."""
+        """Return a copy in which both bounds on the state are moved outward by `margin`."""
         is_node = np.pad(self.is_node, (0, self.bounds.shape[1] - len(self.load)))
         return replace(self, bounds=self.bounds + np.outer([-margin, margin], is_node))
 
     def land(self, x: Array, multipliers: Array, reach: Array) -> tuple[Array, Array, ActiveSet]:
-        """Put each unknown that is within reach of a bound on it, and free the others of force."""
+        """Put each unknown that is within `reach` of a bound exactly on it.
+
+        Returns:
+            The new x, the multipliers and the active set. A multiplier is set to zero unless its
+            unknown is on a bound and it has the right sign.
+        """
         lower, upper = self.bounds
         below, above = x <= lower + reach, x >= upper - reach
         below &= ~above | (multipliers < 0)
@@ -89,7 +95,7 @@ class Limits:
         Args:
             p: A candidate, such as an adjoint that has grown without bound.
             z: (Aᵀp, −Bᵀp).
-            rounding: The error in that.
+            rounding: A bound on the rounding error in each entry of z.
             sizes: The size that each unknown is expected to have.
         """
         comm, z = self.comm, np.where(abs(z) <= rounding, 0.0, z)
@@ -146,8 +152,8 @@ class Conflict(Exception):
 
     Attributes:
         forces: How much the bound on each unknown takes part in it.
-        miss: By how much each control within its bounds makes the state pass one of its own, at
-            least. It is `None` if these play no part, as the state equation has no solution.
+        miss: Every control within its bounds gives a state that passes its own by at least this.
+            It is `None` if the state equation has no solution, whatever the bounds on the state.
     """
 
     def __init__(self, forces: Array, miss: float | None) -> None:
@@ -189,7 +195,7 @@ def least_in_box(comm: MPI.Comm, z: Array, box: Array) -> float:
 
 
 def greatest_gain(comm: MPI.Comm, slope: Array, curvature: Array, box: Array) -> float:
-    """Return how far a quadratic with a diagonal Hessian falls from zero in a box. Collective."""
+    """Return −min Σ (slope d + ½ curvature d²), for d between the rows of `box`. Collective."""
     with np.errstate(divide="ignore", invalid="ignore"):
         move = np.clip(np.where(slope, -slope / curvature, 0.0), *box)
     return -dot(comm, move, slope + curvature * move / 2)
@@ -200,10 +206,11 @@ class Scales(NamedTuple):
 
     Attributes:
         curvature: A positive diagonal that stands for H₁₁.
-        mobility: A positive diagonal that stands for B H₁₁⁻¹ Bᵀ: the load that a unit adjoint buys.
-        units: For each control, the amounts that count as the same.
-        shares: Their weights in the norm of u, which add up to one.
-        unpriced: The controls that cost nothing.
+        mobility: A positive diagonal that stands for B H₁₁⁻¹ Bᵀ, which maps an adjoint to the load
+            of the control that is optimal for it.
+        units: The unit of each entry of u, in which different controls can be compared.
+        shares: The weights in the norm √(Σ shares (u / units)²). They add up to one.
+        unpriced: The entries of u with β = 0.
     """
 
     curvature: Array
@@ -218,11 +225,12 @@ class ControlProgram:
     """Minimise an `Objective` under `Constraints`, in the state and the controls together.
 
     Attributes:
-        undetermined: The nodes of the parts whose constant in y only bounds can determine.
-        uniform: The controls whose column of B reaches many nodes.
-        cell_starts: Where each run of controls begins that are the coefficients in one cell.
-        adjoint_of: Returns the adjoint of some forces on the state, if it may prove that the
-            constraints conflict. Collective.
+        undetermined: The nodes in those parts of the domain where neither the equation nor the cost
+            determines a constant in y, so that only bounds can.
+        uniform: The entries of u that are uniform controls, whose column of B reaches many nodes.
+        cell_starts: The first entry of u in each block that holds the coefficients of one cell.
+        adjoint_of: Returns A⁻ᵀ times some forces on the state, as a candidate for a Farkas
+            certificate, or `None` if it cannot be one. Collective.
     """
 
     constraints: Constraints

@@ -20,8 +20,8 @@ from wgocp.optimize.state_map import ACCURACY
 _BLOCK = 32  # Controls at a time. More gain MUMPS little, and take memory.
 _SHIFT = 1e-13  # Of the diagonal: it makes a Hessian definite that is singular but for rounding.
 _CONCAVE = 1e-8  # A negative eigenvalue of this size beside a unit diagonal is no rounding.
-_FAR = 1e5  # If |v|² is so many times what the box lets the cost fall, v loses too many digits.
-_SPARE = 200  # Inequalities that NNLS gets besides as many as can hold at once.
+_FAR = 1e5  # Once |v|² is so many times the cost's possible fall in the box, d loses its digits.
+_SPARE = 200  # NNLS first gets the violated inequalities, one for each unknown, and so many more.
 _INFEASIBLE = 1e-9  # A residual of NNLS, which is 1 / √(1 + |v|²), that counts as zero.
 
 
@@ -31,7 +31,7 @@ class DenseHessian:
     is_exact = True
 
     def __init__(self, comm: MPI.Comm, hessian: Array, own: slice) -> None:
-        """Take that, and where this rank's controls lie in it."""
+        """Take the Hessian, and the slice of its rows that belongs to this rank's controls."""
         if not np.isfinite(hessian).all():
             raise LinearSolveError("the state of a control is not finite")
         self._comm, self._own, self._hessian = comm, own, (hessian + hessian.T) / 2
@@ -125,9 +125,9 @@ def _inverse_factor(hessian: Array, gradient: Array, widths: Array) -> Array:
 
 
 def _shortest_near(guess: Array, normals: Array, offsets: Array) -> tuple[Array | None, Array]:
-    """Return `_shortest`, with only the inequalities that are tight at a guess or turn out to be.
+    """Return the result of `_shortest`, faster, as the time of NNLS grows with the inequalities.
 
-    The time of NNLS grows with their number.
+    It starts with those that are tightest at the guess, and adds any that the result violates.
     """
     lengths = np.linalg.norm(normals, axis=1)
     slacks = (offsets - normals @ guess) / np.where(lengths > 0, lengths, 1)
@@ -141,7 +141,11 @@ def _shortest_near(guess: Array, normals: Array, offsets: Array) -> tuple[Array 
 
 
 def _shortest(normals: Array, offsets: Array) -> tuple[Array | None, Array]:
-    """Return the shortest v with normals·v ≤ offsets, and multipliers. Or else a certificate."""
+    """Return the shortest v with normals·v ≤ offsets, and its multipliers.
+
+    This is Lawson and Hanson's least distance programming. If there is no such v, the results are
+    `None` and a Farkas certificate.
+    """
     lengths = np.linalg.norm(normals, axis=1)
     if ((lengths == 0) & (offsets < 0)).any():  # No control reaches that node.
         return None, 1.0 * ((lengths == 0) & (offsets < 0))

@@ -21,14 +21,15 @@ def interior_point_steps(
 ) -> Iterator[Step]:
     """Move `point` until the duality gap is this fraction of its energy. Collective.
 
-    The path is taken up where it suits the relative `error` of the point.
+    The first slacks are proportional to the point's relative `error`, and the first gap to its
+    square.
     """
     program, comm = point.program, point.program.level.comm
     bounds = np.array([program.lower, program.upper])
     bounds[:, program.unknowns][:, program.fixed] = np.inf  # The Newton system holds these.
     energy = abs(point.cost) + point.scale**2
     margin = error * _typical_values(point)
-    margin[program.unknowns] *= error  # A state errs like the square of its control.
+    margin[program.unknowns] *= error  # A state's relative error is the square of its control's.
     barrier = Barrier(comm, bounds, program.apply(point.x), margin, error**2 * energy)
     iterations = 0
 

@@ -21,7 +21,7 @@ from wgocp.preconditioners.coupled import CoupledMultigrid
 
 REMEDY = 'On stretched cells, at high contrasts or for beta = 0, use the preconditioner "direct"'
 _MOST_ITERATIONS = 100  # For one system. Multigrid that works takes a few for each digit.
-_SLOW = 4  # Iterations for each digit from which larger subdomains pay.
+_SLOW = 4  # With more iterations than this for each digit, larger subdomains pay.
 _USELESS = 0.1  # The relative error from which a step is not worth taking.
 _ON_ADJOINT = 1e-6  # The adjoint's share in the norm. Its effects on y and u count there already.
 _HIDDEN = 1e-6  # The probe finds the modes of which the preconditioner sees less than this.
@@ -147,7 +147,7 @@ class _Operators:
             x,
             prefix,
         )
-        # A smooth state has h⁴ times the energy of a rough one.
+        # A smooth state has h⁴ times the energy of a rough one, and in 3D h⁴ is nodes^(−4/3).
         on_state, on_control = constraints.split(program.weights)
         on_state = on_state * np.where(is_node, constraints.stiffness.getSize()[0] ** (-4 / 3), 1)
         on_state += program.state_curvature
@@ -161,20 +161,19 @@ class _Operators:
             self._multigrid.set_mobility(self._mobility(penalty[self._fields]))
         self._multigrid.set_up(penalty[: self._nodes])
         self._penalty = penalty
-        self.scaling = np.sqrt(
-            self._energy + np.pad(penalty, (0, len(self._energy) - len(penalty)))
-        )
+        padded = np.pad(penalty, (0, len(self._energy) - len(penalty)))
+        self.scaling = np.sqrt(self._energy + padded)
         if count := sum(self._counts):
             units = np.zeros((count, len(self.scaling)))
             first = sum(self._counts[: self._comm.rank])
             units[first + np.arange(len(self._border)), self._border] = 1
             self._columns = np.array([self.multiply(unit) for unit in units])
-            # Each of these is a unit of the border, with the core that balances it.
+            # For the blocks K of the core c and the border b, these are the columns (−Kcc⁻¹Kcb, I).
             self._lifts = units / self.scaling - [self._cycle(each) for each in self._columns]
             self._schur = self._comm.allreduce(self._columns @ self._lifts.T)
 
     def widen(self) -> bool:
-        """Strengthen the cycle for the next `set_penalty`, and tell whether that could be done."""
+        """Give the cycle larger subdomains at the next `set_penalty`. Tell whether they grow."""
         if is_wider := self._multigrid.widen():
             self._penalty = self._constraints.spread(np.nan, np.nan)
         return is_wider
@@ -196,7 +195,7 @@ class _Operators:
         return self.scaling * step
 
     def _mobility(self, shift: Array) -> PETSc.Mat:
-        """Add a diagonal to the fields' blocks, and return the load G that an adjoint buys."""
+        """Add a diagonal to the fields' blocks, and return G = B (blocks + shift)⁻¹ Bᵀ."""
         self._shift, self._inverse = shift, self._blocks.inverse(shift)
         return product(self._acting, product(self._inverse, self._transposed))
 

@@ -18,15 +18,15 @@ from wgocp.optimize.newton import NewtonSystem, greatest_penalty
 from wgocp.optimize.program import Iterate, Step
 from wgocp.preconditioners.krylov import LinearSystem
 
-_GUESS_ERROR = 0.15  # What the path assumes of a guess. From nearer, its first steps stay short.
-_ENTANGLED = 0.6  # The share of the active unknowns in active rows from which full steps fail.
+# The relative error that the interior point method assumes of a guess. If it assumes less, its
+# first steps stay short.
+_GUESS_ERROR = 0.15
+_ENTANGLED = 0.6  # Full steps fail once this share of the active unknowns lies in active rows.
 _GAP = 1e-8  # The relative duality gap at which the active set is clear enough for Newton steps.
 _FEW_CHANGES = 20  # Full steps that change no more constraints than this are nearly done,
 _MOST_FULL_STEPS = 10  # and get this many steps to finish.
 _INNER = 0.1  # The multipliers are updated once the inner error is this fraction of their update.
-_OUT_OF_REACH = (
-    1e3  # No feasible point within this many times the solution means that there is none.
-)
+_OUT_OF_REACH = 1e3  # With no feasible point within so many times `Iterate.scale`, there is none.
 _CONFIRMATIONS = 3  # That verdict must stand for so many updates in a row.
 
 
@@ -76,7 +76,11 @@ def lagrangian_steps(
 
 
 def _is_entangled(point: Iterate) -> bool:
-    """Tell whether both kinds of bounds bind in the same place, as on a plateau at a cap."""
+    """Tell whether bounds on the state and on the control bind in the same place.
+
+    That happens where a heater is off on a plateau at the temperature cap. The active constraints
+    are then dependent, and full Newton steps do not find them.
+    """
     program, comm = point.program, point.program.level.comm
     held, on_rows = np.split(point.active_set != 0, [program.unknowns.stop])
     held &= ~program.fixed
@@ -101,10 +105,11 @@ def _while_gaining(steps: Iterator[Step]) -> Iterator[Step]:
 def _newton_steps(
     point: Iterate, newton: NewtonSystem, tolerance: float, line_search: bool
 ) -> Iterator[Step]:
+    """Take semismooth Newton steps, and update the multipliers whenever those have converged."""
     program, comm = point.program, point.program.level.comm
     penalty, conflicts = greatest_penalty(point) * program.weights, 0
     for number in itertools.count():
-        # Forces come from distances to the bounds, whose digits adding a step to x would lose.
+        # The forces are computed from distances to the bounds, as x + step would lose digits.
         shifted = program.apply(point.x) + point.multipliers / penalty
         room = (program.lower - shifted, program.upper - shifted)
         if careful := line_search and number > 0:  # The first step trusts the given active set.

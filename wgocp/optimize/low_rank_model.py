@@ -21,15 +21,15 @@ from wgocp.optimize.program import passed_bounds
 from wgocp.optimize.state_map import ACCURACY
 
 _BLOCK = 16  # Solves at a time.
-_REMAINDER = 0.1  # Of D: what WᵀW may leave out. Each step then gains a digit or more.
+_REMAINDER = 0.1  # What WᵀW may leave out, relative to D. Each step then gains a digit or more.
 _MOST_RANK, _MOST_ROWS = 320, 1200  # With more, the interior point method is the faster.
-_MOST_ENTRIES = 2e8  # Of the rows, over all ranks.
+_MOST_ENTRIES = 2e8  # In the dense rows of all ranks together, which then take 1.6 GB.
 _MOST_STEPS = 100  # For one programme. From the last multipliers, a few are the rule.
 _ROUNDING = 1e-13  # Of the greatest eigenvalue, or of the diagonal of the dual Hessian.
 
 
 class LowRankModel:
-    """For a diagonal cost of the controls that is positive. See `ReducedModel`."""
+    """The `ReducedModel` for many controls whose cost has a positive, diagonal Hessian."""
 
     is_exact = False
 
@@ -104,7 +104,7 @@ class LowRankModel:
                 length = self._line_search(descent, curvature, free_step, change, scaled)
             z, free_step = z + length * step, free_step + length * change
             z[rank:] = np.maximum(z[rank:], 0)
-            if least_in_box(comm, z[rank:] @ rows, box) > z[rank:] @ limits:
+            if least_in_box(comm, z[rank:] @ rows, box) > z[rank:] @ limits:  # Farkas's lemma.
                 return None, z[rank:]
             d = np.clip(free_step, *scaled)
             if is_settled and (comm.allreduce(matrix[~used] @ d) <= limits[~used[rank:]]).all():

@@ -24,10 +24,8 @@ from wgocp.preconditioners.multigrid import multigrid
 
 _ROUNDING = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
 _GUESS_STEPS = 40  # The most steps that are spent on a guess.
-_GUESS_TOLERANCE = (
-    1e-10  # Below any that the finest level asks for: a still active set ends a guess.
-)
-_GUESS_OF_ROWS = 1e-2  # With bounds on rows, a guess is no better than this anyway.
+_GUESS_TOLERANCE = 1e-10  # So small that a guess ends only once its active set stops changing.
+_GUESS_OF_ROWS = 1e-2  # That with bounds on rows, which a coarse level only approximates anyway.
 _NOTICEABLE = 1000  # The unknowns of a coarse level from which the user may have to wait for it.
 _GOOD_START = 0.02  # A given start with a larger residual is worse than the coarse levels' guess.
 
@@ -38,7 +36,7 @@ class Settings(NamedTuple):
     Attributes:
         options: The user's choices.
         preconditioner: For the inner systems on the finest level.
-        patience: The CG steps for one of them after which to factor it instead, if any.
+        patience: The CG steps for one system after which it is factored. `None` means never.
         maybe_indefinite: Whether the user's input could make the objective fail to be convex.
         is_regular: Whether the mesh and the coefficients are such as multigrid assumes.
     """
@@ -57,11 +55,11 @@ class Observer(Protocol):
         """Take note of an outer step."""
 
     def say(self, line: str) -> None:
-        """Take note of something else."""
+        """Take note of a message about the solver's progress."""
 
 
 class Outcome(NamedTuple):
-    """The last iterate, its residual, and why that is no solution, if it is none."""
+    """The last iterate, its residual, and the reason for a failure or else `None`."""
 
     point: Iterate
     residual: float
@@ -85,8 +83,9 @@ def minimize(
         x: A point that has the values of the fixed unknowns.
         cost_unit: The factor that turns the objective into the cost that is reported.
         progress: Is told of the first guess, and of each step on the finest level.
-        start: What x is worth as a guess of the solution.
-        multipliers: Those of a close one, if the programme has rows and they are known.
+        start: What x is worth as a guess of the solution. A "close" one is kept, and a "doubtful"
+            one only if its residual is small. Otherwise the coarse levels give the first guess.
+        multipliers: Those that go with a close x, if the programme has rows and they are known.
 
     Raises:
         InfeasibleError: If the bounds cannot all hold.
@@ -143,7 +142,7 @@ def _steps(
 
 
 def _first_guess(point: Iterate, prefix: str, progress: Observer) -> Iterate:
-    """Correct a point from the next coarse space, which starts in turn from the one below it."""
+    """Correct a point by nested iteration: each coarse problem starts from the next coarser."""
     if not point.program.level.prolongations:
         return point
     coarse = CoarseProblem(point)
@@ -156,7 +155,7 @@ def _first_guess(point: Iterate, prefix: str, progress: Observer) -> Iterate:
 
 
 def _solve_inexactly(point: Iterate, prefix: str) -> None:
-    """Take steps until the active set is still. This serves as a guess, so it may fail."""
+    """Take steps until the active set stops changing. It is a guess, so a failure is ignored."""
     program = point.program
     if program.constraint_matrix is None:
         preconditioner = multigrid if program.level.prolongations else coarsest

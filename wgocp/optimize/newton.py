@@ -9,7 +9,7 @@ from wgocp.preconditioners.krylov import RIGID, Correction, LinearSystem
 from wgocp.preconditioners.level import Level
 
 _RTOL = 1e-6  # Penalised steps need more digits than those of the active set method.
-_ROUNDING_SHARE = 0.01  # Of the iterate's energy.
+_ROUNDING_SHARE = 0.01  # The part of the iterate's energy that rounding in the matrix may reach.
 _PENALTY_RANGE = (1e2, 1e9)  # From the least that converges fast to the most that can be factored.
 _FIRST_PENALTY = 1e6  # For a zero iterate, which has no energy to compare with.
 

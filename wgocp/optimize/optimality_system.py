@@ -5,8 +5,8 @@ With the adjoint p, a diagonal penalty D and E = [A, −B], their symmetric matr
     [ H + D   Eᵀ ]
     [   E     0  ].
 
-Controls without bounds never get a penalty. If only those of one cell are joined in H, they are
-eliminated first, which leaves a matrix in (y, p) with −B H₁₁⁻¹ Bᵀ for its last block.
+Controls without bounds never get a penalty. If their Hessian H₁₁ is block diagonal by cells, they
+are eliminated first, which leaves a matrix in (y, p) with −B H₁₁⁻¹ Bᵀ for its last block.
 """
 
 from typing import Protocol

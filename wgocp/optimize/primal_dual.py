@@ -27,16 +27,19 @@ from wgocp.optimize.control_program import (
 from wgocp.optimize.optimality_system import OptimalitySystem
 from wgocp.optimize.program import ActiveSet, Step
 
-_CAP = 1e13  # The greatest penalty on a control, over its stiffness.
-_HOLD = 1e3  # The same ratio for the first point. It took the fewest steps on random problems.
+# Penalties are multiples of an unknown's stiffness: `ControlProgram.weights` plus its `response`.
+_CAP = 1e13  # The greatest on a control. Three digits of the rest of the matrix survive beside it.
+_HOLD = 1e3  # That on controls for the first point. It took the fewest steps on random problems.
+
 _MARGIN = 0.05  # The first slack, as a fraction of the size of y or u.
-_CAUTION = 2  # The path is taken up as if a guess had this many times its error.
+_CAUTION = 2  # The first gap and slacks are set as if a guess had this many times its error.
 _LEAST_ERROR = 1e-6  # Even a perfect guess needs some slack.
-_WIDER, _MOST_WIDENINGS, _MOST_TRIAL_STEPS = 1.25, 12, 40  # For `least_miss`.
+_WIDER = 1.25  # The miss that `least_miss` proves is within this factor of the least one,
+_MOST_WIDENINGS, _MOST_TRIAL_STEPS = 12, 40  # unless it runs out of trials, or of steps in one.
 _NEARLY = 1e-4  # A violation that is small beside any miss worth reporting.
-_STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
-_SHORT = 0.1  # Steps below this length show that the path was taken up with too small a gap.
-_NEGLIGIBLE = 1e-9  # Unless their violation is below this, times the first error squared.
+_STUCK = 0.5  # If a step leaves this part of the violation, the bounds are tested for a conflict.
+_SHORT = 0.1  # Steps below this length show that the first gap was too small, and cause a restart,
+_NEGLIGIBLE = 1e-9  # unless their violation is below this times the square of the guess's error.
 _FURTHER, _MOST_RESTARTS = 100, 15  # The growth of that gap at a restart, and how often it grows.
 _FLOOR = 1e-6  # If y or u is held at zero, errors are relative to this part of the unbounded one.
 _ROUNDING = 1e-7  # With a tolerance of 1e-8, this asks u for ten times the error of rounding y.
@@ -50,8 +53,8 @@ class Guess(NamedTuple):
 
     Attributes:
         x: The state and the controls.
-        error: The relative error of the controls. If that is infinite, x is of no use.
-        active_set: That of the state, if active set steps can hold it.
+        error: The relative error of the controls. If that is infinite, x is ignored.
+        active_set: That of the state, if `ActiveSetFirst` is to start from it.
     """
 
     x: Array
@@ -93,7 +96,7 @@ class PrimalDual:
             LinearSolveError: If a step cannot be found.
         """
         nothing = np.zeros_like(self.x)
-        # Without its bounds, a control that costs nothing could have any size. It gets a price.
+        # First minimise without bounds. A control with β = 0 then needs a nominal cost.
         price = self._constraints.spread(0, self._scales.curvature * self._scales.unpriced)
         self._move(self._newton(price, -price * np.clip(0, *self._bounds), _UNBOUNDED)[0])
         self._floors, self._least_cost = _FLOOR * self._norms(self.x), self.cost
@@ -113,10 +116,12 @@ class PrimalDual:
         return self._violation() < _NEARLY
 
     def verify(self, solve: Solve) -> float:
-        """Return the errors that a solver for A alone finds, whatever Newton's solver has missed.
+        """Check the iterate by a state and an adjoint solve, independently of Newton's solver.
 
-        They are the distance from the state of the controls, over the size of y, and what the
-        controls could gain under the true adjoint, over the cost.
+        Returns:
+            The greater of two ratios. One is the distance of y from the true state of the controls,
+            over the size of y. The other is how far the cost could still fall by the true gradient,
+            over the cost.
         """
         constraints, (y, u) = self._constraints, self._constraints.split(self.x)
         by_y, by_u = constraints.split(self._residual)
@@ -129,7 +134,7 @@ class PrimalDual:
         return max(of_state, gain / (abs(self.cost) + self._energy()))
 
     def _barrier_steps(self, guess: Guess | None) -> Iterator[Step]:
-        """Follow the central path, and take it up again further out whenever the steps jam."""
+        """Follow the central path, and restart from a larger duality gap whenever the steps jam."""
         stiffness = self._program.weights + np.pad(self._program.response, (len(self.adjoint), 0))
         error = 1.0 if guess is None else np.clip(_CAUTION * guess.error, _LEAST_ERROR, 1.0)
         if guess is None or guess.error == np.inf:
@@ -167,7 +172,7 @@ class PrimalDual:
             yield self._report(residual, int(global_sum(self._comm, active != before)))
 
     def _require_feasible(self, step: Array) -> None:
-        """Try the adjoint, its last change and that of the multipliers alone as certificates."""
+        """Raise `Conflict` if p, its last step or the multipliers' adjoint is a certificate."""
         constraints = self._constraints
         sizes = self._each_size()
         for candidate in (self.adjoint, step[len(self.x) :]):
@@ -176,9 +181,10 @@ class PrimalDual:
             constraints.require_feasible(p, sizes)
 
     def _approach_bounds(self, stiffness: Array) -> None:
-        """Pull what passes a bound toward it, so that the cost shows the price of the bounds.
+        """Take a step that penalises the violated bounds, so that the cost sets a fair first gap.
 
-        If some control does, all are held near their clipped values, or else others would stand in.
+        If any control violates a bound, all are held near their clipped values. Otherwise the free
+        ones would make up for it.
         """
         excess = self.x - np.clip(self.x, *self._bounds)
         pull = stiffness * (excess != 0)
@@ -223,14 +229,20 @@ class PrimalDual:
         return np.maximum(sizes, np.finfo(float).tiny ** 0.25)
 
     def _each_size(self) -> Array:
+        """Return `_sizes` for each entry of x."""
         of_state, of_control = self._sizes()
         return self._constraints.spread(of_state, of_control * self._scales.units)
 
     def _unit_energy(self) -> float:
+        """Return uᵀH₁₁u, by its diagonal, for a control of norm one."""
         return dot(self._comm, self._scales.curvature, self._scales.units**2)
 
     def _energy(self) -> float:
-        """Return the cost of the controls, with the floor of their size, and that of the bounds."""
+        """Return what the duality gap is compared with.
+
+        That is uᵀH₁₁u by its diagonal, with the floor that `_sizes` gives to u, plus the amount by
+        which the bounds have raised the cost.
+        """
         u = self._constraints.split(self.x)[1]
         size, norm = self._sizes()[1], self._norms(self.x)[1]
         own = dot(self._comm, self._scales.curvature, u**2)
@@ -238,7 +250,7 @@ class PrimalDual:
         return own + floor + abs(self.cost - self._least_cost)
 
     def _relative(self, step: Array) -> float:
-        """Return the size of a step. What the cost need not determine is noise, and left out."""
+        """Return a step's relative size, less what the cost leaves undetermined in y and u."""
         undetermined, stiffness = self._program.undetermined, self._constraints.stiffness
         y, u = self._constraints.split(step := step.copy())
         u[self._scales.unpriced] = 0

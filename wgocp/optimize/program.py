@@ -16,7 +16,9 @@ from wgocp.preconditioners.level import Level
 type ActiveSet = npt.NDArray[np.int8]
 """For each constraint, −1 on its lower bound, 1 on its upper bound and 0 between them."""
 
-_ROUNDING = 1e-7  # With a tolerance of 1e-8, this asks for ten times the error of rounding x.
+# The floor of `Iterate.scale`, over √(Σ Aᵢᵢ xᵢ²). A tolerance of 1e-8 then allows an error of 1e-15
+# times that root, which is ten times the error of rounding x.
+_ROUNDING = 1e-7
 
 
 class Evaluation(NamedTuple):
@@ -75,7 +77,7 @@ class QuadraticProgram:
 
     @cached_property
     def weights(self) -> Array:
-        """The energy of a unit change in each constrained value."""
+        """For each constraint, the energy of a unit change: the Hessian's diagonal, then w."""
         if self.constraint_weights is None:
             return self.level.diagonal
         return np.concatenate([self.level.diagonal, self.constraint_weights])
@@ -86,7 +88,7 @@ class QuadraticProgram:
         return (self.lower == self.upper)[self.unknowns]
 
     def apply(self, x: Array) -> Array:
-        """Return the constrained values. Collective."""
+        """Return the constrained values (x, Cx). Collective."""
         if self.constraint_matrix is None:
             return x
         return np.concatenate([x, multiply(self.constraint_matrix, x)])
@@ -109,7 +111,7 @@ class QuadraticProgram:
         return np.where(self.lower == self.upper, 1, np.sign(multipliers)).astype(np.int8)
 
     def bounds_at(self, active_set: ActiveSet, otherwise: Array) -> Array:
-        """Return the bound on the given side of each constraint, if there is one."""
+        """Return the bound of each active constraint, and `otherwise` for the inactive ones."""
         return np.where(active_set > 0, self.upper, np.where(active_set < 0, self.lower, otherwise))
 
 
@@ -119,7 +121,8 @@ class Iterate:
     Attributes:
         x: The unknowns.
         active_set: The constraints that are taken to be on a bound.
-        multipliers: The force of each, positive at an upper bound. Set when a point is checked.
+        multipliers: Those of the constraints, positive at an upper bound. The active set method
+            sets them only when it checks a point.
         cost: The objective.
         gradient: Its gradient.
         scale: The size of the solution in the energy norm, which makes residuals free of units.
@@ -134,8 +137,7 @@ class Iterate:
         """Evaluate the objective anew, free of the rounding that `move` gathers."""
         level = self.program.level
         self.cost, self.gradient, size = self.program.evaluate(self.x)
-        # Rounding x to double precision leaves an error of 1e-16 times this root. The size may be
-        # far below it: a state that needs no control has none.
+        # The size alone will not do: it is zero for a state that needs no control.
         floor = _ROUNDING * np.sqrt(dot(level.comm, level.diagonal, self.x**2))
         self.scale = size + floor
 
@@ -149,7 +151,7 @@ class Iterate:
             self.x = self.x + step
 
     def move_to(self, x: Array) -> None:
-        """Set the unknowns, to the last digit."""
+        """Set the unknowns to exactly x, which adding a step would miss by rounding."""
         self.move(x - self.x)
         self.x = x
 

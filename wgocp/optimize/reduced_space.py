@@ -2,7 +2,8 @@
 
 With S = A⁻¹B, the state is an affine function of u, and each of its bounds is a dense row of S.
 Few of those bounds bind, so each step solves a model programme with only the rows that earlier
-steps violated. Its gradient is exact. So is the solution, then, even if its Hessian is not.
+steps violated. That is constraint generation. The model's gradient is exact, so the steps converge
+to the exact solution even if its Hessian is an approximation.
 """
 
 from collections.abc import Iterator
@@ -23,13 +24,13 @@ from wgocp.optimize.control_program import (
 from wgocp.optimize.program import ActiveSet, Step
 from wgocp.optimize.state_map import StateMap
 
-_NEGLIGIBLE = 0.1  # Of the tolerance: a smaller violation brings no row in.
+_NEGLIGIBLE = 0.1  # A violation below this part of the tolerance adds no row.
 _WIDER = 1.05  # The miss that an error reports is within this factor of the least one.
-_VANISHING = 1e-8  # An unbounded control with so small a part in a certificate is out of reach.
-_FLOOR = 1e-14  # Of yᵀH y: a control that costs less has no digits.
+_VANISHING = 1e-8  # In a certificate, an unbounded control's sum is zero if it cancels this far.
+_FLOOR = 1e-14  # A cost of the controls below this part of yᵀH y and the cost is lost in rounding.
 _OF_FIRST = 1e-5  # Errors are relative to the state, or at least to this part of the first.
 _NEAR = 1e-5  # The residual from which the rounding that the steps leave in y is removed.
-_FIRST_ROWS = 50  # A step adds at most so many rows more than there are.
+_FIRST_ROWS = 50  # At most so many rows are added at once, plus as many as there are already.
 _MOST_STEPS = 40  # More are a sign of a plateau of contact, which suits the interior point method.
 _PATIENCE = 12  # Steps without a new row in which the residual has to fall tenfold.
 
@@ -55,14 +56,14 @@ class ReducedModel(Protocol):
         """Return the product of the Hessian with d."""
 
     def rows(self, entries: npt.NDArray, known: int) -> Array:
-        """Return the rows of S for each rank's entries of y in turn, besides `known` others."""
+        """Return the rows of S for each rank's entries of y in turn. `known` rows exist so far."""
 
     def minimize(
         self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
     ) -> tuple[Array | None, Array]:
         """Return the step d within a box with rows·d ≤ limits, and the multipliers of those.
 
-        If there is no such step, it is `None`, and the multipliers may prove that.
+        If there is no such step, d is `None`, and the multipliers may be a Farkas certificate.
         """
 
 
@@ -80,7 +81,8 @@ class ReducedSpace:
         self._limits, self._box = np.split(constraints.bounds, [size], axis=1)
         self._is_node, self._first = constraints.is_node, offset(self._comm, size)
 
-        # The working set: for each row, an entry of y on some rank, and 1 for its upper bound.
+        # The working set. Each row has a global entry of y, a sign that is 1 for an upper bound and
+        # −1 for a lower one, the row of S times that sign, and a multiplier in `_forces`.
         self._entries, self._signs = np.empty(0, np.int64), np.empty(0)
         self._rows, self._forces = np.empty((0, self._box.shape[1])), np.empty(0)
         self._widening, self._miss, self._certificate = 0.0, 0.0, np.empty(0)
@@ -125,7 +127,7 @@ class ReducedSpace:
         raise LinearSolveError("the steps in the controls alone make no headway")
 
     def multipliers(self) -> Array:
-        """Return those of all bounds, as `PrimalDual` has them. The map then has their adjoint."""
+        """Return the multipliers of all bounds, positive at an upper one, and set the adjoint."""
         on_state = self._on_state(self._signs * self._forces)
         by_y, by_u = self._constraints.split(self._exact.evaluate(self.x)[1])
         return np.concatenate([on_state, -self._exact.pull_back(by_y + on_state) - by_u])
@@ -137,7 +139,7 @@ class ReducedSpace:
         return constraints.land(self.x, self.multipliers(), constraints.spread(reach, 0))
 
     def _refresh(self, exactly: bool) -> Array:
-        """Perhaps refine the state, take the gradient, and return y's change."""
+        """Evaluate the reduced gradient. With `exactly`, first correct y. Return y's change."""
         y, u = self._constraints.split(self.x)
         change = self._exact.defect(self.x) if exactly else 0 * y
         y += change
@@ -212,6 +214,7 @@ class ReducedSpace:
         return mine, local[mine]
 
     def _on_state(self, values: Array) -> Array:
+        """Add a value for each row to its entry of y."""
         mine, entries = self._mine()
         return np.bincount(entries, values[mine], len(self._is_node)).astype(float)
 
@@ -236,9 +239,9 @@ class ReducedSpace:
         return np.sqrt(dot(self._comm, self._exact.prices, d**2) / size) if size else 0.0
 
     def _gap(self) -> float:
-        """Return what the controls could gain one by one, and the rows' forces times their slacks.
+        """Estimate the relative duality gap, independently of the model's solver.
 
-        Unlike the step, that does not rest on the model's solver.
+        It is how far the Lagrangian could fall with a diagonal Hessian, plus Σ multiplier × slack.
         """
         slope = self._gradient + self._forces @ self._rows
         gain = greatest_gain(self._comm, slope, self._model.diagonal, self._room)

@@ -1,4 +1,4 @@
-"""The state as a function of the controls, for a solver in those alone."""
+"""The control-to-state map y = S u + y₀, with S = A⁻¹B, for a solver in the controls alone."""
 
 from typing import Protocol
 
@@ -10,15 +10,15 @@ from wgocp.core.matrices import diagonal_of, multiply, own_rows
 from wgocp.optimize.control_program import Constraints, Objective, Solve
 
 ACCURACY = 1e-11
-"""That of each solve with A, if it is iterative. The steps refine what it leaves."""
+"""The relative error of each iterative solve with A. Later solves refine what it leaves."""
 
 
 class StateMap(Protocol):
     """The exact state of the controls, and the objective. All methods are collective.
 
     Attributes:
-        prices: The diagonal of its Hessian by the controls.
-        adjoint: That of the last forces that were pulled back.
+        prices: The diagonal of the objective's Hessian by the controls.
+        adjoint: A⁻ᵀ times the forces that `pull_back` was last given.
     """
 
     prices: Array
@@ -37,11 +37,11 @@ class StateMap(Protocol):
         """Return Sᵀ forces."""
 
     def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
-        """Return the pairs of one of some entries of y, by its place, and one beside it."""
+        """Return the pairs (i, j) for which entry j of y is a local neighbour of `entries[i]`."""
 
 
 class SteadyMap:
-    """The `StateMap` of some constraints. Each solve refines the last."""
+    """The `StateMap` of a steady equation. Each solve is for a correction to the last result."""
 
     def __init__(self, constraints: Constraints, objective: Objective, solve: Solve) -> None:
         self._constraints, self._solve, self.evaluate = constraints, solve, objective.evaluate
@@ -68,6 +68,6 @@ class SteadyMap:
         return multiply(self._constraints.control_matrix, self.adjoint, transposed=True)
 
     def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
-        """Return the pairs of one of some entries of y, by its place, and one beside it."""
+        """Return the pairs (i, j) for which A joins `entries[i]` to this rank's entry j."""
         around = self._graph[entries].tocoo()
         return around.row, around.col

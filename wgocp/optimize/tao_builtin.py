@@ -19,7 +19,7 @@ from wgocp.optimize.program import ActiveSet, Iterate, Step
 from wgocp.preconditioners.krylov import LinearSystem
 
 _TRUST_RADIUS = 1e6  # The correction has unit energy, so this never binds and need not grow.
-_ROUND_RTOL = 1e-5  # Of each round: well above the root of the rounding error.
+_ROUND_RTOL = 1e-5  # The fall of the gradient in each correction: well above √ε, TAO's limit.
 
 
 def run_tao_builtin(

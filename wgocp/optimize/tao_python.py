@@ -55,6 +55,8 @@ def shortfall(residual: float, tolerance: float) -> str | None:
 
 
 class _Context:
+    """The context of a Python TAO, whose solve draws the steps of an optimiser."""
+
     def __init__(self, steps: Iterator[Step], report: Callable[[Step], None]) -> None:
         self._steps, self._report = steps, report
         self.residual = float("inf")

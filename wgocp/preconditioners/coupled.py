@@ -1,15 +1,15 @@
 """A multigrid cycle for the state and the adjoint together.
 
-With a positive semidefinite H, which holds the penalties of the bounds, and G, the load that an
-adjoint buys through the control, the matrix is
+Let H be the Hessian by the state, with the penalties of its bounds. Eliminating the controls leaves
+G = B H₁₁⁻¹ Bᵀ, for their Hessian H₁₁. Both are positive semidefinite, and the matrix is
 
     K = [ H   Aᵀ ]
         [ A  −G  ].
 
 Where H G is small beside A², these are two second-order equations. Where it is not, as on a
-plateau of contact, the controls are too few to hold each node, and the adjoints that buy no load
-cost almost nothing. No pointwise smoother finds those, so there the cycle solves exactly on
-overlapping subdomains. If the controls act on walls, that zone is thin, and is solved for whole.
+plateau of contact, the controls are too few to hold each node, and the adjoints in the kernel of G
+have almost no energy. No pointwise smoother finds those. So in this stiff zone the cycle solves
+exactly on overlapping subdomains. If the controls act on walls, it is thin, and is factored whole.
 """
 
 from collections.abc import Iterator
@@ -42,10 +42,10 @@ _COARSEST = 4000  # Nodes up to which a factorisation costs less than further le
 _SUBDOMAIN = 1000  # Nodes, before the overlap. Smaller ones are mostly overlap, and no faster.
 _WIDE_SUBDOMAIN = 4000  # These halve the steps where the controls are held on a plateau too.
 _WHOLE = 50_000  # Nodes of a zone up to which factoring it is faster still.
-_OF_NOMINAL = (
-    0.01  # With none of it, or all, a cap far from the controls takes ten times the steps.
-)
-_WORKSPACE = 20  # In percent. The subdomains' factors are most of the memory.
+# The part of the nominal G that the V-cycle gets at stiff nodes which no control reaches. With none
+# of it, or all, a cap far from the controls takes ten times the steps.
+_OF_NOMINAL = 0.01
+_WORKSPACE = 20  # MUMPS's spare workspace in percent. These factors are most of the memory.
 
 
 class CoupledMultigrid:
@@ -74,7 +74,8 @@ class CoupledMultigrid:
             mobility: G.
             nominal: A positive diagonal that stands for G at nodes that no control reaches.
             p1_prolongation: From the P1 functions.
-            x: The coordinates of the nodes, by which to cut the stiff zone into subdomains.
+            x: The coordinates of the nodes, by which to cut the stiff zone into subdomains. With
+                `None`, it is factored whole.
             prefix: Of the PETSc options.
         """
         self._comm, self._x, self._prefix = stiffness.comm.tompi4py(), x, prefix
@@ -128,7 +129,7 @@ class CoupledMultigrid:
             self._schwarz = self._create_schwarz()
 
     def widen(self) -> bool:
-        """Have later set-ups take larger subdomains, or the whole zone. Tell if that is news."""
+        """Have later set-ups take larger subdomains, or the whole zone. Tell if that is new."""
         if self._is_wide or self._schwarz is None or self._x is None:
             return False
         self._is_wide = True
@@ -143,6 +144,7 @@ class CoupledMultigrid:
         return x
 
     def _in_pairs(self, rows: scipy.sparse.csr_array, own_columns: int) -> PETSc.Mat:
+        """Make a matrix whose rows and columns come in pairs (y, p)."""
         matrix = from_rows(self._comm, rows, 2 * own_columns)
         matrix.setBlockSizes(2, 2)
         return matrix
@@ -176,6 +178,7 @@ class CoupledMultigrid:
         return pc
 
     def _create_schwarz(self) -> PETSc.PC:
+        """Return the solver for K on the stiff zone."""
         matrix = submatrix(self._matrix, *[np.repeat(self._zone, 2)] * 2)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         pc = PETSc.PC().create(self._comm)
@@ -235,16 +238,15 @@ def _aggregates(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
     pc.setOptionsPrefix(prefix)
     pc.setOperators(matrix)
     pc.setType("gamg")
-    with petsc_database(
-        prefix, {"pc_gamg_coarse_eq_limit": _COARSEST, "mg_coarse_pc_type": "none"}
-    ):
+    defaults = {"pc_gamg_coarse_eq_limit": _COARSEST, "mg_coarse_pc_type": "none"}
+    with petsc_database(prefix, defaults):
         pc.setFromOptions()
         pc.setUp()
     return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
 
 
 def _bisect(x: Array, nodes: npt.NDArray, most: int) -> Iterator[npt.NDArray]:
-    """Halve a set of nodes across its longest side, until the parts are small."""
+    """Halve some of this rank's nodes across their longest side, until the parts are small."""
     if len(nodes) <= most:
         yield np.sort(nodes)
         return

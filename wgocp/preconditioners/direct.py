@@ -12,10 +12,10 @@ from wgocp.core.lifetime import Context
 from wgocp.core.matrices import apply, diagonal_of, from_rows, own_rows, set_diagonal
 from wgocp.preconditioners.level import Level
 
-_SHIFT = 1e-12  # Above the rounding of a Galerkin product, and below what a V-cycle notices.
+_SHIFT = 1e-12  # Of the diagonal: above a Galerkin product's rounding, below what a cycle notices.
 _SMALL = 2000  # Unknowns up to which factoring on each rank beats MUMPS's messages.
 _WORKSPACE, _MOST_WORKSPACE = 100, 10_000  # In percent, on top of MUMPS's estimate.
-_MINIMUM_FILL = 2  # A value of ICNTL(7).
+_MINIMUM_FILL = 2  # The value of MUMPS's ICNTL(7) for the ordering by approximate minimum fill.
 _SHORT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # Values of MUMPS's INFOG(1).
 _CAUSES = {
     **dict.fromkeys((*_SHORT_OF_WORKSPACE, -5, -7, -13, -19), "a lack of memory"),
@@ -34,7 +34,7 @@ def direct(pc: PETSc.PC, level: Level, penalty: Array, quick: bool = False) -> N
 
 
 def coarsest(pc: PETSc.PC, level: Level, penalty: Array) -> None:
-    """Make `pc` a factorisation of the last splines, by `solve_exactly` on several ranks."""
+    """Make `pc` a factorisation of the coarsest level, by `solve_exactly` on several ranks."""
     if level.comm.size == 1:
         direct(pc, level, penalty)
     else:

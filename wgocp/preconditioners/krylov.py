@@ -20,7 +20,7 @@ RIGID = 1e25
 """A penalty of this many times the diagonal holds an unknown to the last digit."""
 
 PATIENCE = 150
-"""About the price of a few factorisations in V-cycles, unless they are large and in 3D."""
+"""So many V-cycles cost about as much as a few factorisations, except large ones in 3D."""
 
 _PROBE_RESIDUAL = 0.01  # The chance that noise has less than this along a mode is under 1%.
 _MOST_ITERATIONS = 20_000  # Enough for one-level Schwarz with many subdomains.
@@ -54,7 +54,7 @@ class LinearSystem:
         Args:
             ksp: The solver.
             preconditioner: What to make of its PC, unless PETSc options name a `pc_type`.
-            patience: The steps for one system after which to change to a factorisation, if any.
+            patience: The steps for one system after which it is factored. `None` means never.
             maybe_indefinite: Whether the user's input could make the matrix indefinite. That is an
                 `InputError` once a factorisation shows it, and one is made if CG breaks down.
             is_regular: Whether the preconditioner can be trusted to have no modes that it barely
@@ -166,6 +166,7 @@ class LinearSystem:
         return np.sqrt(abs(energy) / (self._smallest or 1))
 
     def _penalised(self) -> Level:
+        """Return the level, after putting our penalty back on the matrix that it shares."""
         assert self._level is not None, "set_operator() comes first"
         if self.ksp.getOperators()[1].getType() != "python":  # Another may have changed it.
             self._level.penalised(self._penalty)

@@ -18,7 +18,12 @@ _PATCH_LEVELS = 2  # A patch is a thin band, so that its third level is small en
 
 
 class Zigzags(NamedTuple):
-    """A peak at each vertex, in the column of its unknown, and the factor of their Jacobi step."""
+    """Functions with a peak at one vertex, in which multigrid takes a Jacobi step.
+
+    Attributes:
+        functions: Each one's values, in the column of the unknown at its vertex.
+        relaxation: The factor on that step.
+    """
 
     functions: PETSc.Mat
     relaxation: float
@@ -131,6 +136,10 @@ def is_stiff(stiffness: Array, prolongation: Prolongation) -> Mask:
 
 
 def coarse_stiffness(prolongation: PETSc.Mat, stiffness: Array) -> Array:
-    """Carry `Level.stiffness` down a level, where bending costs 2⁴ times less. Collective."""
-    support = multiply(prolongation, 1 + 0 * stiffness, transposed=True)
+    """Return `Level.stiffness` on the next coarser level. Collective.
+
+    That is its mean over each spline, times 2⁴, as a fourth-order term falls by that factor beside
+    a term of order zero when the spacing doubles.
+    """
+    support = multiply(prolongation, np.ones_like(stiffness), transposed=True)
     return 16 * multiply(prolongation, stiffness, transposed=True) / support

@@ -23,7 +23,9 @@ from wgocp.preconditioners.direct import direct, solve_exactly
 from wgocp.preconditioners.level import Level, coarse_stiffness, is_stiff
 from wgocp.preconditioners.symmetric import damping
 
-_CUT = 0.35  # With the whole diagonal, CG takes a sixth more steps, and with a tenth a third more.
+# The part of the diagonal that stands for the energy of cutting coarse functions off at held
+# unknowns. With all of it CG takes a sixth more steps, and with a tenth of it a third more.
+_CUT = 0.35
 
 
 def multigrid(pc: PETSc.PC, level: Level, penalty: Array) -> None:

@@ -29,13 +29,15 @@ def is_native(ranks: int, unknowns: int, dim: int) -> bool:
 
 
 def factored(matrix: PETSc.Mat, symmetric: bool, prefix: str, dim: int) -> Solver:
-    """Return a solver that factors a matrix with a heavy diagonal, when it is first used."""
+    """Return a solver that factors a matrix at its first use. The matrix must need no pivoting."""
     if is_native(matrix.comm.size, matrix.getSize()[0], dim):
         return _Native(matrix, symmetric)
     return SecondOrderSolver(matrix, None, symmetric, prefix, planar=dim == 2)
 
 
 class _Native:
+    """Solves by PETSc's own LU, on one rank."""
+
     def __init__(self, matrix: PETSc.Mat, symmetric: bool) -> None:
         self._matrix, self._symmetric = matrix, symmetric
 
@@ -56,7 +58,7 @@ class BorrowingSolver:
     """Solves by GMRES, with the factors of a matrix that differs little. It is collective."""
 
     def __init__(self, matrix: PETSc.Mat, own: Solver, lender: Solver) -> None:
-        """Take the matrix, a solver that would factor it, and that of a matrix near it."""
+        """Take the matrix, its `own` solver for when GMRES fails, and that of a matrix near it."""
         self._matrix, self._own, self._lender = matrix, own, lender
         self._comm = matrix.comm.tompi4py()
 

@@ -31,8 +31,8 @@ _COARSEST = 500  # Unknowns at which a direct solve is cheaper than another leve
 _OUTGROWN = 1.3  # The least ratio of a grid's spacing to the size of the cells that take it.
 _STRANDED = 3  # Octaves between an unknown and its splines that a point smoother cannot bridge.
 _NEGLIGIBLE = 1e-9  # A spline this small at a node would only make a coarse matrix singular.
-_SUBDIVISION = np.array([[0.75, 0.25, 0.0], [0.25, 0.75, 0.0]])
-_BLOCK = 32  # The ranks that share a block of so many splines across settle it on one of them.
+_SUBDIVISION = np.array([[0.75, 0.25, 0.0], [0.25, 0.75, 0.0]])  # Chaikin's rule: even, then odd.
+_BLOCK = 32  # Splines are matched between ranks in blocks this wide, each on a single rank.
 
 type Keys = npt.NDArray[np.int64]
 """Splines of one grid, as flat indices of their material and their place."""
@@ -71,9 +71,10 @@ class Nodes:
 
 
 def finest_spacing(nodes: Nodes) -> float:
-    """Return the spacing for the smallest cells, such that the commonest get twice their size.
+    """Return the spacing of the finest grid, which suits the smallest cells. Collective.
 
-    Collective.
+    It is twice the median size of the cells, times a power of two. The median comes from a
+    histogram with eight bins to an octave, so that no rank gathers the sizes.
     """
     comm, greatest = nodes.comm, max_norm(nodes.comm, nodes.size)
     bins = np.minimum(np.rint(8 * np.log2(greatest / nodes.size)), 255).astype(int)
@@ -194,6 +195,7 @@ class _Grids:
             self._tied[k] = np.append(self._tied.get(k, keys[:0]), keys)  # For the next space.
 
     def _subdivision(self, keys: Keys) -> tuple[scipy.sparse.csr_array, Keys]:
+        """Return the coefficients of some splines in terms of those of the next coarser grid."""
         material, *place = np.unravel_index(keys, self._shape)
         halves, odd = np.divmod(place, 2)
         return _tensor_rows((material, *halves), _SUBDIVISION[odd.T], self._shape)
@@ -206,6 +208,7 @@ class _Grids:
 
 
 def _sum(*parts: tuple[scipy.sparse.csr_array, Keys]) -> tuple[scipy.sparse.csr_array, Keys]:
+    """Add matrices whose columns stand for different sets of splines."""
     keys = np.unique(np.concatenate([own for _, own in parts]), return_index=True)[0]  # By sorting.
     widened = (
         scipy.sparse.csr_array(

@@ -99,9 +99,11 @@ def subdomain_unknowns(cells: Cells, choice: Schwarz) -> list[npt.NDArray]:
 
 
 def _bisect(comm: MPI.Comm, points: Array, count: int) -> npt.NDArray:
-    """Split points into parts of equal size by cutting each part's longest side, again and again.
+    """Return the part of each point, by recursive coordinate bisection into equal parts.
 
-    A part is known by the first of the final parts that it will become.
+    While it is still being cut, a part has the number of the first of the final parts that it will
+    become, and `pieces` counts those. Each cut is a quantile of integer keys, which order the
+    points along the longest side first. It is found bit by bit, so that no rank gathers them.
     """
     dim = points.shape[1]
     shifted = points - np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)

@@ -184,6 +184,7 @@ class SymmetricMatrix:
         return diagonal + self._damping if self.comm.size > 2 else diagonal
 
     def _subtract_ignored(self, b: Array, x: Array) -> None:
+        """Subtract (A − M) x from b, where M is the damped local block that the sweeps relax."""
         if self._coupling is not None:
             b -= multiply(self._coupling, x)
         if self.comm.size > 2:

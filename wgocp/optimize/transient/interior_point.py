@@ -20,16 +20,17 @@ from wgocp.optimize.transient.riccati import Riccati
 
 _CAP, _CONTROL_CAP = 1e9, 1e13  # The greatest penalties, over the energy of a mean unknown.
 _MARGIN = 0.3  # The first slack, as a fraction of the size of y or u.
-_NOMINAL = 1e-4  # Where β = 0, the first point is as if a control cost this part of what it tracks.
-_PROXIMAL = 1e-8  # Likewise, the least that a step pays for a change in any control.
-_LEAST_ERROR = 1e-2  # From nearer to the solution of another programme, the steps stay short.
+# A control's stiffness is about the energy of a unit change in it, tracking included. Of that,
+_NOMINAL = 1e-4  # this part stands in for β = 0 in the search for the first point,
+_PROXIMAL = 1e-8  # and this part is the least diagonal entry of any Newton matrix.
+_LEAST_ERROR = 1e-2  # If a guess is assumed to be any better, the first steps stay short.
 _OF_OTHER = 1e-3  # The gap is relative to the cost or the energy, or to this part of the greater.
-_FLOOR = 1e-12  # Of the first gap, for a solution that is zero.
-_OF_TOLERANCE = 0.1  # A smaller gap would only make the steps harder to solve for.
-_STUCK = 0.5  # A violation that keeps this part of itself in a step may be there for good.
-_TRIES_APART = 3  # Of such steps, so many share one sweep in search of a proof of that.
+_FLOOR = 1e-12  # For a solution that is zero, the gap is relative to this part of the first gap.
+_OF_TOLERANCE = 0.1  # The least gap aimed at. A smaller one only makes the steps harder to find.
+_STUCK = 0.5  # A step that leaves this part of the violation hints that the bounds conflict.
+_TRIES_APART = 3  # The test for that takes a sweep, so it runs once for so many such steps.
 _JAM, _SHORT = 3, 0.1  # So many steps below this length show that the gap is too small.
-_FURTHER, _MOST_RESTARTS = 30, 8  # Its growth then, and how often it grows.
+_FURTHER, _MOST_RESTARTS = 30, 8  # The growth of the gap at a restart, and the most restarts.
 _PATIENCE = 20  # Steps in which the residual has to halve.
 
 # The relative errors that Newton steps may have.
@@ -112,7 +113,7 @@ class InteriorPoint:
         raise LinearSolveError(cause)
 
     def adjoint(self) -> tuple[Array, Array]:
-        """Return the adjoint trajectory, and the Lagrangian's slope less the controls' forces."""
+        """Return the adjoint trajectory, and the gradient by u of J + multipliers·outputs."""
         on_outputs = self._program.by_step(self._limits.split(self.multipliers)[0])
         adjoint, gradient = self._program.pull_back(on_outputs, self._by_y)
         return adjoint, gradient + self._by_u
@@ -129,7 +130,7 @@ class InteriorPoint:
         return self._limits.spread(of_state, np.tile(of_controls, len(self.u)))
 
     def _start(self, guess: tuple[Array, float] | None) -> Barrier:
-        """Go to the guess, or else toward the minimiser without bounds, and take up the path."""
+        """Go to the guess, or else toward the minimiser without bounds, and start the barrier."""
         program, comm, limits = self._program, self._comm, self._limits
         box = program.controls.bounds
         error = 1.0 if guess is None else min(max(guess[1], _LEAST_ERROR), 1.0)
@@ -149,7 +150,7 @@ class InteriorPoint:
         return self._barrier(gap, error)
 
     def _barrier(self, gap: float, error: float) -> Barrier:
-        """Take up the central path at a gap, with slacks that suit a relative error."""
+        """Start on the central path at a gap, with slacks in proportion to a relative error."""
         limits, (lower, upper), self._gap = self._limits, self._program.controls.bounds, gap
         widths = np.where(upper > lower, upper - lower, np.inf).ravel()
         of_controls = np.minimum(limits.split(self.sizes())[1], widths)
@@ -157,6 +158,7 @@ class InteriorPoint:
         return Barrier(self._comm, limits.bounds, self.values, min(_MARGIN, error) * sizes, gap)
 
     def _step_freely(self, price: Array, rtol: float) -> None:
+        """Take a Newton step that ignores the bounds, with `price` added to its diagonal."""
         nothing = self._program.by_step(np.zeros_like(self._limits.load))
         self._system.set_penalty(nothing, price)
         step = self._system.solve(self._by_y, self._by_u, nothing, nothing, rtol)
@@ -204,6 +206,7 @@ class InteriorPoint:
         return tracked + program.inner(self.u, program.cost.price(self.u))
 
     def _cost_size(self) -> float:
+        """Return what the duality gap is compared with."""
         least, most = sorted([abs(self._cost), self._energy()])
         return max(least, _OF_OTHER * most) + self._floor
 
@@ -212,7 +215,10 @@ class InteriorPoint:
         return max_norm(self._comm, (values - np.clip(values, *self._limits.bounds)) / self.sizes())
 
     def _true_gap(self) -> float:
-        """Return what the controls could gain under the exact adjoint, plus force times slack."""
+        """Return the relative duality gap by the exact adjoint.
+
+        It is how far the Lagrangian could fall with a diagonal Hessian, plus Σ multiplier × slack.
+        """
         program, limits = self._program, self._limits
         box = program.controls.bounds.reshape(2, self.u.size)
         room = box - np.clip(self.u.ravel(), *box)
@@ -224,7 +230,7 @@ class InteriorPoint:
         return ratio(gain + program.inner(abs(forces), slack), self._cost_size())
 
     def _require_feasible(self) -> None:
-        """Try the multipliers of the outputs as a certificate."""
+        """Raise `Conflict` if the multipliers of the outputs are a Farkas certificate."""
         forces = self._limits.split(self.multipliers)[0]
         z = np.append(-forces, self._program.pull_back(self._program.by_step(forces))[1])
         self._limits.require_solvable(-forces, z, np.zeros_like(z), self.sizes())

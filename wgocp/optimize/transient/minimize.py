@@ -24,10 +24,10 @@ class Minimum(NamedTuple):
     Attributes:
         x: The outputs and the controls.
         multipliers: The force on each, positive at an upper bound.
-        active_set: The side of each.
-        trajectory: That of the controls. Its states may differ from the outputs by the tolerance.
+        active_set: Which bound each is on.
+        trajectory: The exact one of the controls. It may differ from the outputs by the tolerance.
         adjoint: The adjoint trajectory.
-        failure: Why this is no solution, if it is none.
+        failure: The reason why this is no solution, or else `None`.
     """
 
     x: Array
@@ -46,7 +46,14 @@ def minimize(
     guess: tuple[Array, float] | None,
     progress: Observer,
 ) -> Minimum:
-    """Solve a programme, with some bytes to spare and perhaps a guess: see `InteriorPoint`.
+    """Solve a programme by step responses if it has few controls, or else by interior points.
+
+    Args:
+        program: The programme.
+        options: The user's choices.
+        memory: The bytes that each rank has for the dense factors of the preconditioner.
+        guess: Controls to start the interior point method from, and their relative error.
+        progress: Is told of each step.
 
     Raises:
         Conflict: If the bounds cannot all hold.

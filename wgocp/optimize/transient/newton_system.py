@@ -12,17 +12,17 @@ from wgocp.optimize.control_program import NOT_CONVEX, require_finite_step
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.riccati import Riccati
 
-_MOST_ITERATIONS = 50
-_SLOW = 15  # Iterations of one solve, from which a larger model pays.
+_MOST_ITERATIONS = 50  # For one system. A step that is still rough then is taken as it is.
+_SLOW = 15  # After a solve with more iterations than this, a larger model pays.
 _OF_STEP = 3  # The residual is relative to the right side, or to so many times the step if less.
 
 
 class Newton(NamedTuple):
-    """A step.
+    """A Newton step.
 
     Attributes:
-        controls: That in the controls.
-        trajectory: Its exact effect.
+        controls: The change in the controls.
+        trajectory: The exact change in the trajectory that it causes.
         outputs: The change in the outputs that goes with the solver's multipliers. Where a penalty
             is large, it would magnify the little by which their exact change differs.
     """
@@ -36,7 +36,7 @@ class NewtonSystem:
     """Solves the equations of `Riccati`, which preconditions them. All methods are collective.
 
     Attributes:
-        iterations: The total of GMRES's.
+        iterations: The GMRES iterations of all solves so far.
     """
 
     def __init__(self, program: TransientProgram, riccati: Riccati, prefix: str) -> None:
@@ -62,7 +62,8 @@ class NewtonSystem:
             by_y: The objective's gradient by the trajectory.
             by_u: That by the controls, with the force on them.
             force: That on the outputs.
-            multipliers: The part of it that will not change much.
+            multipliers: The current multipliers, which are the part of that force that changes
+                little. At a watched output, the rest goes into the right side h.
             rtol: The relative error that will do.
         """
         program, watched, scales = self._program, self._riccati.watched, self._riccati.scales
@@ -78,6 +79,7 @@ class NewtonSystem:
         return Newton(d, trajectory, outputs)
 
     def _require_convex(self, d: Array, trajectory: Array, outputs: Array, watched: Array) -> None:
+        """Raise `NotConvexError` if the penalised Hessian is negative along the step d."""
         program = self._program
         energy = program.inner(d, program.cost.price(d) + self._on_controls * d)
         energy += program.inner(outputs, self._light * outputs) + program.inner(watched, watched)
@@ -117,6 +119,7 @@ class NewtonSystem:
         return np.append(d * self._roots, nu)
 
     def _multiply(self, x: Array) -> Array:
+        """Multiply (d, ν) by the matrix, with d scaled by the root of the diagonal of W."""
         program, watched, scales = self._program, self._riccati.watched, self._riccati.scales
         d, nu = self._split(x)
         trajectory = program.sweeps.forward(d := d / self._roots)

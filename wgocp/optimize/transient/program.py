@@ -1,7 +1,8 @@
 """The quadratic programme of optimal control in time.
 
-Its unknowns are the controls of all steps. What is bounded besides are their outputs: for each step
-the state at its end, and then on rank 0 the sum of each control that has a budget.
+Its unknowns are the controls of all steps. Bounds hold for these and for their outputs. The outputs
+of a step are the state at its end, followed on rank 0 by the integral of each control that has a
+budget. A trajectory holds both stages of every step, as `sweeps.py` describes.
 """
 
 from collections.abc import Sequence
@@ -33,7 +34,7 @@ class Curvature(NamedTuple):
     matrices: Sequence[PETSc.Mat]
 
     def times(self, change: Array) -> Array:
-        """Multiply a trajectory by these. Collective."""
+        """Multiply each stage of a trajectory by its matrix C. Collective."""
         rows = change.reshape(len(self.matrices), change.shape[-1])
         return np.reshape(list(map(multiply, self.matrices, rows)), change.shape)
 
@@ -44,10 +45,10 @@ class Cost(NamedTuple):
     Attributes:
         center: A state near the solution, so that no digits cancel where its level is high.
         value: The cost if all states are that, and all controls are zero.
-        by_state: Its gradient there, for each step.
-        by_control: That by the controls.
+        by_state: Its gradient by the state at the end of each step there.
+        by_control: Its gradient by the controls there.
         tracking: Its Hessians by the state.
-        prices: Those by the controls of each step.
+        prices: Its Hessian by the controls of each step.
     """
 
     center: Array
@@ -66,11 +67,11 @@ class Cost(NamedTuple):
         return forces
 
     def price(self, u: Array) -> Array:
-        """Multiply the controls by theirs. Collective."""
+        """Multiply the controls by their Hessian. Collective."""
         return np.array(list(map(multiply, self.prices, u)))
 
     def gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
-        """Return those by a trajectory and by the controls. Collective."""
+        """Return the gradients by the trajectory and by the controls. Collective."""
         by_y = self.times(y - self.center)
         by_y[:, 1] += self.by_state
         return by_y, self.by_control + self.price(u)
@@ -82,7 +83,7 @@ class ControlLayout(NamedTuple):
     Attributes:
         parts: Where those of each control lie in one step.
         measures: The measure of each.
-        cell_starts: Where each run of them begins that are the coefficients in one cell.
+        cell_starts: The first unknown in each block that holds the coefficients of one cell.
         bounds: The lower and the upper bound of each in each step.
         integrals: The integral of each in each step.
         budgets: For each control that has one, its number and its budget.
@@ -142,7 +143,7 @@ class TransientProgram:
 
     @cached_property
     def responses(self) -> Array:
-        """For each control in a column, the peak and the tracked energy of the state of u = 1."""
+        """Two rows: max |y| and yᵀH y, for the state y that each control causes if it is one."""
         found = []
         for part in self.controls.parts:
             u = np.zeros((len(self.free), self.sweeps.controls))
@@ -169,7 +170,7 @@ class TransientProgram:
         return vector.reshape(len(self.free), len(vector) // len(self.free))
 
     def outputs(self, ends: Array, u: Array) -> Array:
-        """Return those of the states at the ends of the steps and of the controls, by step."""
+        """Return the outputs by step, given the states at the ends of the steps, and u."""
         if not self.controls.budgets:
             return ends
         sums = self.sweeps.comm.allreduce(np.einsum("nbm,nm->nb", self.budget_rows, u))
@@ -203,6 +204,7 @@ class TransientProgram:
 
     @property
     def _sums(self) -> int:
+        """The number of budgets among this rank's outputs of one step."""
         return len(self.controls.budgets) * (self.sweeps.comm.rank == 0)
 
     @cached_property

@@ -16,11 +16,12 @@ from wgocp.core.arrays import Array
 from wgocp.core.matrices import multiply
 from wgocp.optimize.transient.sweeps import Sweeps
 
-_SPARE = 20  # More random controls than shapes, to find the strongest.
-_LASTING = 10  # The shapes that are followed beyond the second step.
-_MOST_MODELS = 8  # For an equation that changes with time.
+_SPARE = 20  # The oversampling of the randomised SVD that finds the strongest controls.
+_LASTING = 10  # Diffusion soon leaves few shapes, so only so many are followed past three steps.
+_LONGEST = 64  # The steps for which they are followed at most.
+_MOST_MODELS = 8  # An equation that changes with time gets so many, each for a run of steps.
 _BLOCK = 64  # Solves at a time.
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # An eigenvalue below this part of the greatest counts as zero.
 
 
 class StepModel:
@@ -49,7 +50,7 @@ class StepModel:
         return states
 
     def rows(self, nodes: npt.NDArray) -> Array:
-        """Return the rows of Γ for each rank's nodes in turn. It keeps them for the next call."""
+        """Return the rows of Γ for each rank's nodes in turn, reusing those of the last call."""
         sweeps, first = self._sweeps, self._sweeps.steps[0][0].matrix.getOwnershipRange()[0]
         wanted = np.concatenate(sweeps.comm.allgather(first + nodes))
         rows, is_known = np.empty((len(wanted), sweeps.controls)), np.isin(wanted, self._nodes)
@@ -79,11 +80,16 @@ def step_models(
 
 
 def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array, rank: int) -> Array:
-    """Return the leading shapes of the impulse responses of the strongest controls."""
+    """Return a basis V, by proper orthogonal decomposition of impulse responses.
+
+    The impulses are the controls with most effect in one step, from a randomised SVD of Γ. The
+    snapshots are taken at gaps that double, and each is weighted by the root of its gap.
+    """
     comm, steps = sweeps.comm, len(sweeps.steps)
     step = steps // 2
 
     def leading(rows: Array, weighted: Array, most: int) -> tuple[Array, Array]:
+        """Return the leading singular vectors of `rows` times their values, and those values."""
         values, vectors = comm.bcast(scipy.linalg.eigh(comm.allreduce(rows @ weighted.T)))
         kept = np.flatnonzero(values > _ROUNDING * values.max(initial=0))[-most:]
         return vectors[:, kept].T @ rows, np.sqrt(values[kept])[:, None]
@@ -103,7 +109,7 @@ def _reachable(sweeps: Sweeps, mass: PETSc.Mat, sizes: Array, rank: int) -> Arra
         y = advance(y)
         if n & (n - 1) == 0 or n == 3:
             snapshots.append(np.sqrt(max(n / 2, 1)) * y)
-        if n == 64:
+        if n == _LONGEST:
             break
     rows = np.vstack(snapshots)
     return np.divide(*leading(rows, multiply(mass, rows), rank))

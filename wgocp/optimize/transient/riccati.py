@@ -27,9 +27,9 @@ from wgocp.optimize.cell_blocks import CellBlocks
 from wgocp.optimize.transient.program import TransientProgram
 from wgocp.optimize.transient.reduced_model import StepModel, step_models
 
-_FIRST_RANK, _MOST_RANK = 50, 800
+_FIRST_RANK, _MOST_RANK = 50, 800  # The size of the model's basis, which doubles if GMRES is slow.
 _MOST_WATCHED = 3000  # In one step. The time grows like the cube of this.
-_SHIFT = 1e-13  # Of the diagonal, where watched outputs are dependent.
+_SHIFT = 1e-13  # Raises the diagonal above its rounding, as watched outputs may be dependent.
 
 
 class _Step(NamedTuple):
@@ -59,7 +59,7 @@ class _Step(NamedTuple):
         return np.concatenate([self.root @ outputs[:rank], (self.scales * outputs[rank:].T).T])
 
     def unscaled(self, nu: Array) -> Array:
-        """Apply its transpose."""
+        """Apply Tᵀ."""
         rank = len(self.root)
         return np.concatenate([nu[:rank] @ self.root, self.scales * nu[rank:]])
 
@@ -89,11 +89,11 @@ class _Run(NamedTuple):
 
 
 class Riccati:
-    """An approximate solver of those equations. All methods are collective.
+    """An approximate solver of Newton's equations. All methods are collective.
 
     Attributes:
-        watched: Whether each output of each step is.
-        scales: There, the root of the penalty plus the diagonal of H.
+        watched: Whether each output of each step is watched.
+        scales: For each that is, the root of the sum of its penalty and its diagonal entry of H.
         is_cramped: Whether more outputs should be watched than there is room for.
     """
 
@@ -158,6 +158,7 @@ class Riccati:
         on_outputs = np.zeros(self.watched.shape)
         on_outputs[self.watched] = h
         d = np.array([steps[n].inverse @ row for n, row in enumerate(g)])
+        # Backward in time, gather the linear term `pull` of the cost to go.
         found, pull = dict[int, tuple[Array, Array, Array]](), np.zeros(rank)
         for run in self._runs:
             free = comm.allreduce(self._outputs(run, d[run.steps]))
@@ -169,6 +170,7 @@ class Riccati:
                 nu = step.solve(step.scaled(outputs) - aims[i, step.rows])
                 found[n] = nu, pull, outputs[:rank]
                 pull = pull @ run.model.transition - nu @ step.carried
+        # Forward in time, follow the model's state z, and correct ν and d by it.
         z = np.zeros(rank)
         for run in reversed(self._runs):
             forces, nus = np.zeros((2, run.steps.stop - run.steps.start, len(run.rows)))
@@ -203,7 +205,11 @@ class Riccati:
             self._hessians[stage // 2] += basis @ multiply(matrix, basis).T
 
     def _choose(self, heavy: Array, on_controls: Array) -> Mask:
-        """Watch each output whose penalty, on what the model misses of it, outweighs W."""
+        """Return the outputs to watch: those where penalty × (error of the model)² is above one.
+
+        That error is sampled with a random control of unit cost in each entry. If the factors would
+        not fit, the threshold doubles until they do.
+        """
         comm, nodes = self._comm, self._program.sweeps.nodes
         noise = self._random.choice([-1, 1], on_controls.shape) / np.sqrt(on_controls)
         missed, z = self._program.sweeps.forward(noise)[:, 1], np.zeros(len(self._hessians[0]))
@@ -226,7 +232,7 @@ class Riccati:
             least, self.is_cramped = 2 * least, True
 
     def _run(self, steps: slice, model: StepModel) -> tuple[_Run, Array]:
-        """Return a run and its F."""
+        """Return the `_Run` of some steps, and F: the map from z to the next z and the outputs."""
         comm, nodes, rank = self._comm, self._program.sweeps.nodes, len(model.basis)
         is_budget = np.arange(self.watched.shape[1]) >= nodes
         own = np.flatnonzero(self.watched[steps].any(axis=0) | is_budget)
@@ -248,7 +254,7 @@ class Riccati:
         return outputs
 
     def _on_controls(self, run: _Run, forces: Array) -> Array:
-        """Apply the transpose. That uses up the forces."""
+        """Return Eᵀ forces for each step of a run. This overwrites the budgets' forces."""
         budget_rows = self._program.budget_rows[run.steps]
         on_sums = np.einsum("nb,nbm->nm", forces[:, run.budgets], budget_rows)
         forces[:, run.budgets] = 0
@@ -263,7 +269,7 @@ def _factor(
     gram: Array,
     inverse: scipy.sparse.csr_array,
 ) -> _Step:
-    """Make a step of its cost to go, F and E W⁻¹ Eᵀ. A concave part of that cost is left out."""
+    """Factor one step, given its cost to go, F and E W⁻¹ Eᵀ. A concave part is left out."""
     with _breakdown():
         values, vectors = scipy.linalg.eigh(to_go)
         root = (vectors * np.sqrt(np.maximum(values, 0))).T

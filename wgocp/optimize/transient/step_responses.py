@@ -12,7 +12,8 @@ from wgocp.core.matrices import blocks_of, multiply
 from wgocp.optimize.dense_model import DenseHessian
 from wgocp.optimize.transient.program import TransientProgram
 
-_FEW, _MOST = 300, 1500  # Unknowns in all steps. Between these, it depends on the size of the mesh.
+# The controls are few if all steps together have at most 10 √nodes unknowns, within these limits.
+_FEW, _MOST = 300, 1500
 _MOST_CONTROLS = 30  # Each keeps the states of all steps.
 _BLOCK = 64  # Responses that are multiplied by a Hessian at a time, which spares a copy of all.
 
@@ -24,7 +25,7 @@ def has_few_controls(program: TransientProgram) -> bool:
     is_few = controls * len(program.free) <= np.clip(10 * np.sqrt(nodes), _FEW, _MOST)
     is_constant = all(each is term.hessians[0] for term in cost.tracking for each in term.hessians)
     is_linear = sweeps.is_invariant and program.curvature is None
-    # Else the Hessian is mostly singular, which takes the dense steps many tries.
+    # With β = 0 and no tracking in some steps, the Hessian is mostly singular, which is slow.
     is_seen = any(term.weights.all() for term in cost.tracking)
     is_definite = is_seen or not global_any(sweeps.comm, program.price_diagonal == 0)
     return is_definite and is_few and controls <= _MOST_CONTROLS and is_constant and is_linear
@@ -34,8 +35,8 @@ class SweepMap:
     """The exact outputs of the controls, by sweeps. See `StateMap`.
 
     Attributes:
-        adjoint: That of the last forces that were pulled back.
-        trajectory: That of the last controls whose defect was asked for.
+        adjoint: The adjoint trajectory of the forces that `pull_back` was last given.
+        trajectory: That of the controls that `defect` was last given.
     """
 
     def __init__(self, program: TransientProgram) -> None:
@@ -67,7 +68,7 @@ class SweepMap:
         return gradient.ravel()
 
     def neighbours(self, entries: npt.NDArray) -> tuple[npt.NDArray, npt.NDArray]:
-        """Return the pairs of one of some outputs, by its place, and one beside it in its step."""
+        """Return the pairs (i, j) for which output j is a neighbour of `entries[i]` in its step."""
         steps, nodes = np.divmod(entries, max(self._width, 1))
         places = np.flatnonzero(nodes < self._program.sweeps.nodes)
         around = self._graph[nodes[places]].tocoo()
@@ -114,7 +115,7 @@ class StepResponses(DenseHessian):
         steps, count, nodes = self._responses.shape
         whole = np.zeros(2 * steps * count)
         whole[self._order] = self.whole(d)
-        lags = np.subtract.outer(np.arange(steps), np.arange(steps))  # Those below zero find zeros.
+        lags = np.subtract.outer(np.arange(steps), np.arange(steps))  # Negative ones index zeros.
         shifted = whole.reshape(-1, count)[lags].reshape(steps, -1)
         ends = shifted @ self._responses.reshape(steps * count, nodes)
         return self._program.outputs(ends, self._program.by_step(d)).ravel()

@@ -23,7 +23,7 @@ GAMMA = 1 - np.sqrt(0.5)
 REACH = (1 - GAMMA) / GAMMA
 """How far the second stage extrapolates the first."""
 
-_ACCURACY = 1e-12  # Of a stage that borrows the factors of another.
+_ACCURACY = 1e-12  # The relative error of a stage that iterates with the factors of another.
 
 
 class Stage(NamedTuple):
@@ -41,7 +41,7 @@ class Sweeps:
     Attributes:
         steps: The two stages of each.
         nodes: The number of this rank's unknowns of the state.
-        controls: That of its unknowns of the controls, in one step.
+        controls: The number of this rank's unknowns of the controls, in one step.
         is_invariant: Whether all stages have the same matrices.
     """
 
