@@ -35,6 +35,7 @@ from wgocp.core.matrices import (
     submatrix,
     transpose,
 )
+from wgocp.core.parallel import collective
 from wgocp.core.petsc_database import petsc_database
 from wgocp.preconditioners.direct import factor
 
@@ -202,13 +203,15 @@ class CoupledMultigrid:
         with petsc_database(pc.getOptionsPrefix(), {"pc_asm_local_type": "multiplicative"}):
             pc.setFromOptions()
         pc.setUp()
-        for solver in pc.getASMSubKSP():
-            local = solver.getOperators()[1]
-            local.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            if local.getSize()[0]:
-                factor(solver.pc, symmetric=True, workspace=_WORKSPACE)
-            else:
-                solver.pc.setType("none")
+        solvers = pc.getASMSubKSP()
+        with collective(self._comm):
+            for solver in solvers:
+                local = solver.getOperators()[1]
+                local.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+                if local.getSize()[0]:
+                    factor(solver.pc, symmetric=True, workspace=_WORKSPACE)
+                else:
+                    solver.pc.setType("none")
         return pc
 
 
