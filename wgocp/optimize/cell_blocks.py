@@ -5,11 +5,12 @@ import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.matrices import from_rows, own_rows
 
 _SWEEPS = 200  # The most Gauss–Seidel sweeps: a few times the condition number of a block.
 _SETTLED = 1e-6  # A sweep that changes a block by less than this fraction is its last.
+_ROUNDING = 1e-10  # Of the diagonal: a negative eigenvalue this small may be due to rounding.
 
 
 class CellBlocks:
@@ -34,6 +35,16 @@ class CellBlocks:
             blocks = np.zeros((len(chosen), size, size))
             blocks[chosen.searchsorted(block[own]), row[own], column[own]] = entries.data[own]
             self._groups.append((starts[chosen, None] + np.arange(size), blocks))
+
+    def are_definite(self) -> bool:
+        """Tell whether all blocks on all ranks are positive definite, to rounding. Collective."""
+        has_failed = False
+        try:
+            for rows, blocks in self._groups:
+                np.linalg.cholesky(blocks * (1 + _ROUNDING * np.eye(rows.shape[1])))
+        except np.linalg.LinAlgError:
+            has_failed = True
+        return not global_any(self._comm, has_failed)
 
     def inverse(self, shift: Array) -> PETSc.Mat:
         """Invert the blocks plus a diagonal. Collective."""

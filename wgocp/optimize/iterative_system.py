@@ -51,6 +51,8 @@ class IterativeSystem:
 
     def solve(self, penalty: Array, rhs: Array, rtol: float) -> tuple[Array, int]:
         """Return the step in (x, p), and the iterations that it took."""
+        if not self._operators.is_definite:  # GMRES could converge, but to a saddle point.
+            raise LinearSolveError("the cost is not convex in the controls, as multigrid needs")
         self._operators.set_penalty(penalty)
         if not self._is_probed:
             self._probe()
@@ -111,6 +113,9 @@ class _Operators:
     The preconditioner eliminates the fields of controls, by their blocks in each cell. Uniform
     controls and budgets would fill the matrix of the cycle. They form a border instead, whose Schur
     complement takes one cycle for each of its columns.
+
+    Attributes:
+        is_definite: Whether those blocks are positive definite.
     """
 
     def __init__(
@@ -134,6 +139,7 @@ class _Operators:
         starts = (np.cumsum(is_field) - 1)[program.cell_starts[is_field[program.cell_starts]]]
         on_fields = submatrix(program.hessian[1, 1], is_field, is_field)
         self._blocks = CellBlocks(on_fields, starts)
+        self.is_definite = self._blocks.are_definite()
         stiffness, tracking = (
             core(matrix, is_node) for matrix in (constraints.stiffness, program.hessian.get((0, 0)))
         )

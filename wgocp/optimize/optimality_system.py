@@ -110,7 +110,10 @@ def _eliminable(program: ControlProgram) -> PETSc.Mat | None:
     if (0, 1) in hessian or global_any(constraints.comm, is_bounded | program.uniform):
         return None
     blocks = CellBlocks(hessian[1, 1], program.cell_starts)
-    return blocks.inverse(np.zeros(len(is_bounded))) if blocks.is_whole else None
+    # Eliminating indefinite blocks would hide its negative eigenvalues from the count in `_factor`.
+    if not blocks.is_whole or not blocks.are_definite():
+        return None
+    return blocks.inverse(np.zeros(len(is_bounded)))
 
 
 def _assemble(program: ControlProgram, inverse: PETSc.Mat | None) -> PETSc.Mat:
