@@ -12,6 +12,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sparse
 import ufl
+from conforming import matrix, vector
 from dolfinx import fem, mesh
 
 import wgocp
@@ -133,12 +134,6 @@ def least_cost(case):
 
     def number(value):
         return fem.Constant(made, float(value))
-
-    def matrix(form):
-        return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy().copy())
-
-    def vector(form):
-        return fem.assemble_vector(fem.form(form)).array.copy()
 
     def nodes(space, which):
         facets = mesh.locate_entities_boundary(made, case.dim - 1, side(case, which))

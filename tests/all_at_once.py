@@ -1,4 +1,4 @@
-"""Control in time as one quadratic programme, in plain DOLFINx and Clarabel. No code of wgocp's.
+"""Control in time as one quadratic programme, solved by Clarabel. No code of wgocp's.
 
 The unknowns of a step are its two stages' slopes, as Butcher's tableau has them, and its controls.
 """
@@ -6,18 +6,9 @@ The unknowns of a step are its two stages' slopes, as Butcher's tableau has them
 import clarabel
 import numpy as np
 import scipy.sparse as sparse
-from dolfinx import fem
 
 GAMMA = 1 - 0.5**0.5
 TABLEAU, NODES = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]]), (GAMMA, 1)
-
-
-def matrix(form):
-    return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy().copy())
-
-
-def vector(form):
-    return fem.assemble_vector(fem.form(form)).array.copy()
 
 
 def solve(end, steps, initial, equation, controls, tracking, bounds):

@@ -10,6 +10,14 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 
+def matrix(form):
+    return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy().copy())
+
+
+def vector(form):
+    return fem.assemble_vector(fem.form(form)).array.copy()
+
+
 def dirichlet_nodes(space, where=lambda x: np.full(x.shape[1], True)):
     dim = space.mesh.topology.dim
     facets = mesh.locate_entities_boundary(space.mesh, dim - 1, where)
@@ -54,9 +62,6 @@ def least_cost(kappa, beta, target, state_bounds, control_bounds, **where):
     u, q = ufl.TrialFunction(controls), ufl.TestFunction(controls)
     size = states.dofmap.index_map.size_local
     free = np.setdiff1d(np.arange(size), dirichlet_nodes(states, **where))
-
-    def matrix(form):
-        return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy().copy())
 
     mass, prices = matrix(y * v * ufl.dx), matrix(beta * u * q * ufl.dx)
     offset = target.x.array @ mass @ target.x.array / 2

@@ -9,6 +9,7 @@ import gmsh
 import pytest
 
 from wgocp.core.parallel import on_root
+from wgocp.methods.state_adjoint import choice
 
 
 def pytest_collection_modifyitems(config, items):
@@ -77,3 +78,11 @@ def save(comm, folder):
         return folder / "drawn.msh"
 
     return lambda draw, **options: on_root(comm, lambda: mesh(draw, **options))
+
+
+@pytest.fixture(params=["dense", "low rank", "factored"])
+def each_solver(request, monkeypatch):
+    """Make one of the solvers for listed controls run wherever it can."""
+    monkeypatch.setattr(choice, "_are_few", lambda _: request.param == "dense")
+    if request.param == "factored":
+        monkeypatch.setattr(choice, "reduced_kind", lambda *_: None)

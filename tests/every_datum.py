@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from grids import floor
 
 from wgocp import Bounds, ControlProblem, Dirichlet, Neumann, Points, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
@@ -29,10 +30,6 @@ SIZES = {
 }
 
 
-def floor(x):
-    return x[1] == 0
-
-
 def full(domain, data):
     """A problem that has every datum."""
     return ControlProblem(
@@ -55,8 +52,8 @@ def plain(domain, **more):
     return ControlProblem(domain, **{"beta": 1e-3, "tracking": Tracking("all", 1.0), **more})
 
 
-def interpolant(msh, values):
-    function = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+def interpolant(msh, values, element=("P", 1)):
+    function = fem.Function(fem.functionspace(msh, element))
     function.interpolate(values)
     return function
 

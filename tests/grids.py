@@ -1,4 +1,4 @@
-"""Meshes in the unit square or cube, convex or not. Every function is collective."""
+"""Meshes in the unit square or cube, convex or not, and their sides. Making one is collective."""
 
 from mpi4py import MPI
 
@@ -14,8 +14,20 @@ def square(n, comm=MPI.COMM_WORLD):
     return wgocp.rectangle([[0, 0], [1, 1]], [n, n], comm=comm)
 
 
-def cube(n):
-    return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n])
+def cube(n, comm=MPI.COMM_WORLD):
+    return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n], comm=comm)
+
+
+def floor(x):
+    return x[1] < 1e-9
+
+
+def left(x):
+    return x[0] < 1e-9
+
+
+def right(x):
+    return x[0] > 1 - 1e-9
 
 
 def cut(domain, keep=None, move=None, comm=MPI.COMM_WORLD):

@@ -5,8 +5,9 @@ import pytest
 import scipy.linalg
 import ufl
 from dense import FreeMatrix
-from dolfinx import fem
 from dolfinx.mesh import GhostMode, create_unit_square
+from every_datum import interpolant
+from grids import cube, square
 from problems import coarse_meshes
 
 import wgocp
@@ -15,30 +16,25 @@ from wgocp.analysis import cg_iterations, condition_number, convergence_table, e
 from wgocp.analysis.conditioning import extreme_eigenvalues
 
 
-def square(n, comm=MPI.COMM_WORLD):
-    return wgocp.rectangle([[0, 0], [1, 1]], [n, n], comm=comm).mesh
-
-
 def plate(n, **options):
-    return wgocp.BiharmonicProblem(square(n), load=1.0, **options)
+    return wgocp.BiharmonicProblem(square(n).mesh, load=1.0, **options)
 
 
-def state(mesh, values):
-    function = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
-    function.interpolate(values)
-    return function
+def state(domain, values):
+    return interpolant(domain.mesh, values, ("P", 2))
 
 
 @pytest.mark.parametrize("ghosts", [GhostMode.none, GhostMode.shared_facet])
 def test_norms_of_a_quartic(comm, ghosts):
-    zero = state(create_unit_square(comm, 3, 3, ghost_mode=ghosts), lambda x: 0 * x[0])
+    mesh = create_unit_square(comm, 3, 3, ghost_mode=ghosts)
+    zero = interpolant(mesh, lambda x: 0 * x[0], ("P", 2))
     # The weak Laplacian of x⁴ is the mean of 12x² on each cell.
     left = np.arange(3) / 3
     means = [12 * (left**2 + 2 * left * c / 3 + m / 9) for c, m in [(2 / 3, 1 / 2), (1 / 3, 1 / 6)]]
     squares = {"max": 1, "L2": 1 / 9, "H1": 1 / 9 + 16 / 7, "w": np.mean(np.square(means))}
     expected = {name: np.sqrt(value) for name, value in (squares | {"h": 144 / 5}).items()}
     assert errors(zero, lambda x: x[0] ** 4) == pytest.approx(expected, rel=1e-10)
-    x = ufl.SpatialCoordinate(zero.function_space.mesh)
+    x = ufl.SpatialCoordinate(mesh)
     assert errors(zero, x[0] ** 4) == pytest.approx(expected, rel=1e-10)
 
 
@@ -50,7 +46,7 @@ def test_norms_of_a_kink():
 
 
 def test_norms_in_three_dimensions():
-    y = state(wgocp.box([[0, 0, 0], [1, 1, 1]], [2, 2, 2]).mesh, lambda x: x[2] ** 2)
+    y = state(cube(2), lambda x: x[2] ** 2)
     expected = {"max": 1, "L2": (1 / 5) ** 0.5, "H1": (1 / 5 + 4 / 3) ** 0.5, "w": 2, "h": 2}
     assert errors(y, 0.0, interpolant=True) == pytest.approx(expected)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from every_datum import SIZES, assert_same, floor, full, interpolant, plain
-from grids import square
+from every_datum import SIZES, assert_same, full, interpolant, plain
+from grids import floor, square
 from problems import coarse_meshes
 
 import wgocp

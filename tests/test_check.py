@@ -8,6 +8,7 @@ import ufl
 from conforming import distance, true_state
 from dolfinx import fem
 from grids import square
+from known import bump
 from problems import WG, extremes, solve_by_wg, wide_contact
 from reference import StateAdjoint, difference, error
 from scipy.special import j0
@@ -175,11 +176,8 @@ def test_a_smooth_diffusion_that_vanishes_on_the_axis_draws_no_warning():
 def test_a_mesh_that_no_method_can_follow_is_warned_of():
     """No control in four cells across gives this state at all the nodes."""
 
-    def wave(x):
-        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
-
     with pytest.warns(AccuracyWarning, match="state-adjoint method could not mend it"):
-        solution = wgocp.solve(ControlProblem(square(4), beta=1e-3, bounds=Bounds(wave, wave)))
+        solution = wgocp.solve(ControlProblem(square(4), beta=1e-3, bounds=Bounds(bump, bump)))
     assert solution.method == "weak-galerkin"
 
 

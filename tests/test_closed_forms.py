@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from grids import square
-from problems import WG, coarse_meshes, solve_by_wg
+from known import bump
+from problems import WG, coarse_meshes, solve_by_wg, total
 from reference import assert_converges, error, gather
 
 import wgocp
@@ -56,19 +57,15 @@ def test_circle_in_the_disc():
     assert_converges(errors, 1.7, 2.3, 6e-4)
 
 
-def wave(x):
-    return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
-
-
 def test_state_controls_and_costs_of_a_wave():
     ratio = 4 * np.pi**4 * BETA
-    tracking = Tracking("all", lambda x: (1 + ratio) * wave(x), name="wave")
+    tracking = Tracking("all", lambda x: (1 + ratio) * bump(x), name="wave")
     coarse, fine = both = [
         solve_by_wg(ControlProblem(square(n), beta=BETA, tracking=tracking)) for n in (16, 32)
     ]
-    assert_converges([error(s.state, wave) for s in both], 1.8, 2.1, 2e-3)
+    assert_converges([error(s.state, bump) for s in both], 1.8, 2.1, 2e-3)
     for field, fastest in [("control", 1.1), ("piecewise_control", 1.7)]:
-        errors = [error(getattr(s, field), lambda x: 2 * np.pi**2 * wave(x)) for s in both]
+        errors = [error(getattr(s, field), lambda x: 2 * np.pi**2 * bump(x)) for s in both]
         assert_converges(errors, 0.9, fastest, 0.05)
     for name, cost in [("control", ratio / 8), ("wave", ratio**2 / 8)]:
         assert_converges([abs(s.costs[name] / cost - 1) for s in both], 1.8, 2.2, 6e-3)
@@ -77,12 +74,12 @@ def test_state_controls_and_costs_of_a_wave():
     assert (coarse.unknowns, coarse.active, coarse.overshoot) == (33**2, 0, 0)
     assert not gather(fine.multiplier)[1].any() and not gather(fine.contact)[1].any()
     points = np.array([[0.123, 0.456], [0.5, 0.5], [1, 0.3]])
-    assert fine.evaluate(points) == pytest.approx(wave(points.T), abs=3e-3)
+    assert fine.evaluate(points) == pytest.approx(bump(points.T), abs=3e-3)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 @coarse_meshes
-def test_a_bound_that_holds_one_vertex_takes_the_force_left_over(sign, comm):
+def test_a_bound_that_holds_one_vertex_takes_the_force_left_over(sign):
     domain, cap = square(12), 0.5
     tracking = Tracking(CENTRE, sign * TARGET, WEIGHT)
     (free,) = solve_by_wg(ControlProblem(domain, beta=BETA, tracking=tracking)).evaluate([0.5, 0.5])
@@ -90,8 +87,7 @@ def test_a_bound_that_holds_one_vertex_takes_the_force_left_over(sign, comm):
     solution = solve_by_wg(
         ControlProblem(domain, beta=BETA, tracking=tracking, bounds=Bounds(-cap, cap))
     )
-    owned = solution.multiplier.function_space.dofmap.index_map.size_local
-    force = comm.allreduce(solution.multiplier.x.array[:owned].sum())
+    force = total(solution.multiplier)
     assert force == pytest.approx(sign * (stiffness * cap - WEIGHT * (TARGET - cap)), rel=1e-6)
     assert force * sign < 0 and solution.active == 1
     corners, contact = gather(solution.contact)

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from grids import cube, square
-from problems import WG, coarse_meshes, extremes, solve_by_wg, wave, wide_contact
+from known import bump
+from problems import WG, coarse_meshes, extremes, projected, solve_by_wg, wave, wide_contact
 
 import wgocp
 
@@ -17,28 +18,11 @@ HEATER = {
 }
 
 
-def bump(x):
-    return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
-
-
 @coarse_meshes
 def test_a_projected_solution_is_met_at_second_order():
-    """The state is a bump, and the control is u = clip(−p/β) for the adjoint p = −20 β wave."""
-    beta, points = 1e-2, np.random.default_rng(0).uniform(size=(200, 2))
-
-    def free(x):
-        return 20 * np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1])
-
-    errors = []
+    points, errors = np.random.default_rng(0).uniform(size=(200, 2)), []
     for n in (16, 32, 64):
-        problem = wgocp.ControlProblem(
-            square(n),
-            beta=beta,
-            tracking=wgocp.Tracking("all", lambda x: bump(x) + 5 * np.pi**2 * beta * free(x)),
-            control_bounds=wgocp.Bounds(0, 8),
-            equation=wgocp.Equation(source=lambda x: 2 * np.pi**2 * bump(x) - free(x).clip(0, 8)),
-        )
-        solution = solve_by_wg(problem)
+        solution = solve_by_wg(projected(square(n)))
         errors.append(abs(solution.evaluate(points) - bump(points.T)).max())
         assert extremes(solution.control) == pytest.approx((0, 8), abs=1e-7)
         assert solution.active_controls > 0.7 * 2 * n**2

@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pytest
 import ufl
-from grids import cube, square, two_materials
-from test_controls import floor, left, right, solver  # noqa: F401
+from grids import cube, floor, left, right, square, two_materials
 
 import wgocp
 from wgocp import Bounds, Control, ControlProblem, Dirichlet, Disc, InputError, Neumann, Robin
@@ -127,7 +126,7 @@ def test_a_profile_that_the_mesh_cannot_integrate_is_warned_of():
 
 @pytest.mark.parametrize("uniform", [False, True])
 @pytest.mark.parametrize("limit", [{"upper": 3}, {"budget": 3}], ids=["bound", "budget"])
-def test_bounds_out_of_reach_say_where_and_by_how_much(uniform, limit, solver):  # noqa: F811
+def test_bounds_out_of_reach_say_where_and_by_how_much(uniform, limit, each_solver):
     """A flux of 3 into the left end of a rod, which the right end loses, gives y = 4.5 − 3x."""
 
     def attempt(least):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from grids import cube, square, two_materials
 from reference import gather
-from test_results import edit_summary, nodal_values
+from saved import edit_summary, nodal_values
 
 import wgocp
 from wgocp import Control, InputError

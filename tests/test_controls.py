@@ -9,7 +9,7 @@ import actuated
 import numpy as np
 import pytest
 import ufl
-from grids import cube, square
+from grids import cube, floor, left, right, square
 from problems import coarse_meshes, extremes
 from reference import assert_converges, difference, error, gather
 
@@ -21,18 +21,6 @@ pytestmark = coarse_meshes
 
 PATCH = Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
 POINTS = np.random.default_rng(0).uniform(size=(20, 2))
-
-
-def floor(x):
-    return x[1] < 1e-9
-
-
-def left(x):
-    return x[0] < 1e-9
-
-
-def right(x):
-    return x[0] > 1 - 1e-9
 
 
 def manufactured(kind, uniform, dim, n):
@@ -177,16 +165,8 @@ def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
     assert difference(named.controls["foil"], named.control) < 1e-12
 
 
-@pytest.fixture(params=["dense", "low rank", "factored"])
-def solver(request, monkeypatch):
-    """Make one of the solvers run wherever it can."""
-    monkeypatch.setattr(choice, "_are_few", lambda _: request.param == "dense")
-    if request.param == "factored":
-        monkeypatch.setattr(choice, "reduced_kind", lambda *_: None)
-
-
 @pytest.mark.parametrize("seeds", [range(1, 5), range(10, 14), (400, 406, 417)], ids=str)
-def test_random_mixes_against_clarabel(seeds, solver):
+def test_random_mixes_against_clarabel(seeds, each_solver):
     for seed in seeds:
         case = actuated.draw(seed, *((2, 8) if seed < 400 else (3, 4)))
         solution = wgocp.solve(problem := actuated.problem(case))
@@ -248,7 +228,7 @@ def mix_alone():
 @pytest.mark.parametrize(
     "units", [(1, 1, 1, 0), (1e-3, 100, 400, 293), (1e4, 1e-6, 1e-9, 0)], ids=str
 )
-def test_the_same_in_any_units_and_on_any_ranks(units, solver, mix_alone):
+def test_the_same_in_any_units_and_on_any_ranks(units, each_solver, mix_alone):
     length, kelvin, power, offset = units
     solution = wgocp.solve(mix(wgocp.rectangle([[0, 0], [length, length]], [12, 12]), *units))
     assert solution.cost == pytest.approx(mix_alone.cost, rel=1e-7)
@@ -288,7 +268,7 @@ def test_multigrid_takes_a_cap_far_from_the_control(monkeypatch):
     assert solution.linear_iterations < 20 * solution.outer_iterations
 
 
-def test_a_budget_on_an_insulated_rod(solver):
+def test_a_budget_on_an_insulated_rod(each_solver):
     """With −Δy + y = u all over, y = u, and the optimum is 1/(1 + β) unless the budget is less."""
     for budget, uniform, level in [(3, False, 0.8), (1, False, 0.5), (1, True, 0.5)]:
         problem = ControlProblem(
@@ -317,7 +297,7 @@ def test_fluxes_alone_balance_an_insulated_body():
     assert solution.evaluate([0.5, 0.3]) == pytest.approx(5 + 1 / 4 - 1 / 6, rel=1e-7)
 
 
-def test_heaters_that_the_cost_cannot_tell_apart(solver):
+def test_heaters_that_the_cost_cannot_tell_apart(each_solver):
     """Three heaters can meet one sensor in many ways, and one that is given twice in more."""
     discs = [Disc([x, 0.5], 0.1) for x in (0.25, 0.75, 0.75)]
     controls = [Control(region=disc, uniform=True, lower=0, upper=300) for disc in discs]
@@ -326,7 +306,7 @@ def test_heaters_that_the_cost_cannot_tell_apart(solver):
     assert solution.evaluate([0.5, 0.4]) == pytest.approx(0.5, rel=1e-7)
 
 
-def test_a_linear_cost_finds_the_least_power_that_keeps_a_floor(solver):
+def test_a_linear_cost_finds_the_least_power_that_keeps_a_floor(each_solver):
     """By symmetry and the maximum principle, u = 8 gives y = 4x(1 − x), and no less will do."""
     problem = ControlProblem(
         square(4),
@@ -354,7 +334,7 @@ def test_a_bound_that_stands_for_infinity_does_not_freeze_the_others():
     assert wgocp.solve(problem).controls == {"dear": 0, "earning": 3}
 
 
-def test_an_extra_cost_sees_each_control(solver):
+def test_an_extra_cost_sees_each_control(each_solver):
     """Each control's own cost, stated again as an extra one, is the same as twice its β."""
     mesh = square(8)
     x = ufl.SpatialCoordinate(mesh.mesh)
@@ -394,7 +374,7 @@ def test_another_beta_reaches_the_controls_that_have_none_of_their_own():
 
 
 @pytest.mark.parametrize("n", [1, 2])
-def test_tiny_meshes(n, solver):
+def test_tiny_meshes(n, each_solver):
     """The state y = u is constant, so the optimum is 1/(1 + 4β)."""
     problem = ControlProblem(
         square(n),

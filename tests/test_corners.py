@@ -8,8 +8,8 @@ import grids
 import numpy as np
 import pytest
 from grids import cube, cut, ell, regular, square
-from problems import WG, coarse_meshes, solve_by_wg
-from reference import StateAdjoint, assert_converges, difference
+from problems import WG, agreed_by_preconditioners, coarse_meshes, solve_by_wg
+from reference import StateAdjoint, assert_converges
 
 import wgocp
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
@@ -105,9 +105,7 @@ def test_singular_points_of_the_data(name, slowest, fastest, below):
 @pytest.mark.parametrize("name", ["L", *SINGULAR])
 def test_every_preconditioner_agrees(name):
     given = problem(ell(16)) if name == "L" else problem(square(16), **SINGULAR[name][0])
-    direct = solve_by_wg(given, preconditioner="direct").state
-    for choice in ("multigrid", "schwarz", "two-level-schwarz"):
-        assert difference(solve_by_wg(given, preconditioner=choice).state, direct) < 1e-6
+    assert agreed_by_preconditioners(given).converged
 
 
 @pytest.mark.parametrize(("n", "grid"), [(16, square), (4, cube)])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from every_datum import SIZES, assert_same, floor, full, ghostless, interpolant, plain
-from grids import cube, cut, square
+from every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
+from grids import cube, cut, floor, square
+from known import bump
 from problems import WG, coarse_meshes
 from reference import difference
 
@@ -91,13 +92,10 @@ def test_ranks_without_cells_or_free_unknowns(cells, preconditioner):
 
 
 def test_equal_infinite_and_barely_crossed_bounds_are_valid():
-    def wave(x):
-        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
-
     domain, infinite = square(4), Bounds(-np.inf, lambda x: np.inf)
     free = wgocp.solve(plain(domain, bounds=infinite, control_bounds=infinite))
     assert_same(free, wgocp.solve(plain(domain)))
-    pinned = wgocp.solve(plain(domain, bounds=Bounds(wave, wave)))
+    pinned = wgocp.solve(plain(domain, bounds=Bounds(bump, bump)))
     assert pinned.evaluate([0.25, 0.5]) == pytest.approx(0.5**0.5, rel=1e-12)
     top = Dirichlet("all", lambda x: -x[1] * np.sin(np.pi * (x[0] + 2)))
     wgocp.solve(plain(domain, bounds=Bounds(lower=-2.0, upper=0.0), boundary=top))

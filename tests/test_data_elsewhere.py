@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import fem, geometry
+from dolfinx import geometry
 from dolfinx.mesh import CellType, create_rectangle, create_unit_cube
-from every_datum import SIZES, assert_same, full, ghostless, plain
+from every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
 from grids import cube, square
 from problems import coarse_meshes
 
@@ -19,12 +19,6 @@ pytestmark = coarse_meshes
 
 def tilted(x):
     return 1 + 0.2 * x[0] - 0.1 * x[1] + 0.3 * x[2]
-
-
-def on(mesh, values, element=("P", 1)):
-    function = fem.Function(fem.functionspace(mesh, element))
-    function.interpolate(values)
-    return function
 
 
 def table(points, values=tilted, header="x,y,value"):
@@ -47,7 +41,11 @@ def test_every_datum_may_come_from_elsewhere(kind, write):
         if kind in ("grid", "scattered"):
             points = GRID[::-1] if kind == "grid" else SCATTERED
             return wgocp.read_value(write("data.csv", table(points, values)))
-        return 2 * on(other, lambda x: values(x) / 2) if kind == "expression" else on(other, values)
+        return (
+            2 * interpolant(other, lambda x: values(x) / 2)
+            if kind == "expression"
+            else interpolant(other, values)
+        )
 
     comm = MPI.COMM_SELF if kind == "whole" else MPI.COMM_WORLD
     cell = CellType.quadrilateral if kind == "quadrilaterals" else CellType.triangle
@@ -61,7 +59,7 @@ def test_every_datum_may_come_from_elsewhere(kind, write):
 def test_in_3d(write, comm):
     corners = np.mgrid[0:2, 0:2, 0:2].reshape(3, -1).T
     values = [
-        on(create_unit_cube(comm, 2, 1, 1, kind), tilted)
+        interpolant(create_unit_cube(comm, 2, 1, 1, kind), tilted)
         for kind in (CellType.tetrahedron, CellType.hexahedron)
     ]
     for points in (corners, np.vstack([corners, [0.3, 0.4, 0.5]])):
@@ -82,7 +80,11 @@ def test_each_cell_takes_its_own_side_of_a_jump_in_any_units(scale):
     mesh, other = (wgocp.rectangle([[0, 0], [scale, scale]], [n, n]).mesh for n in (4, 2))
     costs = [
         wgocp.solve(
-            plain(mesh, beta=1e-4 * scale**4, bounds=wgocp.Bounds(upper=on(m, steps, ("DG", 0))))
+            plain(
+                mesh,
+                beta=1e-4 * scale**4,
+                bounds=wgocp.Bounds(upper=interpolant(m, steps, ("DG", 0))),
+            )
         ).cost
         for m in (mesh, other)
     ]
@@ -93,14 +95,17 @@ def test_a_coarser_disc_covers_a_finer_one():
     coarse, fine = (wgocp.disc([0, 0], 1, size) for size in (0.7, 0.2))
     first, second = (
         wgocp.solve(plain(fine, tracking=Tracking("all", t)))
-        for t in (tilted, on(coarse.mesh, tilted))
+        for t in (tilted, interpolant(coarse.mesh, tilted))
     )
     assert first.cost == pytest.approx(second.cost, rel=1e-9)
 
 
 def test_a_place_without_data_is_named_and_a_region_needs_only_its_own(write):
     small = wgocp.rectangle([[0, 0], [0.5, 0.5]], [4, 4]).mesh
-    for target in (on(small, tilted), wgocp.read_value(write("small.csv", table(GRID / 2)))):
+    for target in (
+        interpolant(small, tilted),
+        wgocp.read_value(write("small.csv", table(GRID / 2))),
+    ):
         with pytest.raises(
             InputError, match=r"target of tracking 1 .*(not cover|not known at) \(0\.\d+, "
         ):

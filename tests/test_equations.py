@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from grids import cube, cut, square, two_materials
-from problems import coarse_meshes, solve_by_wg
+from grids import cube, cut, floor, square, two_materials
+from problems import agreed_by_preconditioners, coarse_meshes, solve_by_wg
 from reference import StateAdjoint, assert_converges, difference
 
 import wgocp
@@ -29,10 +29,6 @@ def layers(x):
 
 def swirl(x):
     return np.array([6 * x[1], -3 * x[0]])
-
-
-def floor(x):
-    return x[1] < 1e-12
 
 
 def sides(x):
@@ -134,10 +130,7 @@ def test_converges_to_the_state_adjoint_solution(name):
 @coarse_meshes
 def test_every_preconditioner_agrees(name):
     capped = problem(name, 12, bounds=wgocp.Bounds(upper=ceiling))
-    direct = solve_by_wg(capped, preconditioner="direct")
-    assert direct.active
-    for choice in ("multigrid", "schwarz", "two-level-schwarz"):
-        assert difference(solve_by_wg(capped, preconditioner=choice).state, direct.state) < 1e-6
+    assert agreed_by_preconditioners(capped).active
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from conforming import distance, least_cost, true_state
-from dolfinx import fem
+from every_datum import interpolant
 from grids import cube, cut, square
 from problems import extremes
 
@@ -46,11 +46,6 @@ def random_data(seed, comm):
     random = np.random.default_rng(seed)
     mesh, width = random_mesh(KINDS[seed % len(KINDS)], random, comm)
 
-    def function(element, values):
-        result = fem.Function(fem.functionspace(mesh, element))
-        result.interpolate(values)
-        return result
-
     def inclusion(size):
         centre = random.uniform(0.2, 0.8)
         contrast = 10 ** (random.uniform(-6, 6) * random.integers(2))
@@ -61,10 +56,10 @@ def random_data(seed, comm):
                 np.hypot(x[0] - centre, x[1] - 0.4 * width) < radius, contrast, 1
             )
 
-        return function(("DG", 0), values)
+        return interpolant(mesh, values, ("DG", 0))
 
     wave, phase = random.uniform(-5, 5, 3), random.uniform(0, 6)
-    target = function(("P", 2), lambda x: 0.4 + np.sin(wave @ x + phase))
+    target = interpolant(mesh, lambda x: 0.4 + np.sin(wave @ x + phase), ("P", 2))
     beta, cap, power = 10 ** random.uniform([-5.5, -1.3, 0], [-1.5, 0, 1.5])
     state_bounds = [(-np.inf, np.inf), (-np.inf, cap), (-cap, cap)][random.integers(3)]
     control_bounds = (0, power / width**2) if random.integers(3) == 2 else (-np.inf, np.inf)

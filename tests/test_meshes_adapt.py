@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import compute_midpoints, entities_to_geometry, locate_entities, meshtags
+from dolfinx.mesh import compute_midpoints, locate_entities, meshtags
 from known import grid
+from meshing import measure
 
 import wgocp
 from wgocp.meshes.adapted import adapt
@@ -30,16 +31,6 @@ def refined(domain, seed, rounds=3):
         near = np.linalg.norm(x - rng.uniform(0.2, 0.8, x.shape[1]), axis=1) < rng.uniform(0.2, 0.4)
         domain = adapt(ghosted, near * rng.integers(1, 5))[0]
     return domain
-
-
-def measure(domain, dim, entities):
-    mesh = domain.mesh
-    owned = entities[entities < mesh.topology.index_map(dim).size_local]
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    x = mesh.geometry.x[entities_to_geometry(mesh, dim, owned)]
-    edges = x.reshape(-1, dim + 1, 3)[:, 1:] - x.reshape(-1, dim + 1, 3)[:, :1]
-    sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / np.prod(np.arange(1, dim + 1))
-    return mesh.comm.allreduce(sizes.sum())
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -74,7 +65,7 @@ def test_groups_and_the_users_tags_follow(dim):
     fine = refined(wgocp.Domain(mesh, tags, {f"group {k}": (k, 7) for k in range(dim + 1)}), 5)
     for k in range(dim + 1):
         group = fine.group(f"group {k}")
-        assert measure(fine, k, group.entities) == pytest.approx(0.5 if k else 1)
+        assert measure(fine, f"group {k}") == pytest.approx(0.5 if k else 1)
         assert where[k](compute_midpoints(fine.mesh, k, group.entities).round(12).T).all()
         assert (fine.group(7, tags=tags[k]).entities == group.entities).all()
 

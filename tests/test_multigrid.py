@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from grids import square
+from grids import cube, square
 from problems import coarse_meshes, solve_by_wg, wave, wide_contact
 
 import wgocp
@@ -78,8 +78,7 @@ def test_iterations_hold_up(case, comm):
 
 
 def test_iterations_hold_up_in_3d(comm):
-    cube = wgocp.box([[0, 0, 0], [1, 1, 1]], [10, 10, 10])
-    solution = solve_by_wg(wide_contact(cube, beta=1e-3), preconditioner="multigrid")
+    solution = solve_by_wg(wide_contact(cube(10), beta=1e-3), preconditioner="multigrid")
     # Sweeps are local to each rank, and here most of a rank's cells lie near another rank.
     assert solution.active > 0 and solution.linear_iterations <= 30 + 12 * comm.size
 

@@ -10,7 +10,7 @@ import ufl
 from conforming import dirichlet_nodes, distance
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
-from grids import cube, cut, square, two_materials
+from grids import cube, cut, left, square, two_materials
 from problems import coarse_meshes, extremes
 from reference import assert_converges, difference
 
@@ -29,10 +29,6 @@ from wgocp import (
 )
 
 pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:.*outweighs the diffusion")]
-
-
-def left(x):
-    return x[0] < 1e-9
 
 
 def cubic(mesh, **changes):

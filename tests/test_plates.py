@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 from grids import ell, regular, square
-from known import pressed_disc
-from problems import coarse_meshes
-from reference import assert_converges, difference, error
+from known import bump, pressed_disc
+from problems import agreed_by_preconditioners, coarse_meshes, total
+from reference import assert_converges, error
 
 import wgocp
 from wgocp import BiharmonicProblem, Clamped, InteriorPenalty, SimplySupported, WeakGalerkin
@@ -50,7 +50,7 @@ def test_two_clamped_and_two_supported_edges():
     assert_converges([error(wgocp.solve(p).state, exact) for p in plates], 1.7, 2.1, 2.5e-3)
 
 
-def test_a_clamped_disc_pressed_against_a_ceiling(comm):
+def test_a_clamped_disc_pressed_against_a_ceiling():
     fields, force = pressed_disc()
 
     def exact(x):
@@ -62,8 +62,7 @@ def test_a_clamped_disc_pressed_against_a_ceiling(comm):
         plate = wgocp.solve(
             BiharmonicProblem(disc, load=1.0, bounds=ceiling, boundary=Clamped("all"))
         )
-        owned = plate.multiplier.function_space.dofmap.index_map.size_local
-        forces.append(comm.allreduce(plate.multiplier.x.array[:owned].sum()))
+        forces.append(total(plate.multiplier))
         errors.append(error(plate.state, exact))
     assert_converges(errors, 1.8, 2.6, 1.5e-3)
     assert_converges(abs(np.divide(forces, force) - 1), 1.5, 2.5, 0.01)
@@ -75,11 +74,7 @@ def test_every_preconditioner_agrees(method):
     plate = BiharmonicProblem(
         square(16), load=1.0, bounds=wgocp.Bounds(upper=8e-4), boundary=Clamped("all")
     )
-    direct = wgocp.solve(plate, method=method, preconditioner="direct")
-    assert direct.active
-    for name in ("multigrid", "schwarz", "two-level-schwarz"):
-        state = wgocp.solve(plate, method=method, preconditioner=name).state
-        assert difference(state, direct.state) < 1e-6
+    assert agreed_by_preconditioners(plate, method).active
 
 
 def test_a_supported_inner_corner_is_warned_of_and_a_clamped_one_is_not():
@@ -107,12 +102,9 @@ def test_the_stabiliser_fits_stretched_cells_and_the_rest_is_warned_of():
 
 @pytest.mark.parametrize(("method", "n"), [(WG, 4), (WG, 6), (IP, 12)])
 def test_the_warning_gives_about_the_true_error(method, n):
-    def exact(x):
-        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
-
-    plate = BiharmonicProblem(square(n), load=lambda x: 4 * np.pi**4 * exact(x))
+    plate = BiharmonicProblem(square(n), load=lambda x: 4 * np.pi**4 * bump(x))
     with pytest.warns(wgocp.AccuracyWarning) as caught:
-        true = error(wgocp.solve(plate, method=method).state, exact)
+        true = error(wgocp.solve(plate, method=method).state, bump)
     stated = float(re.search(r"estimated ([\d.]+)%", str(caught[0].message))[1]) / 100
     assert true / 2 < stated < 3 * true  # On very coarse meshes, other errors cancel a part.
 

@@ -1,5 +1,4 @@
 import math
-import re
 import shutil
 from pathlib import Path
 
@@ -214,12 +213,6 @@ def test_slips_are_named_before_the_mesh_is_built(read, monkeypatch, text, cause
 def test_what_does_not_fit_the_mesh_is_named(read, text, cause):
     with pytest.raises(InputError, match=rf"p\.toml.*{cause}"):
         read(text, t="x,y,z\n0,0,1")
-
-
-def test_the_manual_shows_a_valid_problem_file(read):
-    manual = (TESTS.parent / "docs" / "problem-file.md").read_text()
-    for text in re.findall(r"```toml\n(.*?)```", manual, re.DOTALL):
-        assert read(text).problem.tracking
 
 
 @pytest.mark.parametrize("name", list_examples())

@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 import pytest
 from made_up import made_up, quadratic
+from saved import edit_summary, nodal_values
 
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import on_root
@@ -41,18 +42,6 @@ def contents(folder, comm):
         return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
     return on_root(comm, read)
-
-
-def edit_summary(folder, comm, **changes):
-    path = folder / "summary.json"
-    on_root(comm, lambda: path.write_text(json.dumps(json.loads(path.read_text()) | changes)))
-
-
-def nodal_values(function):
-    """Return every node with its value, over all ranks."""
-    space = function.function_space
-    rows = np.column_stack([space.tabulate_dof_coordinates().round(12), function.x.array])
-    return set(space.mesh.comm.allreduce(list(map(tuple, rows.tolist()))))
 
 
 def test_the_summary(folder, comm):

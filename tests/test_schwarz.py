@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dense import FreeMatrix
+from grids import cube, square
 from problems import coarse_meshes, solve_by_wg
 
 import wgocp
@@ -16,14 +17,6 @@ from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import subdomain_unknowns
 
 pytestmark = coarse_meshes
-
-
-def square(n, comm=MPI.COMM_WORLD, side=1):
-    return wgocp.rectangle([[0, 0], [side, side]], [n, n], comm=comm)
-
-
-def cube(n, comm=MPI.COMM_WORLD):
-    return wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n], comm=comm)
 
 
 def disc(n, comm=MPI.COMM_WORLD):
@@ -145,7 +138,9 @@ def test_the_solution_is_that_of_a_factorisation(mesh, n, preconditioner):
 def test_iterations_are_free_of_units():
     schwarz = Schwarz(4, 1, two_level=True)
     counts = {
-        cg_iterations(plate(square(8, side=side)), preconditioner=schwarz)
+        cg_iterations(
+            plate(wgocp.rectangle([[0, 0], [side, side]], [8, 8])), preconditioner=schwarz
+        )
         for side in (2**-30, 1, 2**30)
     }
     assert len(counts) == 1

@@ -7,8 +7,9 @@ import pytest
 import ufl
 from conforming import distance, true_state
 from grids import cube, square
+from known import bump
 from petsc4py import PETSc
-from problems import coarse_meshes, extremes, wide_contact
+from problems import clipped, coarse_meshes, extremes, projected, total, unclipped, wide_contact
 from reference import assert_converges, difference, error, gather
 
 import wgocp
@@ -31,31 +32,13 @@ def solve(problem, **options):
     return wgocp.solve(problem, method=METHOD, **options)
 
 
-def total(function):
-    owned = function.function_space.dofmap.index_map.size_local
-    return function.function_space.mesh.comm.allreduce(function.x.array[:owned].sum())
-
-
-def bump(x):
-    return np.sin(np.pi * x[:2]).prod(axis=0)
-
-
 def test_rates_with_bounds_on_the_control():
-    """The state is a bump, and the control is u = clip(−p/β) for the adjoint p = −β free."""
-    beta = 1e-2
-
-    def free(x):
-        return 20 * np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1])
-
-    data = {
-        "tracking": Tracking("all", lambda x: bump(x) + 5 * np.pi**2 * beta * free(x)),
-        "control_bounds": Bounds(0, 8),
-        "equation": wgocp.Equation(source=lambda x: 2 * np.pi**2 * bump(x) - free(x).clip(0, 8)),
-    }
-    both = [solve(ControlProblem(square(n), beta=beta, **data)) for n in (16, 32)]
+    both = [solve(projected(square(n))) for n in (16, 32)]
+    beta = both[0].problem.beta
     assert_converges([error(s.state, bump) for s in both], 1.7, 2.4, 2e-3)
-    assert_converges([error(s.control, lambda x: free(x).clip(0, 8)) for s in both], 0.8, 1.2, 0.1)
-    assert_converges([error(s.adjoint, lambda x: -beta * free(x)) for s in both], 1.7, 3.2, 1e-3)
+    assert_converges([error(s.control, clipped) for s in both], 0.8, 1.2, 0.1)
+    of_adjoint = [error(s.adjoint, lambda x: -beta * unclipped(x)) for s in both]
+    assert_converges(of_adjoint, 1.7, 3.2, 1e-3)
     assert extremes(both[1].control) == (0, 8) and both[1].active_controls > 0.7 * 2 * 32**2
 
 

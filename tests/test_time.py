@@ -10,10 +10,9 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sparse
 import ufl
-from all_at_once import matrix, vector
-from conforming import dirichlet_nodes
+from conforming import dirichlet_nodes, matrix, vector
 from dolfinx import fem
-from grids import cube, cut, square, two_materials
+from grids import cube, cut, floor, left, right, square, two_materials
 from problems import coarse_meshes, extremes
 from reference import assert_converges, difference, gather
 
@@ -40,14 +39,6 @@ pytestmark = [
 
 PATCH = wgocp.Polygon([[0.25, 0.25], [0.5, 0.25], [0.5, 0.75], [0.25, 0.75]])
 POINTS = np.random.default_rng(0).uniform(size=(20, 3))
-
-
-def left(x):
-    return x[0] < 1e-9
-
-
-def right(x):
-    return x[0] > 1 - 1e-9
 
 
 def heated(mesh, steps=8, **changes):
@@ -89,9 +80,6 @@ def test_against_one_programme_of_all_steps(kind):
     def top(x):
         return x[1] > 1 - 1e-9
 
-    def bottom(x):
-        return x[1] < 1e-9
-
     domain = square(4)
     d = data(domain.mesh, t := Clock(domain), t * varies)
     shape = {} if kind == "field" else {"uniform": True, "profile": d["profile"]}
@@ -104,7 +92,7 @@ def test_against_one_programme_of_all_steps(kind):
         ),
         boundary=[
             Robin(top, d["transfer"], d["ambient"]),
-            Neumann(bottom),
+            Neumann(floor),
             Dirichlet(right, d["value"]),
         ],
         tracking=[
@@ -114,7 +102,7 @@ def test_against_one_programme_of_all_steps(kind):
         bounds=Bounds(-1, d["cap"]),
         controls=[
             Control(region=PATCH, lower=0, upper=d["most"], name="source", **shape),
-            Control(flux=bottom, uniform=True, lower=-5, upper=5, budget=0.3, name="flux"),
+            Control(flux=floor, uniform=True, lower=-5, upper=5, budget=0.3, name="flux"),
             Control(dirichlet=left, uniform=True, lower=-1, upper=1, name="value"),
         ],
     )
@@ -130,7 +118,7 @@ def test_against_one_programme_of_all_steps(kind):
         ufl.SpatialCoordinate(mesh),
         ufl.dx(mesh),
     )
-    on_top, on_bottom = (ufl.conditional(where(x), 1, 0) for where in (top, bottom))
+    on_top, on_floor = (ufl.conditional(where(x), 1, 0) for where in (top, floor))
     nodes, centres = (each.tabulate_dof_coordinates().T for each in (space, cells))
     inside = (abs(centres[0] - 0.375) < 0.125) & (abs(centres[1] - 0.5) < 0.25)
     fixed = dirichlet_nodes(space, lambda x: left(x) | right(x))
@@ -160,7 +148,7 @@ def test_against_one_programme_of_all_steps(kind):
         )
         acting = [
             sparse.csr_array(matrix(profile * u * v * dx) @ pick),
-            vector(on_bottom * v * ufl.ds)[:, None],
+            vector(on_floor * v * ufl.ds)[:, None],
         ]
         acting = sparse.hstack([*acting, np.zeros((len(nodes[0]), 1))], format="csr")
         price = sparse.block_diag(

@@ -9,8 +9,8 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities, meshtags
-from every_datum import SIZES, assert_same, floor, full, ghostless, interpolant, plain
-from grids import square
+from every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
+from grids import floor, square
 from problems import coarse_meshes
 
 import wgocp

@@ -6,6 +6,7 @@ import scipy.special
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_cube, create_unit_square
+from every_datum import interpolant
 
 from wgocp.core import jit
 from wgocp.core.errors import InputError
@@ -26,18 +27,12 @@ def samples(mesh):
     return locate_points(mesh, np.random.default_rng(0).random((50, 2)))
 
 
-def interpolant(mesh, f):
-    function = fem.Function(fem.functionspace(mesh, ("P", 2)))
-    function.interpolate(f)
-    return function
-
-
 def quadratic(x):
     return x[0] ** 2 + 3 * x[0] * x[1]
 
 
 def test_every_kind_of_value_at_samples_and_in_cells(mesh, samples):
-    u, x = interpolant(mesh, quadratic), ufl.SpatialCoordinate(mesh)
+    u, x = interpolant(mesh, quadratic, ("P", 2)), ufl.SpatialCoordinate(mesh)
     cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)[::-1]
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
     in_cells = corners[:, :1] + REFERENCE @ (corners[:, 1:] - corners[:, :1])
@@ -91,7 +86,8 @@ def test_one_number_for_each_point(mesh, samples):
 
 def test_a_function_at_points_is_known_on_all_ranks():
     cube = create_unit_cube(COMM, 2, 2, 2)
-    u, points = interpolant(cube, quadratic), np.random.default_rng(1).integers(0, 9, (40, 3)) / 8
+    u = interpolant(cube, quadratic, ("P", 2))
+    points = np.random.default_rng(1).integers(0, 9, (40, 3)) / 8
     assert np.allclose(evaluate_at_points(u, points), quadratic(points.T), 0, 1e-13)
     assert evaluate_at_points(u, [1, 1, 1]) == pytest.approx([4])
     assert evaluate_at_points(u, []).shape == (0,)
