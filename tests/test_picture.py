@@ -1,9 +1,11 @@
 from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 import pytest
 from dolfinx.mesh import locate_entities, meshtags
 from made_up import made_up, quadratic
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from wgocp.core.errors import InputError
@@ -83,6 +85,20 @@ def test_a_state_that_is_not_a_number_on_more_ranks_than_cells(folder):
     assert (folder / "a.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(InputError, match="format"):
         plot(solution, folder / "a.doc")
+
+
+def test_the_figure_goes_to_rank_0_and_keeps_its_look(folder, comm, monkeypatch):
+    monkeypatch.chdir(folder)
+    solution = made_up(BiharmonicProblem(build.rectangle([[0, 0], [1, 1]], [4, 4]), load=1))
+    settings = mpl.rcParams.copy()
+    figure = plot(solution)
+    assert isinstance(figure, Figure) if comm.rank == 0 else figure is None
+    assert dict.__eq__(mpl.rcParams, settings) and not list(folder.iterdir())
+    plot(solution, "at once.png")
+    if comm.rank == 0:
+        with mpl.rc_context({"font.size": 30, "font.family": "monospace", "figure.autolayout": 1}):
+            figure.savefig("later.png")
+        assert np.array_equal(imread("later.png"), imread("at once.png"))
 
 
 def test_groups_of_every_dimension_in_a_solid(comm):

@@ -33,6 +33,7 @@ from wgocp import analysis
 from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
 from wgocp.io.measurements import read_value
 from wgocp.io.problem_file.reader import read_problem
+from wgocp.io.results import display as _display
 from wgocp.io.results.state import load_results, load_state
 from wgocp.io.results.writer import save
 from wgocp.meshes.build import box, disc, polygon, rectangle
@@ -59,6 +60,11 @@ from wgocp.problem.time import Time
 from wgocp.simulation import simulate
 from wgocp.solution import Solution
 from wgocp.solver import Solver, solve
+
+# The summary and the picture are made by layers above that of `Solution`, so they join it here.
+Solution.__str__ = _display.as_text  # type: ignore[method-assign, assignment]
+Solution._repr_pretty_ = _display.pretty  # type: ignore[attr-defined]
+Solution._repr_html_ = _display.as_html  # type: ignore[attr-defined]
 
 __all__ = [
     "AccuracyWarning",

@@ -98,7 +98,7 @@ def _solve_and_save(
     path: Path, folder: Path, comm: MPI.Comm
 ) -> tuple[dict[str, Any], Mapping[str, Control], str | None]:
     """Return the summary, the named controls, and why the solver gave up if it did."""
-    check_folder(folder, comm)
+    check_folder(folder, comm)  # Before the slow meshing, and again once all files are known.
     file = read_problem(path, comm)
     check_folder(folder, comm, optional_files(file.problem))
     start, failure = time.perf_counter(), None

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -11,7 +10,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, warn
 
 _OUT_OF_MEMORY = 55
 _READ_AT_EXIT = ("-options_left", "-options_view", "-log_view")
@@ -37,7 +36,7 @@ def petsc_options(words: Sequence[str], comm: MPI.Comm) -> Iterator[None]:
     used = comm.allreduce([name for name in names if PETSc.Options().used(name[1:])])
     # Asking for an option marks it as used, which keeps PETSc from repeating the warning.
     if unused := [name for name in names if name not in used and PETSc.Options().hasName(name)]:
-        warnings.warn(f"These PETSc options were never used: {' '.join(unused)}", stacklevel=1)
+        warn(f"These PETSc options were never used: {' '.join(unused)}", UserWarning)
 
 
 def _cause(error: BaseException) -> str:

@@ -1,5 +1,6 @@
-"""Laying out the panels of a picture, and writing it."""
+"""Laying out the panels of a picture as a Matplotlib figure, and writing it."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -16,7 +18,7 @@ from wgocp.plotting import actuators, panels, refinement, timeline
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
-_DPI = 200
+_DPI, _SCREEN_DPI = 200, 110
 _LAYOUT = ConstrainedLayoutEngine(h_pad=0.07, compress=True)
 _PROJECTED = {"points": "points", "curve": "curves"}
 _STYLE: dict[Any, Any] = {
@@ -27,17 +29,39 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.limits": (-3, 4),
     "axes.linewidth": 0.6,
     "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "figure.facecolor": "white",
+    "savefig.facecolor": "auto",
+    "savefig.bbox": "tight",
 }
 
 
+class Picture(Figure):
+    """A figure that keeps its style, much of which Matplotlib reads only when it draws."""
+
+    @mpl.rc_context(_STYLE)
+    def draw(self, renderer: RendererBase) -> None:
+        """Draw the figure in its own style."""
+        super().draw(renderer)
+
+    @mpl.rc_context(_STYLE)
+    def savefig(self, *args: Any, **options: Any) -> None:
+        """Save the figure in its own style, by default without its margins."""
+        super().savefig(*args, **options)
+
+    def _repr_png_(self) -> bytes:
+        """Let a notebook show the figure, which it otherwise does only after loading pyplot."""
+        self.savefig(image := io.BytesIO(), format="png", dpi=_SCREEN_DPI)
+        return image.getvalue()
+
+
 @mpl.rc_context(_STYLE)
-def draw(scene: Scene, path: Path) -> None:
-    """Write the picture of a scene. Not collective."""
+def draw(scene: Scene) -> Picture:
+    """Return the picture of a scene. Not collective."""
     canvas = scene.canvas
     count = 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars)
     figure, places = _figure(canvas, count + 2 * bool(scene.refinement or scene.timeline))
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"Cannot tell the format of {path}. End it in .png, .pdf or .svg.")
     legend: panels.Legend = {}
     is_plain = not (scene.walls or scene.bars or scene.refinement or scene.timeline)
 
@@ -76,16 +100,24 @@ def draw(scene: Scene, path: Path) -> None:
             chart(axes := figure.add_subplot(next(places)), scene.timeline)
             axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
     _annotate(figure, scene, legend)
-    # Left to itself, Matplotlib would lay out and draw all of it once more to find this box.
     _LAYOUT.execute(figure)
-    box = figure.get_tightbbox().padded(0.1)
     figure.set_layout_engine(None)
+    return figure
+
+
+@mpl.rc_context(_STYLE)
+def write(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that the ending of `path` names. Not collective."""
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"Cannot tell the format of {path}. End it in .png, .pdf or .svg.")
+    # Left to itself, Matplotlib would draw all of it once more to find this box.
+    box = figure.get_tightbbox().padded(0.1)
     quickly: Any = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
     with writing_to(path):
-        figure.savefig(path, dpi=_DPI, bbox_inches=box, facecolor="white", **quickly)
+        figure.savefig(path, dpi=_DPI, bbox_inches=box, **quickly)
 
 
-def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
+def _figure(canvas: Canvas, count: int) -> tuple[Picture, Iterator[SubplotSpec]]:
     """Return a figure with places for panels: above each other if they are wide, or in rows."""
     if canvas.aspect > 1.6:
         width = min(7.0, 2.3 * canvas.aspect)
@@ -96,7 +128,7 @@ def _figure(canvas: Canvas, count: int) -> tuple[Figure, Iterator[SubplotSpec]]:
         width, columns = min(3.2, 4.5 * canvas.aspect), 2 if count == 4 else 3
         grid = (-(-count // columns), columns)
         size = (max(columns * (width + 0.9), 7), grid[0] * (width / canvas.aspect + 1.2))
-    figure = Figure(figsize=size, dpi=_DPI, layout=_LAYOUT)
+    figure = Picture(figsize=size, dpi=_DPI, layout=_LAYOUT)
     places = figure.add_gridspec(*grid)
     return figure, (places[index] for index in range(count))
 

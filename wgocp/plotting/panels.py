@@ -32,13 +32,12 @@ _MOST_MARKERS = 5000
 
 def draw_state(axes: Axes, canvas: Canvas, image: npt.NDArray) -> None:
     """Draw the state with its level lines."""
-    shown = _show(axes, canvas, image, cmap="viridis")
-    colorbar(axes, canvas, shown)
+    colorbar(axes, canvas, _show(axes, canvas, image, cmap="viridis"))
     values = image[np.isfinite(image)]
     if values.size and np.ptp(values) > 1e-9 * np.abs(values).max():
         levels = np.linspace(values.min(), values.max(), 11)[1:-1]
         style: dict[str, Any] = {"colors": "#ffffff99", "linewidths": 0.4, "linestyles": "solid"}
-        axes.contour(image, levels, extent=shown.get_extent(), origin="lower", **style)
+        axes.contour(image, levels, extent=canvas.extent, origin="lower", **style)
 
 
 def draw_control(axes: Axes, canvas: Canvas, image: npt.NDArray) -> None:
@@ -130,8 +129,9 @@ def _dotted(marked: npt.NDArray) -> npt.NDArray:
 
 
 def _show(axes: Axes, canvas: Canvas, image: npt.NDArray, **style: Any) -> AxesImage:
-    extent = (canvas.low[0], canvas.high[0], canvas.low[1], canvas.high[1])
-    return axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", **style)
+    return axes.imshow(
+        image, extent=canvas.extent, origin="lower", interpolation="nearest", **style
+    )
 
 
 def colorbar(

@@ -4,13 +4,14 @@ import os
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from wgocp.core.arrays import global_any
-from wgocp.core.parallel import on_root
+from wgocp.core.parallel import collective
 from wgocp.geometry.samples import lattice
 from wgocp.meshes.domain import as_domain
 from wgocp.meshes.functions import shared_function
@@ -20,28 +21,43 @@ from wgocp.plotting.scene import Bar, Refinement, Scene, Source, Timeline, Wall
 from wgocp.problem.shapes import as_shape
 from wgocp.solution import ERRORS, Solution
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot(solution: Solution, path: str | os.PathLike) -> None:
+
+def plot(solution: Solution, path: str | os.PathLike | None = None) -> "Figure | None":
     """Draw the state, the controls and the contact set, with the tracked sets. Collective.
 
-    A 3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
-    if they do not, where the state is largest. A solve for an accuracy also shows its final mesh
-    and its errors against the unknowns. One in time shows the controls and the peak of the state
-    against that. No display is needed.
+    Boundary controls are drawn along their wall, and uniform ones as bars against their limits. A
+    3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
+    if they do not, where the state is largest. A solve for an `accuracy` also shows its final mesh,
+    and its estimated errors against the number of unknowns. A solution in time also shows the
+    controls and the extremes of the state against time.
+
+    No display is needed. The figure is not known to pyplot, and Matplotlib's settings are left as
+    they were.
 
     Args:
-        solution: The solution, converged or not.
-        path: The file, whose ending chooses the format: PNG, PDF, SVG or any other that Matplotlib
-            writes.
+        solution: The solution. If it has not converged, the picture says so.
+        path: A file to write, if any. Its ending chooses the format: PNG, PDF, SVG or any other
+            that Matplotlib writes.
+
+    Returns:
+        The Matplotlib figure on rank 0 of the mesh's communicator, and `None` on the other ranks.
+        A notebook shows it, and you may add to it and save it with its `savefig`.
+
+    Raises:
+        InputError: If the ending of `path` names no format, or the file cannot be written.
     """
-    scene = compose(solution)
+    scene, comm, figure = compose(solution), solution.state.function_space.mesh.comm, None
+    with collective(comm):
+        if comm.rank == 0:
+            from wgocp.plotting.figure import draw, write  # Matplotlib is slow to load.
 
-    def write() -> None:
-        from wgocp.plotting.figure import draw
-
-        draw(scene, Path(path))
-
-    on_root(solution.state.function_space.mesh.comm, write)
+            figure = draw(scene)
+            if path is not None:
+                write(figure, Path(path))
+    return figure
 
 
 def compose(solution: Solution) -> Scene:

@@ -57,6 +57,11 @@ class Canvas:
         """The width of the picture over its height. That of a very oblong mesh is moderated."""
         return self.size[0] / self.size[1]
 
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """The left, right, bottom and top, as Matplotlib takes them for an image."""
+        return self.low[0], self.high[0], self.low[1], self.high[1]
+
     def project(self, points: npt.NDArray) -> npt.NDArray:
         """Return the two coordinates in the plane of points along the last axis."""
         return points[..., list(self.axes[:2])]

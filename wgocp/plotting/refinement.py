@@ -14,8 +14,7 @@ def draw_mesh(axes: Axes, canvas: Canvas, refinement: Refinement) -> None:
     cells = np.nan_to_num(refinement.cells, nan=-1)
     edges = sum(np.diff(cells, axis=axis, prepend=-1) != 0 for axis in (0, 1))
     image = np.where(cells < 0, np.nan, np.minimum(edges, 1))
-    extent = (canvas.low[0], canvas.high[0], canvas.low[1], canvas.high[1])
-    axes.imshow(image, extent=extent, origin="lower", cmap="gray_r", vmin=0, vmax=0.8)
+    axes.imshow(image, extent=canvas.extent, origin="lower", cmap="gray_r", vmin=0, vmax=0.8)
 
 
 def draw_errors(axes: Axes, canvas: Canvas, refinement: Refinement) -> None:

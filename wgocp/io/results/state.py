@@ -45,15 +45,19 @@ _DEGREES = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """What a folder of results holds. The functions share a new copy of the mesh.
+    """What `load_results` reads from a folder. The functions share a new copy of the mesh.
 
     Attributes:
-        state: The state.
-        adjoint: The adjoint, unless the results are a plate's or in format version 1.
-        controls: As in `Solution.controls`. Format version 1 has none.
-        summary: The content of `summary.json`.
+        state: The state, in the continuous Lagrange elements that it was solved in. For results in
+            time, it is the last state.
+        adjoint: The adjoint, in the same space. It is `None` for a plate, and for results in format
+            version 1.
+        controls: Each control by name, as in `Solution.controls`: a number for a uniform control
+            and a function for a field, or in time one of them for each step. It is empty for a
+            plate, and for results in format version 1.
+        summary: The content of `summary.json`, such as "cost" and "converged".
         times: For results in time, zero and the end of each step. Otherwise it is empty.
-        states: The state at each of those.
+        states: The state at each of those times.
     """
 
     state: fem.Function
@@ -103,8 +107,17 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
 def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fem.Function:
     """Read the state from a folder of results, exactly as it was saved. Collective.
 
-    The function lives on a new copy of the mesh, spread over `comm`. It may be the last iterate of
-    a solve that did not converge: the summary tells.
+    Any number of ranks can read it, whatever number wrote it. It may be the last iterate of a solve
+    that did not converge, which the summary of `load_results` tells.
+
+    Args:
+        folder: A folder that `save` or the command `wgocp solve` wrote, in this version of wgocp or
+            an earlier one.
+        comm: The ranks that are to share the mesh.
+
+    Returns:
+        The state, on a new copy of its mesh. Of results in time, it is the last state. It can serve
+        as a value in another problem, or as the `start` of a solve.
 
     Raises:
         InputError: If the results are missing, damaged or in a newer format.
@@ -113,7 +126,18 @@ def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fe
 
 
 def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Results:
-    """Read the state, the adjoint, the controls and the summary, as `load_state` does. Collective.
+    """Read the fields and the summary from a folder of results, exactly as saved. Collective.
+
+    Any number of ranks can read them, whatever number wrote them.
+
+    Args:
+        folder: A folder that `save` or the command `wgocp solve` wrote, in this version of wgocp or
+            an earlier one.
+        comm: The ranks that are to share the mesh.
+
+    Returns:
+        A `Results` with the `state`, the `adjoint`, the `controls` and the `summary`, and for
+        results in time the `times` and the `states`.
 
     Raises:
         InputError: If the results are missing, damaged or in a newer format.

@@ -1,0 +1,131 @@
+"""The summary of a solution: its figures as JSON holds them, and their layout as text."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy.typing as npt
+
+from wgocp.core.errors import percent
+from wgocp.geometry.evaluate import evaluate_at_points
+from wgocp.problem.controls import Control
+from wgocp.solution import Solution
+
+_SPENT = 1e-6  # A total within this fraction of its budget has reached it.
+_ATTRIBUTES = (
+    *("method", "degree", "converged", "cost", "costs", "estimated_error"),
+    *("accuracy", "accuracy_reached", "unknowns", "active", "active_controls"),
+    *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "newton_steps"),
+    *("seconds", "warnings"),
+)
+
+
+def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[str, Any]:
+    """Return the figures of a solution in the types of JSON. Collective only with `probes`."""
+    summary = {
+        **{name: getattr(solution, name) for name in _ATTRIBUTES},
+        "controls": {name: solution._figures.get(name, {}) for name in solution.controls},
+        "probes": [] if probes is None else solution.evaluate(probes),
+        "history": [step._asdict() for step in solution.history],
+        "levels": [level._asdict() for level in solution.levels],
+    }
+    if solution.states:
+        least, greatest = solution._extremes.T
+        values = [[] if probes is None else evaluate_at_points(y, probes) for y in solution.states]
+        summary["time"] = {"times": solution.times, "min": least, "max": greatest, "probes": values}
+    # NumPy's types become Python's. NaN and the infinities, which JSON lacks, become null.
+    text = json.dumps(summary, default=lambda array: array.tolist())
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def lay_out(
+    summary: dict[str, Any],
+    controls: Mapping[str, Control],
+    heading: str,
+    last: Sequence[tuple[str, str]],
+) -> str:
+    """Lay out a summary as lines of a label and a text.
+
+    Args:
+        summary: From `summarize`.
+        controls: The problem's listed controls, whose limits and budgets are pointed out.
+        heading: What stands above their settings.
+        last: Lines to end with.
+    """
+    settings = [
+        (
+            f"  {name}",
+            _over_time(figures) if "time" in summary else _setting(figures, controls.get(name)),
+        )
+        for name, figures in summary["controls"].items()
+    ]
+    series = summary.get("time")
+    lines = [
+        ("Converged", "yes" if summary["converged"] else "NO"),
+        (
+            "Minimum",
+            f"local, after {steps} Newton steps" if (steps := summary["newton_steps"]) else "",
+        ),
+        ("Method", summary["method"]),
+        ("Degree", str(summary["degree"])),
+        ("Time", series and f"{len(series['times']) - 1} steps, until {series['times'][-1]:g}"),
+        ("Estimated error", _errors(summary["estimated_error"])),
+        ("Accuracy", _accuracy(summary)),
+        ("Cost", _figures(summary["cost"])),
+        *((f"  {name}", _figures(cost)) for name, cost in summary["costs"].items()),
+        *([("Controls", heading), *settings] if controls else []),
+        *(("Control", text) for _, text in settings if not controls),
+        ("Probes", _figures(*summary["probes"])),
+        ("Unknowns", f"{summary['unknowns']:,}, with {summary['active']:,} vertices on a bound"),
+        ("KKT residual", _figures(summary["kkt_residual"], digits=2)),
+        (
+            "Overshoot",
+            _figures(summary["overshoot"], digits=2)
+            + " past a bound, between vertices"
+            + " or steps" * bool(series),
+        ),
+        (
+            "Iterations",
+            f"{summary['outer_iterations']} outer, {summary['linear_iterations']} linear",
+        ),
+        ("Seconds", f"{summary['seconds']:.2f}"),
+        *last,
+    ]
+    width = max(len(label) for label, _ in lines)
+    return "\n".join(f"{label:{width}}  {text}" for label, text in lines if text)
+
+
+def _errors(errors: dict[str, float | None]) -> str:
+    return ", ".join(f"{name} {percent(e)}" for name, e in errors.items() if e is not None)
+
+
+def _accuracy(summary: dict[str, Any]) -> str:
+    if summary["accuracy"] is None:
+        return ""
+    verdict = "reached" if summary["accuracy_reached"] else "NOT REACHED"
+    return f"{summary['accuracy']:g}, {verdict} in {len(summary['levels'])} level(s)"
+
+
+def _setting(figures: dict[str, float | None], control: Control | None) -> str:
+    text = {key: _figures(number, digits=6) for key, number in figures.items()}
+    setting, total = text.get("value", f"from {text['min']} to {text['max']}"), figures["total"]
+    for side in ("lower", "upper"):
+        if control and control.uniform and figures["value"] == getattr(control, side):
+            setting += f", at its {side} limit"
+            break
+    setting += f"; total {text['total']}"
+    if control and control.budget is not None and total is not None:
+        is_spent = abs(control.budget - total) < _SPENT * abs(total)
+        setting += ", all of its budget" if is_spent else f" of a budget of {control.budget:g}"
+    return setting
+
+
+def _over_time(figures: dict[str, Any]) -> str:
+    values = figures.get("value", [figures["min"], figures["max"]])
+    ends = [None, None] if None in values else [min(values), max(values)]
+    least, greatest, total = (_figures(each, digits=6) for each in (*ends, figures["total"]))
+    return f"from {least} to {greatest}; total {total} over the time"
+
+
+def _figures(*numbers: float | None, digits: int = 8) -> str:
+    return ", ".join("not finite" if n is None else f"{n:.{digits}g}" for n in numbers)
