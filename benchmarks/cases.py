@@ -12,7 +12,7 @@ from dolfinx.mesh import GhostMode, create_unit_square
 
 import wgocp
 
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import paper_example
 
 
@@ -103,7 +103,7 @@ def heated(mesh: wgocp.Domain, cap: float, **more: Any) -> wgocp.ControlProblem:
     return wgocp.ControlProblem(mesh, bounds=wgocp.Bounds(upper=cap), **settings | more)
 
 
-_PATCH = wgocp.Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
+PATCH = wgocp.Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
 _DISCS = [wgocp.Disc([(i + 0.5) / 5, (j + 0.5) / 4], 0.05) for i in range(5) for j in range(4)]
 _HEATERS = [wgocp.Control(region=disc, uniform=True, lower=0, upper=400) for disc in _DISCS]
 _WALL = wgocp.Control(flux=lambda x: x[0] == 0, lower=0, upper=20)
@@ -160,7 +160,7 @@ CASES: dict[str, Callable[[int], wgocp.ControlProblem]] = {
     "slender cube": lambda n: wide(grid([27, 1, 1], [9 * n, n / 3, n / 3]), beta=1e-3),
     "stretched cube": lambda n: wide(grid([1, 1, 1], [3 * n, n / 1.7, n / 1.7]), beta=1e-3),
     "patch": lambda n: heated(
-        square(n), 1.5, controls=wgocp.Control(region=_PATCH, lower=0, upper=400)
+        square(n), 1.5, controls=wgocp.Control(region=PATCH, lower=0, upper=400)
     ),
     "20 heaters": lambda n: heated(square(n), 1.1, controls=_HEATERS),
     "wall": lambda n: heated(

@@ -14,13 +14,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
 
-from cases import heated, square
+from cases import PATCH, heated, square
 from measure import timed
 
 import wgocp
 from wgocp.optimize.transient.sweeps import Sweeps
 
-PATCH = wgocp.Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
 CENTRES = [[0.25, 0.25], [0.75, 0.27], [0.5, 0.5], [0.22, 0.75], [0.75, 0.75]]
 CASES = {
     "five heaters": (1.2, [{"region": wgocp.Disc(c, 0.1), "uniform": True} for c in CENTRES]),

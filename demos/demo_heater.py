@@ -1,28 +1,39 @@
-"""Heating an L-shaped plate of two metals, with sensors, a temperature cap and a limited heater.
+r"""A plate of two metals, with a limited heater.
 
-The plate is steel, with a brass end that conducts twice as well. Its edges are cooled to
-20 °C, but for the insulated one on the left. A heating foil covers it, whose power can be set from
-place to place, between zero and a top value. Three sensors and a pad should reach their
-temperatures, and nowhere may the plate pass 80 °C.
+An L-shaped plate is made of steel, with a brass end that conducts twice as well. A heating foil
+covers it, whose power $u$ can be set from place to place. The temperature $T$ solves
 
-The inner corner and the ends of the seam make the temperature singular. They are found and treated
-without being named.
+$$
+-\operatorname{div}(\kappa \nabla T) = u,
+$$
+
+and the edges are cooled to 20 °C, except for the insulated one on the left. Three sensors $x_i$
+should reach their temperatures $T_i$, and a round pad $P$ should reach 85 °C. So we minimise
+
+$$
+\frac12 \sum_i \bigl(T(x_i) - T_i\bigr)^2 + \frac{400}{2} \int_P (T - 85)^2 \,dx
++ \frac{\beta}{2} \int_\Omega u^2 \,dx.
+$$
+
+Nowhere may the plate pass 80 °C, and the foil can neither cool nor exceed its top power:
+$T \le 80$ and $0 \le u \le 3 \cdot 10^6$, in °C and W/m³. The inner corner and the ends of the seam
+between the metals make the temperature singular. wgocp finds these places and treats them itself.
+
+The picture shows the temperature, the power of the foil and the vertices that reach 80 °C.
 """
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import CellType, create_rectangle, create_submesh, locate_entities, meshtags
-from harness import Demo, summarise
 
 import wgocp
 
-demo = Demo(__file__, __doc__)
-n = demo.choose(40, 96, 192)
 CAP, TOP_POWER = 80.0, 3e6  # In °C and W/m³. Lengths are in metres, conductivities in W/(m K).
+comm = MPI.COMM_WORLD
 
 # Cut the plate out of a square of 20 cm, and tag its metals.
-square = create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.2, 0.2]], [n, n], CellType.triangle)
+square = create_rectangle(comm, [[0, 0], [0.2, 0.2]], [96, 96], CellType.triangle)
 kept = locate_entities(square, 2, lambda x: np.minimum(x[0], x[1]) < 0.1 + 1e-9)
 mesh = create_submesh(square, 2, kept)[0]
 cells = locate_entities(mesh, 2, lambda x: np.full(x.shape[1], True))
@@ -44,13 +55,16 @@ problem = wgocp.ControlProblem(
     control_bounds=wgocp.Bounds(lower=0.0, upper=TOP_POWER),
 )
 solution = wgocp.solve(problem)
+wgocp.plot(solution, "heater.png")
 
 readings = solution.evaluate(sensors.coordinates)
-powers = np.concatenate(mesh.comm.allgather(solution.control.x.array)) / TOP_POWER
-demo.report(summarise(solution) | {"sensors": readings.tolist()})
-wgocp.plot(solution, demo.path(".png"))
+if comm.rank == 0:
+    print(solution)
+    print(f"\nThe sensors read {readings.round(2)} °C.")
 
 # The cap and both limits of the heater take hold, and the sensors are met all the same.
+power = solution.control.x.array / TOP_POWER
+extremes = [comm.allreduce(power.min(), MPI.MIN), comm.allreduce(power.max(), MPI.MAX)]
 assert solution.active > 0 and solution.overshoot < 0.5
-assert np.allclose([powers.min(), powers.max()], [0, 1], atol=1e-6)
+assert np.allclose(extremes, [0, 1], atol=1e-6)
 assert np.allclose(readings, wanted, atol=2)

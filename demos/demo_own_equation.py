@@ -1,11 +1,25 @@
-"""A state equation of your own, and an extra term in the cost.
+r"""An equation and a cost of your own.
 
 Heat flows through a sheet whose fibres run in circles around a point below it, ten times as easily
-along them as across. A current carries it to the right, and the faces of the sheet lose some:
+along them as across. A current $b$ carries the heat to the right, and the faces of the sheet lose
+some. With $t$ the direction of the fibres, the state solves
 
-    −div(K∇y) + b·∇y + 2y = u,    K = I + 9 t tᵀ,    t the direction of the fibres.
+$$
+-\operatorname{div}(K \nabla y) + b \cdot \nabla y + 2y = u, \qquad K = I + 9\, t\, t^T,
+$$
 
-The state should be close to 1 on a disc, without passing 0.9, and steep gradients are penalised.
+and is zero on the boundary. It should be close to 1 on a disc $D$, and steep gradients are
+penalised. So we minimise
+
+$$
+\frac12 \int_D (y - 1)^2 \,dx + \frac{10^{-3}}{2} \int_\Omega |\nabla y|^2 \,dx
++ \frac{\beta}{2} \int_\Omega u^2 \,dx
+$$
+
+subject to $y \le 0.9$. Both the equation and the extra term of the cost are written in UFL. As a
+check, the optimal control goes into an ordinary DOLFINx solve, which must give the same state.
+
+The picture shows the state, the control and the vertices at which the state lies on its bound.
 """
 
 from mpi4py import MPI
@@ -15,14 +29,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import exterior_facet_indices
-from harness import Demo, summarise
 from ufl import dot, dx, grad
 from ufl.core.expr import Expr
 
 import wgocp
 
-demo = Demo(__file__, __doc__)
-n = demo.choose(24, 96, 256)
+n = 96
 mesh = wgocp.rectangle([[0, 0], [1, 1]], [n, n]).mesh
 
 # An equation is a flux and the terms of lower order. Each is a linear function of y, in UFL.
@@ -56,6 +68,7 @@ problem = wgocp.ControlProblem(
     bounds=wgocp.Bounds(upper=0.9),
 )
 solution = wgocp.solve(problem)
+wgocp.plot(solution, "own_equation.png")
 
 # As a check, feed the control to an ordinary finite element solve of the state equation.
 V = solution.state.function_space
@@ -69,8 +82,9 @@ forward = LinearProblem(
     petsc_options_prefix="forward_",
 ).solve()
 gap = mesh.comm.allreduce(np.abs(forward.x.array - solution.state.x.array).max(), op=MPI.MAX)
+if mesh.comm.rank == 0:
+    print(solution)
+    print(f"\nThe forward solve differs from the state by at most {gap:.1e}.")
 
-demo.report(summarise(solution) | {"gap to a forward solve": gap})
-wgocp.plot(solution, demo.path(".png"))
 assert solution.active > 0 and solution.costs["extra"] > 0
 assert gap < 20 / n**2

@@ -1,11 +1,27 @@
-"""A steel bar that radiates, and whose conductivity falls as it gets hotter.
+r"""A radiating bar: a nonlinear equation.
 
-In kelvin and SI units, the temperature T of its cross-section solves
+A steel bar radiates heat, and its conductivity $\kappa$ falls as it gets hotter. In kelvin and SI
+units, the temperature $T$ of its cross-section solves
 
-    −div(κ(T) ∇T) = u,    κ(T) ∂T/∂n = −εσ (T⁴ − 293⁴)  on the sides and the top.
+$$
+-\operatorname{div}\bigl(\kappa(T) \nabla T\bigr) = u, \qquad
+\kappa(T) \frac{\partial T}{\partial n} = -\varepsilon \sigma \,(T^4 - 293^4)
+\ \text{on the sides and the top},
+$$
 
-A heater u near the insulated bottom should hold the top at 900 K, and no place may pass 925 K. Both
-nonlinear terms are plain UFL in the symbol `wgocp.State`, and UFL takes all their derivatives.
+and the bottom is insulated. A heater $u$ in a strip $H$ along the bottom should hold the top
+$\Gamma$ at 900 K. So we minimise
+
+$$
+\frac12 \int_\Gamma (T - 900)^2 \,ds + \frac{\beta}{2} \int_H u^2 \,dx
+$$
+
+subject to $T \le 925$ and $0 \le u \le 2 \cdot 10^7$. Both nonlinear terms are plain UFL in the
+symbol `wgocp.State`, and UFL takes all their derivatives for Newton's method. As a check, the heat
+that the bar radiates must equal what the heater gives.
+
+The picture shows the temperature of the bar, the power of its heater and the vertices that reach
+925 K.
 """
 
 from mpi4py import MPI
@@ -13,13 +29,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from harness import Demo, summarise
 
 import wgocp
 
-demo = Demo(__file__, __doc__)
-n = demo.choose(8, 16, 32)
-bar = wgocp.rectangle([[0, 0], [0.2, 0.04]], [5 * n, n])
+bar = wgocp.rectangle([[0, 0], [0.2, 0.04]], [80, 16])
 
 T = wgocp.State(bar)
 radiation = 0.8 * 5.67e-8 * (T**4 - 293.0**4)
@@ -38,6 +51,7 @@ problem = wgocp.ControlProblem(
     ),
 )
 solution = wgocp.solve(problem)
+wgocp.plot(solution, "radiation.png")
 
 # All that the heater gives must leave by radiation, from the facets that do not face down.
 exposed = ufl.conditional(ufl.FacetNormal(bar.mesh)[1] > -0.5, 1, 0)
@@ -46,8 +60,9 @@ balance = (
     exposed * ufl.replace(radiation, {T: solution.state}) * ufl.ds,
 )
 supplied, radiated = (MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(f))) for f in balance)
-demo.report(summarise(solution) | {"Newton steps": solution.newton_steps, "W/m": supplied})
-wgocp.plot(solution, demo.path(".png"))
+if MPI.COMM_WORLD.rank == 0:
+    print(solution)
+    print(f"\nThe heater gives {supplied:.1f} W/m, and the bar radiates {radiated:.1f} W/m.")
 
 assert solution.active > 0 and solution.overshoot < 0.5
 assert np.isclose(supplied, radiated, rtol=1e-6)

@@ -1,20 +1,33 @@
-"""Warming a steel plate up as fast as its limit allows.
+r"""Warming a plate up: a problem in time.
 
-Three cartridge heaters lie in the cross-section of a hot plate. Its temperature solves
+Three cartridge heaters lie in the cross-section of a steel hot plate, which starts at 20 °C and
+loses heat to the air. Its temperature $T$ solves
 
-    ρc ∂T/∂t − div(κ ∇T) = u,    κ ∂T/∂n = 25 (20 − T),    T = 20 °C at first.
+$$
+\rho c \,\frac{\partial T}{\partial t} - \operatorname{div}(\kappa \nabla T) = u, \qquad
+\kappa \frac{\partial T}{\partial n} = 25 \,(20 - T).
+$$
 
-Every second that the top spends away from 200 °C costs, and power costs nothing. So the heaters
-start at their full power, and are turned down only as far as the limit of 210 °C demands.
+Each heater has one setting in each time step, between zero and its full power. Every second that
+the top $\Gamma$ spends away from 200 °C costs, and power costs nothing. So we minimise
+
+$$
+\frac12 \int_0^{240} \int_\Gamma (T - 200)^2 \,ds \,dt
+$$
+
+subject to $T \le 210$ at all places and times. The heaters start at their full power, and are
+turned down only as far as that limit demands. As a check, `wgocp.simulate` applies the schedule.
+
+The picture shows the plate at the end, and the vertices that reach the limit at some time. Below
+them are the settings of the heaters and the extremes of the temperature, against time.
 """
 
+from mpi4py import MPI
+
 import numpy as np
-from harness import Demo, summarise
 
 import wgocp
 
-demo = Demo(__file__, __doc__)
-n, steps = demo.choose((4, 20), (10, 60), (20, 120))
 RADIUS, FULL_POWER, LIMIT = 0.005, 6000.0, 210.0  # In m, W for each metre of depth, and °C.
 
 heaters = [
@@ -29,9 +42,9 @@ heaters = [
     for name, x in {"left": 0.02, "middle": 0.06, "right": 0.1}.items()
 ]
 problem = wgocp.ControlProblem(
-    wgocp.rectangle([[0, 0], [0.12, 0.024]], [5 * n, n]),
+    wgocp.rectangle([[0, 0], [0.12, 0.024]], [50, 10]),
     beta=0,
-    time=wgocp.Time(end=240, steps=steps, initial=20),
+    time=wgocp.Time(end=240, steps=60, initial=20),
     equation=wgocp.ConvectionDiffusion(diffusion=45, capacity=3.6e6),
     boundary=wgocp.Robin("all", transfer=25, ambient=20),
     tracking=wgocp.Tracking(wgocp.Polyline([[0, 0.024], [0.12, 0.024]]), target=200),
@@ -39,12 +52,13 @@ problem = wgocp.ControlProblem(
     controls=heaters,
 )
 solution = wgocp.solve(problem)
+wgocp.plot(solution, "warm_up.png")
 
-power = solution.controls["middle"]
-demo.report(
-    summarise(solution) | {"seconds at full power": (power == FULL_POWER).sum() * 240 / steps}
-)
-wgocp.plot(solution, demo.path(".png"))
+power = solution.controls["middle"]  # One number for each step.
+at_full_power = np.diff(solution.times)[power == FULL_POWER].sum()
+if MPI.COMM_WORLD.rank == 0:
+    print(solution)
+    print(f"\nThe middle heater is at its full power for {at_full_power:g} s.")
 
 # Applying the schedule gives the state that was promised, and the top ends at its target.
 applied = wgocp.simulate(problem, solution.controls)

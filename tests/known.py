@@ -1,14 +1,14 @@
 """Problems whose solutions have closed forms, and the true errors of results."""
 
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+import paper_example
+import point_example
 import scipy.integrate
 import scipy.optimize
 import scipy.special
@@ -16,10 +16,6 @@ from grids import ell as unit_ell
 
 import wgocp
 from wgocp import Bounds, ControlProblem, ConvectionDiffusion, Tracking
-
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-import paper_example
-import point_example
 
 PI, WORLD = np.pi, MPI.COMM_WORLD
 

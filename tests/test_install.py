@@ -82,11 +82,18 @@ def test_the_image_runs_every_demo_under_mpi(run, tmp_path):
     (tmp_path / "link").symlink_to(copy("docker/wgocp-demos", tmp_path))
     (tmp_path / "demos").mkdir()
     for name in "ab":
-        (tmp_path / "demos" / f"demo_{name}.py").write_text("import sys; print(sys.argv[1:])")
-    result = run("bash", "link", "--small", RANKS="2")
-    assert result.returncode == 0
-    for name in "ab":
-        assert result.stdout.count(str(["--out", f"output/{name}", "--small"])) == 2
+        (tmp_path / "demos" / f"demo_{name}.py").write_text(f"open('{name}', 'a').write('.')")
+
+    def runs_after(*names, status=0, **environment):
+        result = run("bash", "link", *names, **environment)
+        assert result.returncode == status, result.stdout
+        return {path.name: len(path.read_text()) for path in (tmp_path / "output").iterdir()}
+
+    assert runs_after() == {"a": 2, "b": 2}
+    assert runs_after("b", RANKS="1") == {"a": 2, "b": 3}
+    assert runs_after("a", "c", status=2) == {"a": 2, "b": 3}
+    (tmp_path / "demos" / "demo_a.py").write_text("raise SystemExit(1)")
+    assert runs_after(status=1, RANKS="1") == {"a": 2, "b": 3}
 
 
 @pytest.mark.parametrize(
