@@ -79,9 +79,6 @@ def test_only_methods_know_which_method_they_have():
 
 
 def test_the_reference_lists_the_public_names_and_no_others():
-    page = (ROOT / "docs/python.md").read_text()
-    rows = "".join(re.findall(r"^\| Name \|.*?\n\n", page + "\n", re.M | re.S))
-    first_cells = " ".join(row.split(" | ")[0] for row in rows.splitlines())
-    listed = set(re.findall(r"`([\w.]+)[(`]", first_cells))
-    public = {*wgocp.__all__, *(f"analysis.{name}" for name in wgocp.analysis.__all__)}
-    assert listed | {"Solution", "analysis"} == public
+    page = (ROOT / "docs/reference.rst").read_text()
+    listed = re.findall(r"^\.\. auto\w+:: (?:wgocp\.)?(\w+)(?:\(.*\))?$", page, re.M)
+    assert sorted(listed) == sorted(wgocp.__all__)

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered, which every later release keeps. Add to these lists; never cut."""
+"""What each release offered, which every later release keeps. Add to these lists; never cut."""
 
 import csv
 import inspect
@@ -27,7 +27,7 @@ DATA, WORLD = Path(__file__).parent / "data", MPI.COMM_WORLD
 PLATE = Path(wgocp.__file__).parent / "examples" / "plate"
 SOME = object()  # A default that is made anew for each call.
 
-SIGNATURES = {
+SIGNATURES_0_1 = {
     "Domain": "mesh, tags=(), names=None",
     "rectangle": "corners, cells, *, refinements=0, comm=WORLD",
     "box": "corners, cells, *, refinements=0, comm=WORLD",
@@ -76,6 +76,34 @@ SIGNATURES = {
     ),
     "ConvergenceError": "message, solution=None",
 }
+SIGNATURES_0_2 = {  # The calls that are new, or have gained an argument or a default.
+    "read_mesh": "path, *, refinements=0, comm=WORLD, groups=None",
+    "ControlProblem": (
+        "mesh, *, beta=None, tracking=(), bounds=SOME, controls=(), control_bounds=SOME, "
+        "equation=SOME, boundary=(), extra_cost=None, time=None"
+    ),
+    "Control": (
+        "*, region=None, flux=None, dirichlet=None, name=None, lower=None, upper=None, "
+        "budget=None, uniform=False, profile=None, target=0, beta=None"
+    ),
+    "Tracking": "where, target, weight=1, name=None, at=None",
+    "ConvectionDiffusion": "diffusion=1, convection=None, reaction=0, source=0, capacity=1",
+    "Equation": "flux=ufl.grad, lower_order=None, source=0, capacity=1",
+    "Robin": "on, transfer, ambient=0, flux=0",
+    "Time": "end, steps, initial=0",
+    "State": "mesh",
+    "Clock": "mesh",
+    "Solver": "problem, *, degree=None, accuracy=None, max_unknowns=2_000_000",
+    "Solver.update": "self, *, targets=None, bounds=None, control_bounds=None",
+    "simulate": "problem, controls, *, degree=None",
+    "WeakGalerkin": "sigma=0.25, weight_corners=True, weight_obtuse=False, *, degree=None",
+    "StateAdjoint": "*, degree=None",
+    "InteriorPenalty": "rho=100, *, degree=None",
+    "read_value": "path, comm=WORLD",
+    "load_results": "folder, comm=WORLD",
+    "plot": "solution, path=None",
+}
+SIGNATURES = [*SIGNATURES_0_1.items(), *SIGNATURES_0_2.items()]
 SPACES = {  # Degree and continuity.
     **{"state": (2, True), "multiplier": (1, True), "contact": (1, True)},
     **{"control": (0, False), "piecewise_control": (0, False)},
@@ -92,6 +120,12 @@ SUMMARY = {
     **dict.fromkeys(("probes", "history", "warnings", "files", "state_sha256"), list),
     **dict.fromkeys(("dimension", "ranks", "format_version"), int),
     **dict.fromkeys(("format", "wgocp_version"), str),
+}
+SUMMARY_0_2 = {
+    **dict.fromkeys(("estimated_error", "controls"), dict),
+    **dict.fromkeys(("degree", "newton_steps"), int),
+    **dict.fromkeys(("levels", "discontinuous"), list),
+    "method": str,
 }
 
 EVERY_KEY = """
@@ -126,6 +160,21 @@ max_iterations = 100
 tolerance = 1e-9
 start = "earlier"
 """
+KEYS_0_2 = """
+mesh = { file = "plate.msh" }
+bounds.upper = 1.1
+time = { end = 0.5, steps = 4, initial = { file = "earlier.csv" } }
+equation = { capacity = { plate = 1, chip = 2 }, source = "-state^3" }
+boundary = [{ on = "all", robin = { transfer = 2, ambient = 0.2 } }]
+tracking = [{ region = "all", target = "min(4*t, 1)" }, { region = "chip", target = 1, at = [0.5] }]
+solver = { method = "state-adjoint", degree = 1 }
+output.probes = [[1.0, 0.5]]
+control = [
+    { name = "foil", region = "chip", lower = 0, budget = 3, target = 1, beta = 1e-3 },
+    { name = "wall", flux = "x < 1e-9", uniform = true, profile = "1 + y", upper = 5, beta = 1e-2 },
+    { name = "edge", dirichlet = "x > 2 - 1e-9", uniform = true, beta = 1e-2 },
+]
+"""
 SMALL = """
 beta = 1e-3
 mesh = { rectangle = [[0, 0], [1, 1]], cells = [8, 8] }
@@ -134,11 +183,11 @@ bounds.upper = 0.5
 """
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_calls_keep_their_arguments_order_and_defaults(name):
+@pytest.mark.parametrize(("name", "signature"), SIGNATURES, ids=[name for name, _ in SIGNATURES])
+def test_calls_keep_their_arguments_order_and_defaults(name, signature):
     now = dict(inspect.signature(reduce(getattr, name.split("."), wgocp)).parameters)
     order = list(now)
-    released = eval(f"lambda {SIGNATURES[name]}: 0", {"ufl": ufl, "WORLD": WORLD, "SOME": SOME})
+    released = eval(f"lambda {signature}: 0", {"ufl": ufl, "WORLD": WORLD, "SOME": SOME})
     for place, old in enumerate(inspect.signature(released).parameters.values()):
         new = now.pop(old.name)
         if old.kind is old.POSITIONAL_OR_KEYWORD:
@@ -146,6 +195,11 @@ def test_calls_keep_their_arguments_order_and_defaults(name):
         if old.default is not old.empty:
             assert new.default is not new.empty and old.default in (SOME, new.default)
     assert all(added.default is not added.empty for added in now.values())
+
+
+def test_every_public_name_is_held_here():
+    errors = {"InputError", "InfeasibleError", "AccuracyWarning"}
+    assert {name.split(".")[0] for name, _ in SIGNATURES} | errors == set(wgocp.__all__)
 
 
 def test_errors_keep_their_bases():
@@ -204,6 +258,46 @@ def test_a_file_with_every_key_means_what_it_meant(read, tmp_path):
     assert [solution.cost, *solution.evaluate(file.probes)] == pytest.approx(released, rel=1e-6)
 
 
+def test_controls_in_time_keep_their_keys_and_results(read, tmp_path):
+    shutil.copytree(PLATE, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "earlier.csv").write_text("x,y,value\n0,0,0\n2,0,0.2\n0,1,0\n2,1,0.2\n")
+    file = read(KEYS_0_2)
+    solution, released = wgocp.solve(file.problem, **file.options), [0.07103356, 0.73656115]
+    assert [solution.cost, *solution.evaluate(file.probes)] == pytest.approx(released, rel=1e-6)
+    assert (solution.method, solution.degree) == ("state-adjoint", 1) and solution.newton_steps > 0
+    assert list(solution.times) == [0, 0.125, 0.25, 0.375, 0.5] and len(solution.states) == 5
+    assert {name: len(steps) for name, steps in solution.controls.items()} == dict.fromkeys(
+        ("foil", "wall", "edge"), 4
+    )
+
+    applied = wgocp.simulate(file.problem, solution.controls, degree=1)
+    assert applied.cost == pytest.approx(solution.cost, rel=1e-6)
+    assert applied.evaluate(file.probes) == pytest.approx(solution.evaluate(file.probes), rel=1e-6)
+    assert applied.costs.keys() <= solution.costs.keys() and applied.overshoot >= 0
+    assert applied.state.x.array == pytest.approx(applied.states[-1].x.array)
+
+    summary = wgocp.save(solution, tmp_path / "out", file.probes)
+    assert {key: type(summary[key]) for key in SUMMARY_0_2} == SUMMARY_0_2
+    assert summary["time"].keys() >= {"times", "min", "max", "probes"}
+    assert summary["controls"]["wall"].keys() >= {"min", "max", "total", "value"}
+    tables, series = {"controls.csv", "schedule.csv"}, {"solution.pvd", "controls.pvd"}
+    assert tables | series | {"controls.vtm"} <= set(summary["files"])
+    saved = wgocp.load_results(tmp_path / "out")
+    assert saved.summary == summary and saved.controls.keys() == solution.controls.keys()
+    assert list(saved.times) == list(solution.times) and len(saved.states) == 5
+    for name in ("state", "adjoint"):
+        assert sorted(getattr(saved, name).x.array) == sorted(getattr(solution, name).x.array)
+
+
+def test_an_accuracy_keeps_its_keys_and_results(read):
+    file = read(SMALL + "solver = { accuracy = 0.2, max_unknowns = 5000 }")
+    solution = wgocp.solve(file.problem, **file.options)
+    assert (solution.accuracy, solution.accuracy_reached) == (0.2, True)
+    assert solution.estimated_error.keys() == {"state", "control", "cost"}
+    assert solution.levels[-1]._fields[:3] == ("unknowns", "estimated_error", "seconds")
+    assert solution.error_indicator.function_space.mesh is solution.problem.mesh.mesh
+
+
 @pytest.mark.parametrize(
     ("text", "dim"),
     [
@@ -243,7 +337,8 @@ def test_the_command_keeps_its_flags_statuses_and_results(tmp_path, clean_enviro
         return done.stdout.decode()
 
     assert run("--version").startswith("wgocp ")
-    assert {"bracket", "channel", "cube", "plate"} <= set(run("example").split())
+    examples = {"bracket", "channel", "cube", "plate", "hotplate", "radiator", "warmup"}
+    assert examples <= set(run("example").split())
     run("example", "plate", "copy")
     assert (tmp_path / "copy" / "plate.toml").exists()
     run("solve", "missing.toml", status=2)
