@@ -42,7 +42,7 @@ def measure(dim: int, n: int) -> tuple[float, float]:
     plate = wgocp.BiharmonicProblem(mesh, load=lambda x: dim**2 * np.pi**4 * exact(x))
     with warnings.catch_warnings():
         # The study starts on meshes that are too coarse, and prints the estimated error instead.
-        warnings.filterwarnings("ignore", "The mesh is too coarse|The .* result is not accurate")
+        warnings.simplefilter("ignore", wgocp.AccuracyWarning)
         solution = wgocp.solve(plate)
     return errors(solution, exact, interpolant=True)["w"], solution.estimated_error["state"]
 

@@ -92,7 +92,7 @@ def solve(h: float, force: float, name: str) -> wgocp.Solution:
     """Solve by one of the methods."""
     with warnings.catch_warnings():
         # The study starts on meshes that are too coarse, and prints the estimated error instead.
-        warnings.filterwarnings("ignore", "The mesh is too coarse|The .* result is not accurate")
+        warnings.simplefilter("ignore", wgocp.AccuracyWarning)
         example = problem(round(8 / h), force)
         return wgocp.solve(example, method=METHODS[name], preconditioner="multigrid")
 

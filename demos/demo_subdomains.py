@@ -52,7 +52,7 @@ def measure(mesh: wgocp.Domain, subdomains: int, overlap: int, pressed: bool) ->
     plate = wgocp.BiharmonicProblem(mesh, load=1.0, bounds=wgocp.Bounds(upper=4e-3))
     with warnings.catch_warnings():
         # The study starts on meshes that are too coarse, and needs only their vertices in contact.
-        warnings.filterwarnings("ignore", "The mesh is too coarse|The .* result is not accurate")
+        warnings.simplefilter("ignore", wgocp.AccuracyWarning)
         contact = wgocp.solve(plate).contact if pressed else None
     one, two = (wgocp.Schwarz(subdomains, overlap, two_level) for two_level in (False, True))
     is_few = subdomains <= MOST_FOR_ONE_LEVEL

@@ -61,7 +61,7 @@ def test_one_rank_alone_shows_the_summary_of_the_command(time, folder, comm):
 def test_a_notebook_shows_the_picture_that_plot_returns():
     solution = made_up(wgocp.BiharmonicProblem(square(MPI.COMM_SELF), load=1))
     (picture,) = pictures(shown(solution)["text/html"])
-    assert base64.b64decode(shown(wgocp.plot(solution))["image/png"]) == picture
+    assert shown(wgocp.plot(solution))["image/png"] == picture
     height, width, _ = imread(io.BytesIO(picture)).shape
     assert 1000 < width < 1500 and height > 300
 

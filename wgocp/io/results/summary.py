@@ -31,7 +31,9 @@ def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[s
     }
     if solution.states:
         least, greatest = solution._extremes.T
-        values = [[] if probes is None else evaluate_at_points(y, probes) for y in solution.states]
+        values: list[Any] = [
+            [] if probes is None else evaluate_at_points(y, probes) for y in solution.states
+        ]
         summary["time"] = {"times": solution.times, "min": least, "max": greatest, "probes": values}
     # NumPy's types become Python's. NaN and the infinities, which JSON lacks, become null.
     text = json.dumps(summary, default=lambda array: array.tolist())
