@@ -35,10 +35,10 @@ def helix(t: np.ndarray) -> np.ndarray:
     return np.array([0.7 + 0.12 * np.cos(angle), 0.5 + 0.12 * np.sin(angle), 0.25 + 0.5 * t])
 
 
-n = 24  # A multiple of four, so that the panel follows the mesh.
+n = 16  # A multiple of four, so that the panel follows the mesh.
 mesh = wgocp.box([[0, 0, 0], [1, 1, 1]], [n, n, n]).mesh
 tags = meshtags(mesh, 2, locate_entities(mesh, 2, on_panel), 1)
-sensors, wanted = wgocp.Points([[0.5, 0.15, 0.5], [0.5, 0.85, 0.5]]), [0.4, -0.3]
+sensors, wanted = wgocp.Points([[0.5, 0.15, 0.5], [0.5, 0.85, 0.5]]), [0.2, -0.2]
 
 problem = wgocp.ControlProblem(
     wgocp.Domain(mesh, tags, names={"panel": (2, 1)}),

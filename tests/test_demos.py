@@ -110,7 +110,7 @@ def check_tracking(text):
 
 
 def check_tracking_3d(text):
-    cost_of_doing_nothing = (10 / 4 + np.hypot(4 * np.pi * 0.12, 0.5) + 30 * 0.25) / 2
+    cost_of_doing_nothing = (10 / 4 + np.hypot(4 * np.pi * 0.12, 0.5) + 30 * 0.08) / 2
     assert 0 < numbers(text, "\nCost") < cost_of_doing_nothing
 
 
