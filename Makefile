@@ -1,10 +1,13 @@
 # Every target sets up the environment that it needs: see scripts/with-env and docs/install.md.
 
 TESTS ?=
-RANKS ?= 1 2 3
+# A pytest expression of markers, for test-on-N.
+MARKS ?=
+# The numbers of ranks on which `make test` runs the parallel tests.
+RANKS ?= 3
 MPIRUN ?= mpirun
 # The processes that share the tests on one rank.
-WORKERS ?= 0
+WORKERS ?= 2
 
 RUN := bash scripts/with-env
 
@@ -23,12 +26,15 @@ SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THRO
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
-.PHONY: help demo test lint docs check-wheel benchmark benchmark-quick
+.PHONY: help demo test test-slow lint docs check-wheel benchmark benchmark-quick
 .NOTPARALLEL:
+MAKEFLAGS += --no-print-directory
 
 help:
 	@echo "make demo         solve the plate example on two ranks, into output/"
-	@echo "make test         run the tests on 1, 2 and 3 ranks (or: TESTS=tests/FILE RANKS=2)"
+	@echo "make test         run the tests on one rank, and the parallel ones on three"
+	@echo "make test-slow    run the long studies and the demos, and the tests on two ranks"
+	@echo "make test-on-N    run the tests on N ranks (or some: TESTS=tests/FILE)"
 	@echo "make lint         run ruff and mypy"
 	@echo "make docs         build the manual, into build/docs/"
 	@echo "make check-wheel  build the wheel, and solve the sample with it in a new environment"
@@ -37,17 +43,25 @@ help:
 demo:
 	@$(RUN) "" $(MPIRUN) -n 2 wgocp solve wgocp/examples/plate/plate.toml --out output
 
-test: $(RANKS:%=test-on-%)
+test:
+	@$(MAKE) test-on-1 MARKS="not slow"
+	@$(MAKE) $(RANKS:%=test-on-%) MARKS="parallel and not slow"
 
+test-slow:
+	@$(MAKE) test-on-1 MARKS=slow
+	@$(MAKE) test-on-2
+
+# Some of these tests start ranks of their own, beside the other workers.
 test-on-1:
 	@echo "Testing on one rank"
-	@$(RUN) test pytest -n $(WORKERS) --dist loadfile $(TESTS)
+	@$(SLEEP_WHEN_IDLE) $(RUN) test pytest -n $(WORKERS) --dist worksteal -m "$(MARKS)" $(TESTS)
 
 # Pytest limits each test (see pyproject.toml). This limit ends a hang outside the tests.
 test-on-%: export MPIEXEC_TIMEOUT ?= 1800
 test-on-%:
 	@echo "Testing on $* ranks"
-	@$(call for-ranks,$*) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py $(TESTS)
+	@$(call for-ranks,$*) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py \
+		-m "$(MARKS)" $(TESTS)
 
 lint:
 	$(RUN) lint ruff check

@@ -14,9 +14,7 @@ from wgocp.methods.state_adjoint import choice
 
 def pytest_collection_modifyitems(config, items):
     def runs(item):
-        marks = {mark.name for mark in item.iter_markers()}
-        most = 1 if "serial" in marks else 2 if "two_ranks" in marks else MPI.COMM_WORLD.size
-        return MPI.COMM_WORLD.size <= most
+        return MPI.COMM_WORLD.size == 1 or not item.get_closest_marker("serial")
 
     config.hook.pytest_deselected(items=[item for item in items if not runs(item)])
     items[:] = filter(runs, items)

@@ -50,6 +50,7 @@ def assert_delivered(solution, given, accuracy):
     assert accuracy / 10 < max(true["state"], true["control"]) < 1.5 * accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The target of domain varies too fast")
 @pytest.mark.parametrize("case", known.CASES)
@@ -58,7 +59,6 @@ def test_the_accuracy_is_delivered(case):
     assert_delivered(wgocp.solve(given.problem, accuracy=accuracy), given, accuracy)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     ("options", "method", "degree"),
     [
@@ -80,6 +80,7 @@ def test_a_named_method_and_degree_are_kept(options, method, degree):
     assert_delivered(solution, given, accuracy)
 
 
+@pytest.mark.parallel
 def test_the_levels_are_the_same_on_any_ranks_and_are_shown(comm, capsys):
     alone = wgocp.solve(wide_contact(known.grid(8, comm=MPI.COMM_SELF)), accuracy=1e-2)
     solution = wgocp.solve(wide_contact(known.grid(8)), accuracy=1e-2, progress=True)
@@ -100,7 +101,7 @@ def test_the_levels_are_the_same_on_any_ranks_and_are_shown(comm, capsys):
     assert applied.overshoot < 1e-3
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.two_ranks)])
+@pytest.mark.parametrize("dim", [2, 3])
 def test_any_mesh_will_do(dim):
     given = known.smooth(1, dim)
     solution = wgocp.solve(given.problem, accuracy=2e-3 if dim == 2 else 1e-2)
@@ -211,6 +212,7 @@ def test_at_max_unknowns_the_best_result_is_marked_as_short(folder, comm):
         assert len(np.unique(shown.cells)) == cells
 
 
+@pytest.mark.parallel
 def test_it_stops_before_the_memory_runs_out(monkeypatch):
     monkeypatch.setattr("wgocp.adaptivity.choice.job_memory", lambda comm: 2.5e8 * comm.size + 3e7)
     with pytest.warns(AccuracyWarning, match="more would not fit in memory"):
@@ -264,7 +266,7 @@ def test_a_solver_refines_anew_for_each_beta():
     )
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 def test_a_file_asks_for_it_with_its_groups_and_materials(write, folder):
     text = (EXAMPLES / "bracket" / "bracket.toml").read_text().replace("refinements = 2", "")
     for name in ("bracket.msh", "thermocouples.csv"):

@@ -24,6 +24,7 @@ def state(domain, values):
     return interpolant(domain.mesh, values, ("P", 2))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("ghosts", [GhostMode.none, GhostMode.shared_facet])
 def test_norms_of_a_quartic(comm, ghosts):
     mesh = create_unit_square(comm, 3, 3, ghost_mode=ghosts)
@@ -76,6 +77,7 @@ def test_convergence_table():
     ]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("size", [1, 2, 7, 300])
 def test_lanczos_on_a_known_spectrum(comm, size):
     a = np.array_split(np.arange(1.0, size + 1), comm.size)[comm.rank]
@@ -111,6 +113,7 @@ def test_one_subdomain_is_an_exact_solve():
     assert cg_iterations(problem, preconditioner=Schwarz(1)) == 1
 
 
+@pytest.mark.parallel
 def test_iterations_do_not_depend_on_the_ranks():
     counts = [
         cg_iterations(

@@ -12,6 +12,8 @@ import wgocp
 from wgocp import Bounds, Dirichlet, InputError, Neumann
 from wgocp import ConvectionDiffusion as Diffusion
 
+pytestmark = pytest.mark.parallel
+
 
 @pytest.mark.parametrize(
     ("bounds", "message"),

@@ -17,8 +17,6 @@ import wgocp
 from wgocp import AccuracyWarning, Bounds, ControlProblem, Dirichlet, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
-pytestmark = pytest.mark.two_ranks
-
 ONE = Tracking("all", 1.0)
 
 
@@ -181,6 +179,7 @@ def test_a_mesh_that_no_method_can_follow_is_warned_of():
     assert solution.method == "weak-galerkin"
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", ["auto", "weak-galerkin", "state-adjoint", "interior-penalty"])
 def test_a_problem_file_names_the_method_and_the_summary_tells_it(name, folder, comm):
     if comm.rank == 0:

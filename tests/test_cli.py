@@ -128,6 +128,7 @@ def test_a_fault_on_one_rank_stops_all(start):
     assert err.count("ZeroDivisionError") == 1
 
 
+@pytest.mark.slow
 def test_an_interrupted_compilation_spoils_nothing_for_two_jobs_at_once(start, tmp_path):
     cache = tmp_path / "cache"
     job = start("solve", "point.toml", ranks=2, XDG_CACHE_HOME=str(cache), TMPDIR=str(tmp_path))

@@ -10,8 +10,6 @@ from reference import assert_converges, error, gather
 import wgocp
 from wgocp import Bounds, ControlProblem, Points, Tracking
 
-pytestmark = pytest.mark.two_ranks
-
 BETA, WEIGHT, TARGET = 0.02, 3.0, 2.0
 CENTRE = Points([0.5, 0.5])
 

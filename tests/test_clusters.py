@@ -31,6 +31,7 @@ assert (round(mesh.comm.allreduce(fem.assemble_scalar(form)), 9), library.seven(
 """
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_cache_heals_and_only_rank_0_needs_it_or_a_compiler(tmp_path, clean_environment):
     def run(*words):
@@ -66,6 +67,7 @@ def test_petsc_without_mumps_is_told_what_to_install(monkeypatch):
         wgocp.Solver(wide_contact(square(2)))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
 def test_a_ulimit_counts_as_the_memory(monkeypatch, comm, kind):
     unlimited = resource.RLIM_INFINITY

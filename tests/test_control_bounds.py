@@ -18,6 +18,7 @@ HEATER = {
 }
 
 
+@pytest.mark.serial
 @coarse_meshes
 def test_a_projected_solution_is_met_at_second_order():
     points, errors = np.random.default_rng(0).uniform(size=(200, 2)), []
@@ -39,6 +40,7 @@ def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
     assert extremes(solution.control) == pytest.approx((0, 12), abs=12e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @coarse_meshes
 def test_steps_stay_level_under_refinement():
@@ -86,6 +88,8 @@ def needs(height):
     return wgocp.Bounds(lower=lambda x: height - 3 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "conflict",
     [
@@ -101,6 +105,7 @@ def test_bounds_that_conflict_are_reported(conflict, method):
         wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict), method=method)
 
 
+@pytest.mark.serial
 def test_bounds_that_leave_a_little_room_are_solved():
     tight = {"bounds": needs(0.07), "control_bounds": wgocp.Bounds(upper=1)}
     problem = wide_contact(square(48), tracking=(), **tight)

@@ -10,8 +10,6 @@ from grids import cube, floor, left, right, square, two_materials
 import wgocp
 from wgocp import Bounds, Control, ControlProblem, Dirichlet, Disc, InputError, Neumann, Robin
 
-pytestmark = pytest.mark.two_ranks
-
 SPOT = Disc([0.5, 0.5], 0.3)
 
 

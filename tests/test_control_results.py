@@ -22,13 +22,22 @@ from wgocp.core.parallel import on_root
 from wgocp.plotting.picture import compose
 
 DATA = Path(__file__).parent / "data"
-FILE = (DATA / "results-2" / "problem.toml").read_text()
+PATH = DATA / "results-2" / "problem.toml"
+FILE = PATH.read_text()
+
+
+@pytest.fixture(scope="module")
+def saved_once(tmp_path_factory):
+    folder = on_root(MPI.COMM_WORLD, lambda: tmp_path_factory.mktemp("saved"))
+    solution = wgocp.solve(wgocp.read_problem(PATH).problem)
+    return solution, wgocp.save(solution, folder), folder
 
 
 @pytest.fixture
-def saved(write, folder):
-    solution = wgocp.solve(wgocp.read_problem(write("p.toml", FILE)).problem)
-    return solution, wgocp.save(solution, folder / "out"), folder / "out"
+def saved(saved_once, folder, comm):
+    """A solution, its summary, and a copy of its results that a test may change."""
+    solution, summary, original = saved_once
+    return solution, summary, on_root(comm, lambda: shutil.copytree(original, folder / "out"))
 
 
 def test_the_file_states_what_python_does(saved):
@@ -50,7 +59,6 @@ def test_the_file_states_what_python_does(saved):
     assert saved[0].cost == pytest.approx(wgocp.solve(problem).cost, rel=1e-10)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -131,26 +139,26 @@ def test_saved_controls_come_back_and_give_the_state(saved, comm):
         wgocp.load_results(folder)
 
 
-def test_the_formats_of_earlier_releases_open():
+def test_the_formats_of_earlier_releases_open(saved):
     first = wgocp.load_results(DATA / "results-1" / "cube")
     assert (first.adjoint, first.controls, first.summary["format_version"]) == (None, {}, 1)
     second = wgocp.load_results(DATA / "results-2")
-    problem = wgocp.read_problem(DATA / "results-2" / "problem.toml").problem
-    applied = wgocp.simulate(problem, second.controls)
+    solution = saved[0]
+    applied = wgocp.simulate(solution.problem, second.controls)
     assert applied.cost == pytest.approx(second.summary["cost"], rel=1e-8)
-    solution = wgocp.solve(problem)
     for name in ("state", "adjoint"):
         ours, theirs = (np.sort(gather(getattr(s, name))[1], None) for s in (solution, second))
         assert ours == pytest.approx(theirs, abs=1e-7)
 
 
-def test_a_table_of_the_users_own_is_kept(saved, folder, comm):
+@pytest.mark.serial
+def test_a_table_of_the_users_own_is_kept(saved, comm):
     """It is in the way only of results that have such a table."""
     plain = wgocp.solve(wgocp.ControlProblem(square(2), beta=1))
     summary = wgocp.save(plain, saved[2])
     assert summary["controls"] == {"control": {"min": 0, "max": 0, "total": 0}}
     assert not on_root(comm, lambda: list(saved[2].rglob("control*")))
-    on_root(comm, lambda: shutil.copy(folder / "p.toml", saved[2] / "controls.csv"))
+    on_root(comm, lambda: shutil.copy(PATH, saved[2] / "controls.csv"))
     wgocp.save(plain, saved[2])
     with pytest.raises(InputError, match=r"would overwrite .*controls\.csv"):
         wgocp.save(saved[0], saved[2])
@@ -167,7 +175,6 @@ def test_the_picture_has_walls_and_bars(saved, comm):
         assert np.nanmax(scene.source.image) > 0
 
 
-@pytest.mark.two_ranks
 def test_a_source_off_the_slice_gets_a_slice_of_its_own(folder, comm):
     problem = wgocp.ControlProblem(
         two_materials(cube(3), lambda x: x[2] < 0.4),
@@ -182,7 +189,6 @@ def test_a_source_off_the_slice_gets_a_slice_of_its_own(folder, comm):
     assert (folder / "picture.png").stat().st_size > 10_000 and "controls.vtm" in summary["files"]
 
 
-@pytest.mark.two_ranks
 def test_the_hot_plate_loses_what_its_heaters_give(folder, comm):
     file = wgocp.read_problem(on_root(comm, lambda: write_example("hotplate", folder)))
     solution = wgocp.solve(file.problem)

@@ -94,7 +94,8 @@ def padded(function):
     return lambda x: function(np.concatenate([x, 0 * x[:1]])[:3])
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (12, 24)), (3, (4, 8))])
 @pytest.mark.parametrize("uniform", [False, True], ids=["field", "uniform"])
 @pytest.mark.parametrize("kind", ["region", "flux", "dirichlet"])
@@ -151,6 +152,7 @@ def heater(mesh, **changes):
     return ControlProblem(mesh, beta=1e-6, **data | changes)
 
 
+@pytest.mark.serial
 def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
     def top(x):
         return 400.0 * ((abs(x[0] - 0.25) < 1 / 8) & (abs(x[1] - 0.5) < 0.25))
@@ -165,6 +167,8 @@ def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
     assert difference(named.controls["foil"], named.control) < 1e-12
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("seeds", [range(1, 5), range(10, 14), (400, 406, 417)], ids=str)
 def test_random_mixes_against_clarabel(seeds, each_solver):
     for seed in seeds:
@@ -178,7 +182,7 @@ def test_random_mixes_against_clarabel(seeds, each_solver):
         )
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [39, 54, 115])
 def test_multigrid_does_not_pass_a_wrong_result_for_beta_zero(seed, monkeypatch):
     """On these, its own residual falls below the tolerance far from the solution."""
@@ -225,6 +229,7 @@ def mix_alone():
     return wgocp.solve(mix(square(12, MPI.COMM_SELF)))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "units", [(1, 1, 1, 0), (1e-3, 100, 400, 293), (1e4, 1e-6, 1e-9, 0)], ids=str
 )
@@ -238,6 +243,7 @@ def test_the_same_in_any_units_and_on_any_ranks(units, each_solver, mix_alone):
     assert rod == pytest.approx(mix_alone.controls["rod"], rel=1e-5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("wall", ["flux", "dirichlet"])
 def test_multigrid_takes_walls_numbers_and_budgets(wall, monkeypatch):
     controls = [
@@ -256,7 +262,6 @@ def test_multigrid_takes_walls_numbers_and_budgets(wall, monkeypatch):
     assert 0 < coupled.linear_iterations < 15 * coupled.outer_iterations
 
 
-@pytest.mark.two_ranks
 def test_multigrid_takes_a_cap_far_from_the_control(monkeypatch):
     data = {"tracking": Tracking("all", 1), "boundary": Robin("all", 2)}
     cap = Bounds(upper=lambda x: np.where(x[0] > 0.49, 0.4, np.inf))

@@ -69,6 +69,7 @@ def test_non_convex_domains(make, sizes, slowest, fastest, below):
     assert_converges([miss(make(size)) for size in sizes], slowest, fastest, below)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_l_at_a_hundred_thousand_unknowns():
     assert miss(ell(184)) < 6e-4
@@ -102,12 +103,14 @@ def test_singular_points_of_the_data(name, slowest, fastest, below):
     assert_converges([miss(square(n), *SINGULAR[name]) for n in (24, 48)], slowest, fastest, below)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", ["L", *SINGULAR])
 def test_every_preconditioner_agrees(name):
     given = problem(ell(16)) if name == "L" else problem(square(16), **SINGULAR[name][0])
     assert agreed_by_preconditioners(given).converged
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("n", "grid"), [(16, square), (4, cube)])
 @pytest.mark.filterwarnings("ignore:The diffusion jumps")  # In the tetrahedra.
 def test_the_weights_are_the_same_on_any_number_of_ranks(n, grid):
@@ -135,6 +138,7 @@ def test_convex_domains_get_the_published_form(make):
     assert (cost.corner_weights == 1).all() and not cost.warnings
 
 
+@pytest.mark.serial
 def test_without_weights_the_error_on_an_l_grows_and_the_check_finds_it():
     coarse = miss(ell(16), method=UNWEIGHTED)
     with pytest.warns(AccuracyWarning, match="may differ from the optimal one"):

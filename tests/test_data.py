@@ -57,6 +57,7 @@ def test_a_matrix_as_callable_list_table_or_expression():
         assert_same(other, first)
 
 
+@pytest.mark.parallel
 def test_tags_an_equation_and_an_extra_cost_on_a_mesh_without_ghosts():
     def solve(msh):
         facets = mesh.meshtags(msh, 1, mesh.locate_entities_boundary(msh, 1, floor), 7)
@@ -74,6 +75,7 @@ def test_tags_an_equation_and_an_extra_cost_on_a_mesh_without_ghosts():
     assert_same(solve(ghostless(6)), solve(mesh.create_unit_square(MPI.COMM_SELF, 6, 6)))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "preconditioner", ["direct", "multigrid", wgocp.Schwarz(2, two_level=True)]
 )

@@ -72,6 +72,7 @@ def test_in_3d(write, comm):
         wgocp.Solver(plain(cube(1), beta=wgocp.read_value(write("data.csv", table(GRID)))))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("scale", [1e-7, 1e5])
 def test_each_cell_takes_its_own_side_of_a_jump_in_any_units(scale):
     def steps(x):
@@ -137,6 +138,7 @@ def test_a_problem_file_takes_a_table_as_a_spreadsheet_saves_it(write):
     assert cost_of(given) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.serial
 def test_a_problem_file_takes_an_earlier_result(write, folder):
     earlier = wgocp.solve(plain(square(3), boundary=wgocp.Dirichlet("all", tilted)))
     wgocp.save(earlier, folder / "earlier")
@@ -175,6 +177,7 @@ def test_bad_tables_are_named(write, text, cause):
         wgocp.read_value(write("bad.csv", text))
 
 
+@pytest.mark.parallel
 def test_a_point_near_one_cell_makes_no_tree_that_dolfinx_would_read_past(monkeypatch):
     mesh = create_rectangle(MPI.COMM_SELF, [[0, 0], [1, 1]], [4, 4], CellType.quadrilateral)
     bb_tree, leaves = geometry.bb_tree, []

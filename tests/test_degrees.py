@@ -26,7 +26,7 @@ from wgocp import (
 from wgocp.core.parallel import on_root
 from wgocp.geometry.evaluate import evaluate_at_points, evaluate_in_cells
 
-pytestmark = [pytest.mark.two_ranks, coarse_meshes]
+pytestmark = coarse_meshes
 
 DATA = Path(__file__).parent / "data" / "results-3"
 ORDERS = {  # Of the state and of the control, in L².
@@ -46,6 +46,8 @@ def orders(coarse, fine, ratio=2):
     return np.log(np.divide(coarse, fine)) / np.log(ratio)
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("method", ORDERS, ids=named)
 @pytest.mark.parametrize(
     ("dim", "sizes"), [(2, (6, 12)), pytest.param(3, (3, 5), marks=pytest.mark.serial)]
@@ -61,6 +63,7 @@ def test_the_orders_of_each_degree(method, dim, sizes):
     assert orders(*errors, sizes[1] / sizes[0]) == pytest.approx(ORDERS[method], abs=0.45)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [3, 4])
 def test_a_plate_gains_its_orders(degree):
     def shape(x):
@@ -104,6 +107,8 @@ def with_every_term(n):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("method", [WeakGalerkin(degree=3), StateAdjoint(degree=3)], ids=named)
 def test_varying_data_keep_the_orders(method):
     def control(x):
@@ -118,6 +123,7 @@ def test_varying_data_keep_the_orders(method):
     assert 1 / 3 < solutions[1].estimated_error["control"] / errors[1][1] < 5
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("degree", "order"), [(3, 3), (4, 4)])
 @pytest.mark.parametrize("kind", ["flux", "dirichlet"])
 def test_boundary_controls_gain_their_orders(kind, degree, order):
@@ -159,6 +165,7 @@ def test_bounds_hold_at_every_node_and_for_the_control_everywhere(method):
     assert solution.cost == pytest.approx(finer.cost, rel=0.01)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [3, 4])
 def test_every_solver_agrees(degree):
     problem = wide_contact(square(8))
@@ -169,6 +176,7 @@ def test_every_solver_agrees(degree):
         assert other.cost == pytest.approx(direct.cost, rel=1e-10) and other.active == direct.active
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 3])
 def test_the_coupled_multigrid_agrees(degree):
     problem = wide_contact(grid(3, 3), beta=1e-3, control_bounds=Bounds(upper=6))
@@ -228,6 +236,7 @@ def lattice_of_vtk(dim, degree):
     return np.vstack([corners, *((1 - steps) * corners[a] + steps * corners[b] for a, b in edges)])
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (2, 4), (3, 3)])
 def test_the_files_hold_the_fields_whole(folder, comm, dim, degree):
     solution = wgocp.solve(smooth(3, dim).problem, method=StateAdjoint(degree=degree))

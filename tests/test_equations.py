@@ -13,8 +13,6 @@ import wgocp
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Equation, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
-pytestmark = pytest.mark.two_ranks
-
 BETA = 1e-3
 TENSOR = [[2.0, 0.5], [0.5, 1.0]]
 
@@ -119,6 +117,7 @@ def ceiling(x):
     return 0.2 + 12 * (x[0] - 0.5) ** 2 + 12 * (x[1] - 0.5) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @coarse_meshes
 def test_converges_to_the_state_adjoint_solution(name):
@@ -126,6 +125,7 @@ def test_converges_to_the_state_adjoint_solution(name):
     assert_converges(errors, 1.5, 2.1, 2e-3)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", CASES)
 @coarse_meshes
 def test_every_preconditioner_agrees(name):
@@ -133,6 +133,7 @@ def test_every_preconditioner_agrees(name):
     assert agreed_by_preconditioners(capped).active
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", CASES)
 @coarse_meshes
 def test_the_state_adjoint_method_converges_too_and_its_solvers_agree(name):

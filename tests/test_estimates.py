@@ -34,6 +34,7 @@ def assert_sharp(solution, case):
         assert 1 / 3 < ratio < (5 if name == "control" else np.inf), name
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("case", "method"), RUNS)
 def test_the_estimates_are_near_the_true_errors(case, method):
@@ -42,7 +43,7 @@ def test_the_estimates_are_near_the_true_errors(case, method):
         assert_sharp(wgocp.solve(given.problem, method=METHODS[method]), given)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 @pytest.mark.parametrize("seed", range(4))
 def test_so_they_are_on_stretched_and_graded_meshes_for_any_beta(seed):
     rng = np.random.default_rng(seed)
@@ -67,6 +68,7 @@ def test_a_coarse_mesh_is_warned_of_where_it_errs():
     assert wgocp.solve(known.smooth(16).problem).warnings == ()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 def test_the_estimates_are_the_same_on_any_ranks_and_in_any_units(method):
     def estimates(comm, length=1.0, size=1.0):
@@ -88,6 +90,7 @@ def test_the_estimates_are_the_same_on_any_ranks_and_in_any_units(method):
     )
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("level", [0.0, 293.0])
 def test_a_state_that_the_mesh_holds_exactly_has_no_error(level):
     problem = wgocp.ControlProblem(
@@ -101,6 +104,7 @@ def test_a_state_that_the_mesh_holds_exactly_has_no_error(level):
     assert solution.estimated_error["state"] < 1e-9
 
 
+@pytest.mark.serial
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_heater_that_stays_off_leaves_no_error():
     problem = wide_contact(

@@ -27,6 +27,8 @@ from wgocp.problem.shapes import (
     Tagged,
 )
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 GHOSTS = meshes.GhostMode.shared_facet
 UNITS = pytest.mark.parametrize("scale, shift", [(1, 0), (1e-6, 0), (1e6, 0), (1, 1e6)])

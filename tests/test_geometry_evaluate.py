@@ -13,6 +13,8 @@ from wgocp.core.errors import InputError
 from wgocp.geometry.evaluate import call, evaluate, evaluate_at_points, evaluate_in_cells
 from wgocp.geometry.locate import locate_points
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 REFERENCE = np.array([[0.0, 0.0], [0.2, 0.7], [0.5, 0.5]])
 

@@ -81,7 +81,8 @@ def solve(seed, comm, **options):
 
 
 # With seed 162 the control is so cheap that its slacks can vanish far from its bounds.
-@pytest.mark.parametrize("seed", [*range({1: 35, 2: 14}.get(MPI.COMM_WORLD.size, 7)), 162])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(35 if MPI.COMM_WORLD.size == 1 else 14), 162])
 def test_the_default_is_within_two_percent(seed, comm):
     solution, true = solve(seed, comm)
     exact = solution.method == "state-adjoint"

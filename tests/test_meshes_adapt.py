@@ -14,6 +14,8 @@ import wgocp
 from wgocp.meshes.adapted import adapt
 from wgocp.meshes.ghosts import GhostedDomain
 
+pytestmark = pytest.mark.parallel
+
 
 def corners(mesh):
     dim = mesh.topology.dim

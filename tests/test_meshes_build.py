@@ -13,6 +13,8 @@ from wgocp.meshes.build import box, disc, polygon, rectangle
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.ghosts import GhostedDomain
 
+pytestmark = pytest.mark.parallel
+
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 UNIT = [[0, 0], [1, 1]]
 L_SHAPE = np.array([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]])

@@ -13,6 +13,8 @@ from wgocp.meshes.build import box, rectangle
 from wgocp.meshes.domain import Domain, as_domain
 from wgocp.meshes.refine import refine
 
+pytestmark = pytest.mark.parallel
+
 TRIANGLE = [[0, 0], [1, 0], [0, 1]]
 
 

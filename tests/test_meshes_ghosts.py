@@ -13,6 +13,8 @@ from wgocp.geometry.snapshot import snapshot
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.ghosts import GhostedDomain
 
+pytestmark = pytest.mark.parallel
+
 
 @pytest.fixture
 def mesh(comm):

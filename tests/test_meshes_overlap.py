@@ -8,6 +8,8 @@ from meshing import simplices
 import wgocp
 from wgocp.meshes.distribute import Share, distribute, made_on_root
 
+pytestmark = pytest.mark.parallel
+
 
 def side_by_side(comm, first, second, move, scale=1.0):
     """A plain DOLFINx mesh of two parts that share no node."""

@@ -14,6 +14,8 @@ from wgocp.core.errors import AccuracyWarning, InputError
 from wgocp.core.parallel import on_root
 from wgocp.meshes.readers.mesh_file import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 PLATE = Path(wgocp.__file__).parent / "examples/plate/plate.msh"
 SQUARE = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
 LINE, TRIANGLE = 1, 2

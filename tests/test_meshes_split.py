@@ -9,6 +9,8 @@ from meshing import count, measure, simplices, volumes
 from wgocp import read_mesh
 from wgocp.core.parallel import on_root
 
+pytestmark = pytest.mark.parallel
+
 
 def read(path, note):
     with pytest.warns(UserWarning, match=note):

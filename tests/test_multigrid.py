@@ -66,6 +66,7 @@ def test_iterations_stay_level_over_three_refinements():
     assert max(solution.outer_iterations for solution in solutions) <= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", list(CASES)[1:])
 def test_iterations_hold_up(case, comm):
     for n in (32, 64) if comm.size == 1 else (32,):
@@ -77,12 +78,14 @@ def test_iterations_hold_up(case, comm):
         )
 
 
+@pytest.mark.parallel
 def test_iterations_hold_up_in_3d(comm):
     solution = solve_by_wg(wide_contact(cube(10), beta=1e-3), preconditioner="multigrid")
     # Sweeps are local to each rank, and here most of a rank's cells lie near another rank.
     assert solution.active > 0 and solution.linear_iterations <= 30 + 12 * comm.size
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_spline_level_holds_the_constants(comm, dim):
     random = np.random.default_rng(comm.rank)
@@ -96,6 +99,7 @@ def test_every_spline_level_holds_the_constants(comm, dim):
         assert multiply(prolongation, ones) == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_splines_of_several_grids_join_into_a_space_that_coarsens_all_over(comm, dim):
     """Each level holds the quadratics, and has a fraction of the unknowns above it."""
@@ -117,7 +121,6 @@ def test_splines_of_several_grids_join_into_a_space_that_coarsens_all_over(comm,
         assert functions @ fit == pytest.approx(quadratic, abs=1e-7)
 
 
-@pytest.mark.two_ranks
 def test_a_small_graded_mesh_is_factored_and_a_large_one_shows_its_first_guess(capsys, comm):
     small = solve_by_wg(CASES["graded"](24))
     assert small.linear_iterations <= 2 * small.outer_iterations
@@ -125,6 +128,7 @@ def test_a_small_graded_mesh_is_factored_and_a_large_one_shows_its_first_guess(c
     assert comm.allreduce(capsys.readouterr().err.count("first guess on")) == 1
 
 
+@pytest.mark.parallel
 def test_the_compiled_loops_match_dense_algebra(comm):
     random, size = np.random.default_rng(1), 30
     factor = scipy.sparse.random_array((size, size), density=0.15, rng=random).toarray()
@@ -151,6 +155,7 @@ def test_the_compiled_loops_match_dense_algebra(comm):
     assert swept == pytest.approx((x + np.linalg.solve(smoother, b - dense @ x))[own])
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(3))
 def test_sums_of_squares_and_their_parts_match_dense_algebra(comm, seed):
     random, ranks = np.random.default_rng(seed), lasting_comm(comm)
@@ -184,7 +189,6 @@ def test_sums_of_squares_and_their_parts_match_dense_algebra(comm, seed):
     assert matrix.energies(spread(functions)) == pytest.approx(np.diag(coarse)[coarse_rows])
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
 def test_the_jump_matrix_gives_the_energy_of_the_form(dim, degree):
     domain = graded(4) if dim == 2 else wgocp.box([[0, 0, 0], [9, 1, 1]], [2, 2, 2])

@@ -37,6 +37,7 @@ def cubic(mesh, **changes):
     return ControlProblem(mesh, **{**data, "equation": equation, **changes})
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("name", maurer_mittelmann.CASES)
 def test_maurer_and_mittelmanns_costs(name):
@@ -73,7 +74,8 @@ def relative_error(function, exact):
     return np.sqrt(squares[0] / squares[1])
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("method", "capped", "of_state", "of_control"),
     [(WeakGalerkin(), True, 2, 1), (StateAdjoint(degree=3), False, 4, 3)],
@@ -93,7 +95,6 @@ def test_a_conductivity_of_the_state_at_its_rate(method, capped, of_state, of_co
     assert 0.3 < solution.estimated_error["control"] / control[-1] < 3
 
 
-@pytest.mark.two_ranks
 def test_an_accuracy_is_reached():
     problem, y, u = manufactured(square(6), capped=False)
     solution = wgocp.solve(problem, accuracy=2e-3)
@@ -103,6 +104,7 @@ def test_an_accuracy_is_reached():
     assert solution.newton_steps <= 3  # It starts from the last mesh.
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_newton_steps_are_level_under_refinement():
     solutions = [wgocp.solve(cubic(square(n))) for n in (24, 48, 96)]
@@ -111,6 +113,8 @@ def test_newton_steps_are_level_under_refinement():
     assert solutions[-1].outer_iterations <= solutions[0].outer_iterations + 6
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("grid", [square, cube])
 def test_the_control_gives_the_state_in_plain_dolfinx(grid):
     domain = grid(10 if grid is square else 3)
@@ -136,7 +140,7 @@ def test_the_control_gives_the_state_in_plain_dolfinx(grid):
     assert difference(wgocp.simulate(problem, solution.controls).state, solution.state) < 1e-8
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_uniform_controls_against_a_search_over_simulations():
     """Of a flux and a Dirichlet value, which a graded mesh of two materials meets."""
     domain = two_materials(cut(square(6), move=lambda x: x**1.5), lambda x: x[0] < 0.36)
@@ -192,7 +196,6 @@ def test_radiation_in_kelvin_has_the_closed_form(aim):
     assert wgocp.simulate(problem, solution.controls).evaluate([[0, 0]]) == pytest.approx([900])
 
 
-@pytest.mark.two_ranks
 def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
     domain, method = square(10), StateAdjoint()
     y = State(domain)
@@ -206,7 +209,6 @@ def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
         assert difference(*(wgocp.solve(p, method=each).state for p in (ours, linear))) < 1e-7
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("method", [WeakGalerkin(), StateAdjoint()])
 def test_constant_terms_in_an_equation_count_as_sources(method):
     domain = square(10)
@@ -220,6 +222,7 @@ def test_constant_terms_in_an_equation_count_as_sources(method):
     assert ours.estimated_error == pytest.approx(linear.estimated_error, rel=1e-2)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", [WeakGalerkin(), StateAdjoint()])
 def test_any_number_of_ranks_gives_the_same(method):
     problems = [manufactured(square(12, comm), True)[0] for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
@@ -228,7 +231,6 @@ def test_any_number_of_ranks_gives_the_same(method):
     assert shared.evaluate(points) == pytest.approx(alone.evaluate(points), abs=1e-7)
 
 
-@pytest.mark.two_ranks
 def test_a_solver_takes_other_betas_and_targets():
     domain, method = square(10), StateAdjoint()
     solver = wgocp.Solver(cubic(domain), method=method)

@@ -42,13 +42,11 @@ def test_thermal_runaway_is_an_error_within_a_few_steps(heat):
         wgocp.simulate(problem, {"control": 0})
 
 
-@pytest.mark.two_ranks
 def test_just_below_runaway_the_lower_branch_is_found():
     solution = wgocp.solve(bratu(6.7, control_bounds=Bounds(0, 1)))
     assert 1 < extremes(solution.state)[1] < 1.39  # The fold is at 1.39.
 
 
-@pytest.mark.two_ranks
 def test_cooling_prevents_runaway():
     assert extremes(wgocp.solve(bratu(10, beta=1)).control)[0] < -1
 
@@ -140,7 +138,6 @@ bounds = { upper = 0.3 }
 """
 
 
-@pytest.mark.two_ranks
 def test_a_file_states_what_python_does(write, folder):
     more = """[equation]
 diffusion = [["1 + state^2", 0], [0, "2 + x"]]

@@ -16,8 +16,6 @@ from matplotlib.image import imread
 import wgocp
 from wgocp.cli.report import report
 
-pytestmark = pytest.mark.two_ranks
-
 
 def square(comm=MPI.COMM_WORLD):
     return wgocp.rectangle([[0, 0], [1, 1]], [8, 8], comm=comm)
@@ -58,6 +56,7 @@ def test_one_rank_alone_shows_the_summary_of_the_command(time, folder, comm):
     comm.barrier()
 
 
+@pytest.mark.serial
 def test_a_notebook_shows_the_picture_that_plot_returns():
     solution = made_up(wgocp.BiharmonicProblem(square(MPI.COMM_SELF), load=1))
     (picture,) = pictures(shown(solution)["text/html"])

@@ -13,8 +13,6 @@ from reference import assert_converges, error
 import wgocp
 from wgocp import BiharmonicProblem, Clamped, InteriorPenalty, SimplySupported, WeakGalerkin
 
-pytestmark = pytest.mark.two_ranks
-
 WG, IP = WeakGalerkin(), InteriorPenalty()
 DEFLECTIONS = {SimplySupported: 0.00406235266, Clamped: 0.00126532}
 

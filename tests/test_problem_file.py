@@ -141,6 +141,7 @@ def test_a_start_is_loaded(read, comm):
     assert start.x.array == pytest.approx(quadratic(points.T))
 
 
+@pytest.mark.parallel
 def test_schwarz_keys_without_schwarz_draw_a_warning(read):
     with pytest.warns(UserWarning, match="'auto' makes no use of overlap"):
         assert read(SQUARE + "solver.overlap = 3").options == {}

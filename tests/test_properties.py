@@ -75,6 +75,7 @@ def cost_by_clarabel(problem):
     return sum(discrete.costs(x, problem.beta).values())
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(16 if MPI.COMM_WORLD.size == 1 else 6))
 def test_random_problem(seed, comm):
     problem = random_problem(seed, comm)

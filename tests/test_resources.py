@@ -18,7 +18,7 @@ from problems import WG, wide_contact
 import wgocp
 from wgocp.core.lifetime import lasting_comm, release_memory
 
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")]
 
 
 class HeapUse(ctypes.Structure):
@@ -49,6 +49,7 @@ def free_communicators():
     return len(made)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc")
 def test_repeated_solves_leave_nothing_behind(comm):
     choices = [{"method": WG}, {}, {"preconditioner": "two-level-schwarz"}, {"optimizer": "gpcg"}]

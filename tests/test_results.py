@@ -23,6 +23,8 @@ from wgocp.meshes import build
 from wgocp.problem.problems import BiharmonicProblem, ControlProblem, Tracking
 from wgocp.problem.shapes import Points
 
+pytestmark = pytest.mark.parallel
+
 VERSION_1 = Path(__file__).parent / "data" / "results-1"
 
 

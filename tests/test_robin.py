@@ -13,7 +13,7 @@ import wgocp
 from wgocp import Bounds, ControlProblem, Neumann, Robin, Tracking
 from wgocp.core import jit
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 K, BETA = 2.0, 1e-2
 TRANSFER = K * np.tan(K / 2)
@@ -24,6 +24,7 @@ def mode(x):
     return np.cos(K * (x - 0.5)).prod(axis=0)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("method", [WG, wgocp.StateAdjoint()], ids=lambda method: method.name)
 @pytest.mark.parametrize(("dim", "sizes", "below"), [(2, (16, 32), 3e-4), (3, (4, 8), 5e-3)])
 def test_rates(dim, sizes, below, method):
@@ -42,6 +43,7 @@ def test_rates(dim, sizes, below, method):
     assert_converges(controls, 0.8, 1.6, 0.1)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("transfer", [1e-3, 5, 1e3, 1e8])
 def test_any_transfer_gives_a_control_that_does_what_is_said(transfer):
     """The coefficient varies and jumps, and a cap binds. A huge one is a Dirichlet condition."""
@@ -119,6 +121,7 @@ def test_more_parts_of_the_boundary_compile_no_more_forms(monkeypatch):
     assert counts[0] == counts[1] > 0
 
 
+@pytest.mark.serial
 def test_parts_that_share_a_form_keep_their_own_data():
     shared, apart = (wgocp.solve(striped(4, kind), method=WG) for kind in ("plain", "ufl"))
     assert shared.costs == pytest.approx(apart.costs, rel=1e-8)

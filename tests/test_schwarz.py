@@ -16,7 +16,7 @@ from wgocp.fem.model import Model
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import subdomain_unknowns
 
-pytestmark = coarse_meshes
+pytestmark = [pytest.mark.parallel, coarse_meshes]
 
 
 def disc(n, comm=MPI.COMM_WORLD):
@@ -146,6 +146,7 @@ def test_iterations_are_free_of_units():
     assert len(counts) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mesh", "upper"), [(square, None), (square, 2.5e-4), (disc, 2.5e-4)])
 def test_two_levels_level_off_from_16_to_256_subdomains(mesh, upper):
     kappas = []

@@ -10,7 +10,7 @@ import wgocp
 from wgocp.core.errors import LinearSolveError
 from wgocp.preconditioners import coupled
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 
 def test_a_subdomain_that_cannot_be_factored_stops_all_ranks(monkeypatch, comm):

@@ -45,6 +45,7 @@ def test_wide_contact_has_its_reference_cost(n, cost):
     assert (solution.method, solution.warnings) == ("weak-galerkin", ())
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("optimizer", "preconditioner"),
     [
@@ -59,6 +60,7 @@ def test_every_solver_agrees_with_one_rank(problem, expected, optimizer, precond
     assert_same(solve_by_wg(problem, optimizer=optimizer, preconditioner=preconditioner), expected)
 
 
+@pytest.mark.parallel
 def test_the_fall_back_reaches_the_same_solution(problem, expected, monkeypatch):
     class Impatient(Watchdog):
         def see(self, active_set, changes):
@@ -70,6 +72,7 @@ def test_the_fall_back_reaches_the_same_solution(problem, expected, monkeypatch)
     assert_same(solution, expected)
 
 
+@pytest.mark.parallel
 def test_the_watchdog_notices_a_cycle_and_nothing_else(comm):
     cycling, shrinking = Watchdog(comm), Watchdog(comm)
     for step in range(10):
@@ -78,6 +81,7 @@ def test_the_watchdog_notices_a_cycle_and_nothing_else(comm):
     assert cycling.gave_up and not shrinking.stalled
 
 
+@pytest.mark.parallel
 def test_a_factorisation_takes_over_from_a_stalled_multigrid(problem, expected, monkeypatch):
     monkeypatch.setattr("wgocp.methods.weak_galerkin.discretization.PATIENCE", 2)
     solution = solve_by_wg(problem)
@@ -85,6 +89,7 @@ def test_a_factorisation_takes_over_from_a_stalled_multigrid(problem, expected, 
     assert_same(solution, expected)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "options",
     [
@@ -102,6 +107,7 @@ def test_an_unconverged_iterate_is_never_returned(problem, options):
     assert caught.value.solution.kkt_residual > 1e-8
 
 
+@pytest.mark.parallel
 def test_a_weak_preconditioner_cannot_fake_convergence(problem, expected):
     solution = solve_by_wg(problem, tolerance=1e-4, petsc_options={"pc_type": "jacobi"})
     assert solution.linear_iterations > 200
@@ -118,6 +124,7 @@ def test_the_residual_bounds_the_error_with_any_krylov_type(problem, expected, k
     )
 
 
+@pytest.mark.parallel
 def test_options_reach_every_object_and_are_taken_back(problem, folder):
     names = ("tao_monitor", "ksp_view", "coarse_ksp_converged_reason", "patch_ksp_converged_reason")
     options = {name: f"ascii:{folder / name}::append" for name in names}
@@ -133,12 +140,14 @@ def test_options_reach_every_object_and_are_taken_back(problem, folder):
     assert "heat_coarse_" in texts[names[2]] and "heat_patch_" in texts[names[3]]
 
 
+@pytest.mark.parallel
 def test_progress_is_shown_once(problem, comm, capsys):
     solution = solve_by_wg(problem, progress=True)
     assert comm.allreduce(capsys.readouterr().err.count("step ")) == solution.outer_iterations
     assert solution.history[-1].cost == pytest.approx(solution.cost, rel=1e-12)
 
 
+@pytest.mark.parallel
 def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
     betas = [1e-2, 1e-4, 1.0]
     fresh = [solve_by_wg(wide_contact(problem.mesh, beta=beta)) for beta in betas]
@@ -152,6 +161,7 @@ def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
         assert_same(solution, expected)
 
 
+@pytest.mark.parallel
 def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
     tracking = wgocp.Tracking(wgocp.Points([[0.3, 0.4], [0.71, 0.62]]), wave, weight=1e8)
     problem = wgocp.ControlProblem(square(16), beta=1.0, tracking=tracking)
@@ -160,6 +170,7 @@ def test_a_sweep_keeps_its_digits_after_a_tiny_beta():
     assert_same(solver.solve(), solve_by_wg(problem))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -181,6 +192,7 @@ def test_bad_options_are_named(problem, options, cause):
         wgocp.solve(problem, **options)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("far", [1e3, 1e30])
 def test_a_huge_bound_acts_like_none(problem, far):
     def capped(elsewhere):

@@ -81,6 +81,7 @@ def test_the_result_meets_the_optimality_conditions(grid, n, preconditioner):
     assert gather(solution.control)[1].ravel() == pytest.approx(projected, abs=15e-4)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", SOLVERS)
 def test_any_number_of_ranks_gives_the_same(preconditioner):
     alone = solve(wide_contact(square(16, MPI.COMM_SELF), **HEATER))
@@ -103,6 +104,7 @@ def test_large_3d_problems_are_not_factored(monkeypatch):
     assert solution.linear_iterations < 30 * solution.outer_iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 30)]
 )
@@ -120,6 +122,7 @@ def test_subdomains_widen_where_gmres_is_slow_or_fails(monkeypatch, whole, slow,
     assert difference(solution.state, solve(problem).state) < 1e-6
 
 
+@pytest.mark.serial
 def test_a_centrality_corrector_saves_steps_on_a_plateau(monkeypatch):
     problem = wide_contact(square(32), **HEATER)
     centred = solve(problem)
@@ -177,6 +180,7 @@ def test_options_reach_tao_and_the_krylov_solver(preconditioner, folder, comm):
     assert not caught.value.solution.converged
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("preconditioner", SOLVERS)
 @pytest.mark.parametrize("upper", [1, np.inf])
 def test_infeasibility_is_decided_on_both_sides_of_the_limit(preconditioner, upper):

@@ -52,6 +52,7 @@ def assert_is_the_state_of_its_controls(solution, tolerance=1e-7):
     assert again.cost == pytest.approx(solution.cost, rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["field", "uniform", "uniform, varying"])
 def test_against_one_programme_of_all_steps(kind):
     """A source, a flux with a budget and a Dirichlet value. Even the matrices may vary."""
@@ -233,6 +234,7 @@ def errors_in_time(solution, t, y, u):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_second_order_in_time(nonlinear):
@@ -250,7 +252,6 @@ def test_second_order_in_time(nonlinear):
     assert 0.7 < solution.estimated_error["control"] / all_along[-1] < 2
 
 
-@pytest.mark.two_ranks
 def test_the_estimate_has_the_error_of_the_steps():
     """That is how far the state is from the true one of its controls, on a mesh that is fine."""
     solution = wgocp.solve(heated(square(6), 5, beta=1e-2, bounds=Bounds(upper=0.4)), degree=4)
@@ -265,6 +266,7 @@ def test_the_estimate_has_the_error_of_the_steps():
     assert solution.overshoot == pytest.approx(true.overshoot, rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("degree", "of_state", "of_control"), [(1, 2, 1), (2, 2, 1), (3, 4, 3)])
 def test_the_order_of_the_degree_in_space(degree, of_state, of_control):
@@ -279,7 +281,7 @@ def test_the_order_of_the_degree_in_space(degree, of_state, of_control):
     assert solution.active > 0 and 0.4 < solution.estimated_error["control"] / control[-1] < 3
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 @pytest.mark.parametrize("uniform", [False, True])
 def test_a_long_horizon_approaches_the_steady_optimum(uniform):
     data = {"controls": Control(region=PATCH, uniform=uniform, lower=0, upper=100)}
@@ -293,7 +295,6 @@ def test_a_long_horizon_approaches_the_steady_optimum(uniform):
     assert solution.cost / 2 == pytest.approx(steady.cost, rel=0.05)
 
 
-@pytest.mark.two_ranks
 def test_ipopts_parabolic_example():
     """A rod is heated through its end, toward a parabola at the last time. Others have 6.5e-4."""
     problem = ControlProblem(
@@ -308,7 +309,7 @@ def test_ipopts_parabolic_example():
     assert 6.5e-4 < wgocp.solve(problem).cost < 6.6e-4
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_radiating_lump_against_an_ordinary_differential_equation():
     """It has one temperature, in kelvin, and is to follow a ramp that passes its cap."""
     body, steps, capacity, power = wgocp.rectangle([[0, 0], [0.1, 0.1]], [2, 2]), 10, 3.6e6, 3e7
@@ -369,6 +370,7 @@ def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
     assert extremes(solution.state)[0] > -0.01
 
 
+@pytest.mark.parallel
 def test_controls_that_move_nothing_on_ranks_that_have_no_cells():
     equation = ConvectionDiffusion(lambda x, t: 1 + t)
     assert wgocp.solve(heated(square(1), equation=equation), degree=1).cost == pytest.approx(0.2)
@@ -392,7 +394,6 @@ def test_each_way_to_write_the_time_counts():
     )
 
 
-@pytest.mark.two_ranks
 def test_a_preconditioner_without_room_takes_longer_or_says_so(monkeypatch):
     problem = heated(square(6), 5, bounds=Bounds(upper=0.3))
     expected = wgocp.solve(problem)
@@ -407,7 +408,6 @@ def test_a_preconditioner_without_room_takes_longer_or_says_so(monkeypatch):
         wgocp.solve(problem)
 
 
-@pytest.mark.two_ranks
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))
@@ -439,6 +439,7 @@ CASES = {
 }
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", CASES)
 def test_any_number_of_ranks_gives_the_same(name):
     shared = wgocp.solve(CASES[name](square(5)))
@@ -451,7 +452,7 @@ def test_any_number_of_ranks_gives_the_same(name):
         )
 
 
-@pytest.mark.two_ranks
+@pytest.mark.serial
 @pytest.mark.parametrize("name", ["cube", "graded", "stretched", "disc"])
 def test_off_the_unit_square(name):
     mesh = {
@@ -494,7 +495,6 @@ def test_units_do_not_matter(seed):
     assert wgocp.solve(scaled).cost == pytest.approx(plain.cost * second * unit**2, rel=1e-6)
 
 
-@pytest.mark.two_ranks
 def test_a_solver_takes_other_betas_and_targets_and_keeps_its_data():
     mesh, control = square(4), Control(region=PATCH, uniform=True)
     slope = fem.Constant(mesh.mesh, 2.0)

@@ -10,11 +10,11 @@ from wgocp.core.arrays import global_sum
 from wgocp.core.matrices import multiply
 
 pytestmark = [
-    pytest.mark.two_ranks,
     pytest.mark.filterwarnings("ignore:The time steps are too long"),
 ]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "data",
     [

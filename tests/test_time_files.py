@@ -122,7 +122,7 @@ def test_a_cap_that_falls_too_fast_is_infeasible(uniform):
         wgocp.solve(problem)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_state_that_blows_up_is_an_error():
     mesh = square(2)
     equation = ConvectionDiffusion(source=ufl.exp(wgocp.State(mesh)))  # It is infinite at t = 1.
@@ -199,6 +199,7 @@ def test_a_file_states_what_python_does_and_its_results_come_back(write, folder,
     assert left == set(steady["files"]) and steady["format_version"] == 3
 
 
+@pytest.mark.serial
 def test_a_users_own_schedule_is_left_alone(write, folder):
     write("schedule.csv", "mine")
     wgocp.save(wgocp.solve(heated(time=None)), folder)
@@ -207,6 +208,7 @@ def test_a_users_own_schedule_is_left_alone(write, folder):
     assert (folder / "schedule.csv").read_text() == "mine"
 
 
+@pytest.mark.parallel
 def test_format_version_4_opens(folder, comm):
     """The results of `FILE`, from two ranks."""
     results = wgocp.load_results(DATA / "results-4")

@@ -8,7 +8,7 @@ from reference import StateAdjoint, assert_converges
 
 import wgocp
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 BETA = 1e-3
 T, W = np.polynomial.legendre.leggauss(60)
@@ -83,6 +83,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("weight", [0.7, varying], ids=["constant", "varying"])
 @pytest.mark.parametrize("name", SETS)
 def test_sets_that_cut_through_cells(name, weight):

@@ -10,7 +10,7 @@ import wgocp
 from wgocp import Bounds, ControlProblem, Dirichlet, Neumann, Points, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 OPTIONS = {
     "WG": {"method": WG},
@@ -52,6 +52,8 @@ def in_units(make, options, length=1.0, size=1.0, shift=0.0):
     return [solution.cost / (size * length) ** 2, *solution.evaluate(probes) / size]
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("shape", [pytest.param("square", marks=pytest.mark.serial), "L"])
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_units_do_not_matter(shape, options):

@@ -15,7 +15,7 @@ from problems import coarse_meshes
 import wgocp
 from wgocp import InputError, Tracking
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 
 def left_half(mesh):

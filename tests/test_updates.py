@@ -12,7 +12,7 @@ import wgocp
 from wgocp import Bounds, Control, Tracking
 from wgocp.fem.spaces import Spaces
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
 SENSORS = wgocp.Points([[0.3, 0.6], [0.7, 0.2]])

@@ -18,9 +18,11 @@ from wgocp import AccuracyWarning, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.methods.state_adjoint.method import StateAdjointDiscretization
 
-pytestmark = [coarse_meshes, pytest.mark.two_ranks]
+pytestmark = coarse_meshes
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("kind", ["constant", "function", "callable"])
 @pytest.mark.parametrize("make", [lambda n: square(n).mesh, ghostless], ids=["ghosts", "none"])
 def test_changes_after_assembly_reach_nothing(make, kind, folder):
