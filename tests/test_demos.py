@@ -97,8 +97,8 @@ def check_condition_numbers(text):
 
 
 def check_subdomains(text):
-    kappas = numbers(text, r"\| +\d+ \| +\d+ \| +\d+ \|")
-    assert len(kappas) == 15 and kappas.max() < 12
+    *kappas, of_a_thin_overlap = numbers(text, r"\| +\d+ \| +\d+ \| +\d+ \|")
+    assert len(kappas) == 14 and max(kappas) < 12 < of_a_thin_overlap / 2
     square = table(text, "Square: iterations at H = 4h and δ = h")
     assert (square["one level"][1:] > 2 * square["one level"][:-1]).all()
     assert (square["two levels"] < 1.2 * square["two levels"][0]).all()
