@@ -9,6 +9,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import pytest
+from grids import square
 from IPython.core.formatters import DisplayFormatter
 from made_up import made_up
 from matplotlib.image import imread
@@ -17,14 +18,10 @@ import wgocp
 from wgocp.cli.report import report
 
 
-def square(comm=MPI.COMM_WORLD):
-    return wgocp.rectangle([[0, 0], [1, 1]], [8, 8], comm=comm)
-
-
 def heated(**more):
     wall = wgocp.Control(flux="all", name="<wall>", uniform=True, lower=0, upper=0.5)
     problem = wgocp.ControlProblem(
-        square(),
+        square(8),
         beta=1e-3,
         tracking=wgocp.Tracking("all", 1),
         boundary=wgocp.Robin("all", 1),
@@ -58,7 +55,7 @@ def test_one_rank_alone_shows_the_summary_of_the_command(time, folder, comm):
 
 @pytest.mark.serial
 def test_a_notebook_shows_the_picture_that_plot_returns():
-    solution = made_up(wgocp.BiharmonicProblem(square(MPI.COMM_SELF), load=1))
+    solution = made_up(wgocp.BiharmonicProblem(square(8, MPI.COMM_SELF), load=1))
     (picture,) = pictures(shown(solution)["text/html"])
     assert shown(wgocp.plot(solution))["image/png"] == picture
     height, width, _ = imread(io.BytesIO(picture)).shape
@@ -66,7 +63,7 @@ def test_a_notebook_shows_the_picture_that_plot_returns():
 
 
 def test_warnings_and_a_failure_stand_out():
-    solution = made_up(wgocp.BiharmonicProblem(square(), load=1))
+    solution = made_up(wgocp.BiharmonicProblem(square(8), load=1))
     assert not re.search("NO|Warning", str(solution))
     failed = replace(solution, converged=False, cost=float("nan"), warnings=("h < 1.", "Refine."))
     forms = shown(failed)

@@ -54,7 +54,7 @@ def in_units(make, options, length=1.0, size=1.0, shift=0.0):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.parametrize("shape", [pytest.param("square", marks=pytest.mark.serial), "L"])
+@pytest.mark.parametrize("shape", ["square", "L"])
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_units_do_not_matter(shape, options):
     def make(move):

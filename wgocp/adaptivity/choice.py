@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dolfinx.mesh import Mesh
 
-from wgocp.meshes.limits import job_memory
+from wgocp.meshes.limits import LIBRARY_BYTES, job_memory
 from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method
 from wgocp.methods.state_adjoint.method import StateAdjoint
@@ -17,7 +17,6 @@ _FINE = {2: 6000, 3: 4000}  # Cells from which a user's mesh is cheaper by weak 
 _HIGH_ACCURACY = 1e-3  # Below this, degree 4 beats degree 3 in 2D.
 _LOW_ACCURACY = 1e-2  # From this on, a mesh that is fine already starts with degree 2.
 _RESERVE = 0.8  # The part of the job's memory that a level may plan to take.
-_LIBRARIES = 2e8  # Bytes for each rank.
 _BYTES = {2: (8e3, 8e3, 1.2e4, 1.4e4), 3: (2e4, 2e4, 4e4, 5e4)}
 """By dimension and degree, the bytes that a solve takes for each unknown, plus a third."""
 
@@ -78,5 +77,5 @@ def unknowns(mesh: Mesh, degree: int) -> int:
 
 def most_unknowns(mesh: Mesh, degree: int, max_unknowns: int) -> int:
     """Return the user's limit, or less if the job has not the memory for it. Collective."""
-    room = _RESERVE * job_memory(mesh.comm) - _LIBRARIES * mesh.comm.size
+    room = _RESERVE * job_memory(mesh.comm) - LIBRARY_BYTES * mesh.comm.size
     return min(max_unknowns, int(room / _BYTES[mesh.topology.dim][degree - 1]))

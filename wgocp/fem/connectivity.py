@@ -4,6 +4,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
+from wgocp.core.arrays import offset
 from wgocp.fem.spaces import Spaces
 
 
@@ -22,7 +23,7 @@ def connected_components(spaces: Spaces, links: npt.NDArray) -> tuple[npt.NDArra
     Each rank finds its own pieces. Only the links between those are gathered.
     """
     count, labels = _components(len(spaces.cells), links)
-    labels = labels + (spaces.mesh.comm.scan(count) - count)
+    labels = labels + offset(spaces.mesh.comm, count)
     at_owner = spaces.by_cell(labels).x.array.astype(np.int64)
     ghosts = slice(spaces.owned_cells, None)
     joints = np.unique([labels[ghosts], at_owner[ghosts]], axis=1)

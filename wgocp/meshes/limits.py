@@ -14,6 +14,9 @@ from wgocp.core.errors import InputError
 MAX_CELLS = 1_000_000_000
 """Beyond this, the unknowns no longer fit the 32-bit indices of a usual PETSc build."""
 
+LIBRARY_BYTES = 2e8
+"""The memory that Python and its libraries take on each rank."""
+
 MAX_REFINEMENTS = 14  # One more would turn a single triangle into over `MAX_CELLS`.
 MAX_GROUPS = 10_000  # Each group takes a pass over the mesh. More values are likely a field.
 

@@ -18,6 +18,7 @@ from wgocp.core.parallel import collective, on_root
 from wgocp.fem.settings import Setting
 from wgocp.geometry.samples import SIMPLICES, barycentric, interior_rule, lattice
 from wgocp.io.results.folder import CONTROL_FIELDS, CONTROL_SERIES, FIELDS, PARTS, SERIES
+from wgocp.meshes.coordinates import cell_corners, pad_to_3d
 from wgocp.solution import Solution
 
 _CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
@@ -127,7 +128,7 @@ def _sections(fields: dict[str, fem.Function]) -> _Sections:
     at_nodes, nodes = list(_AT_NODES), space.dofmap.list[cells]
     if fields["control"].ufl_element().degree:
         at_nodes, nodes = [*at_nodes, "control"], np.arange(nodes.size).reshape(nodes.shape)
-    corners = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
+    corners = cell_corners(mesh, cells)
     values = {name: at(fields[name], points) for name in at_nodes if name in fields}
     sections = _grid(corners, degree, nodes, values)
     means = {
@@ -157,7 +158,7 @@ def _grid(
     order = np.argsort(cell_perm_vtk(CellType[SIMPLICES[dim].name], len(reference)))
     return {
         "PointData": {name: each.ravel()[first] for name, each in values.items()},
-        "Points": {"Points": np.pad(x, ((0, 0), (0, 3 - gdim)))},
+        "Points": {"Points": pad_to_3d(x)},
         "Cells": {
             "connectivity": nodes[:, order].ravel().astype(np.int32),
             "offsets": len(reference) * np.arange(1, count + 1, dtype=np.int32),

@@ -28,7 +28,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from wgocp.core.arrays import Array
+from wgocp.core.arrays import Array, offset
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
 from wgocp.io.results.folder import PARTS, STEADY_VERSION, SUMMARY, read_summary
@@ -94,7 +94,7 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
             arrays[name] = rows if isinstance(each, tuple) else rows[:, 0]
             jumping += [name] * series[0].ufl_element().discontinuous
     count = math.ceil(max(cells, nodes.size_local) * max(len(solution.states), 1) / CELLS_PER_PART)
-    first = comm.exscan(count) or 0
+    first = offset(comm, count)
     checksums = []
     with collective(comm):
         for i in range(count):

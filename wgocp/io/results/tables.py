@@ -77,7 +77,7 @@ def _controls(solution: Solution) -> Iterator[list]:
 def _tracked_points(solution: Solution) -> Iterator[list]:
     """Yield, on rank 0, a row for each point of each term that tracks points. Collective."""
     problem, mesh = solution.problem, solution.state.function_space.mesh
-    for name, term in zip(problem.tracking_names, problem.tracking, strict=True):
+    for name, term in problem.named_tracking.items():
         if not isinstance(points := term.shape, Points):
             continue
         samples = locate_points(mesh, points.coordinates)

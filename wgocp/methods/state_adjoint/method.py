@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import Array, global_any, max_norm
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import ConvergenceError, InputError, LinearSolveError
 from wgocp.fem.model import Model
 from wgocp.fem.time_model import TimeModel
@@ -165,9 +165,7 @@ class StateAdjointDiscretization:
                 residual = run_steps(tao, point.steps(tolerance), point.x, progress.step)
             except Conflict as conflict:
                 raise problem.infeasible(conflict) from None
-        multipliers = point.multipliers()
-        size = max_norm(constraints.comm, constraints.split(point.x)[0])
-        landed = constraints.land(point.x, multipliers, constraints.spread(tolerance * size, 0))
+        landed = point.land(tolerance)
         return _Run(*landed, -exact.adjoint, residual, shortfall(residual, tolerance))
 
     def _minimize(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from wgocp.core.errors import InputError
 from wgocp.fem.time_model import TimeModel
-from wgocp.meshes.limits import job_memory
+from wgocp.meshes.limits import LIBRARY_BYTES, job_memory
 from wgocp.preconditioners.repeated import is_native
 
 _OF_STATE, _OF_CONTROL = 60, 110  # Numbers that a solve holds for each unknown and step.
@@ -13,7 +13,6 @@ _ENTRIES = 3 * 12  # Bytes for each entry of a stage's pattern: its matrix, mass
 _SPARE = 0.25  # Of the memory left over, the stages' factors and the preconditioner each get this.
 _MOST_FACTORS = 200  # Each MUMPS factorisation takes some of MPICH's 2,000 communicators.
 _ENOUGH = 1e9  # Nor does either get more than these bytes plus those of the solve's arrays.
-_LIBRARIES = 2e8  # Bytes for each rank.
 
 
 class Budget(NamedTuple):
@@ -44,7 +43,7 @@ def budget(model: TimeModel, copies: float = 1.0) -> Budget:
         entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
         arrays += 4 * steps * _ENTRIES * entries / 2  # The estimate halves the steps.
     memory = job_memory(comm)
-    if (needed := arrays + 2 * factor + _LIBRARIES * comm.size) > memory:
+    if (needed := arrays + 2 * factor + LIBRARY_BYTES * comm.size) > memory:
         raise InputError(
             f"{steps:,} steps with {nodes:,} unknowns each would take about {needed / 1e9:.3g} GB, "
             f"and this job has {memory / 1e9:.3g} GB. Take fewer steps, or a coarser mesh."

@@ -23,7 +23,7 @@ from wgocp.optimize.minimize import Settings, minimize
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Iterate, QuadraticProgram
 from wgocp.preconditioners.direct import direct
-from wgocp.preconditioners.krylov import PATIENCE, RIGID, LinearSystem, Preconditioner
+from wgocp.preconditioners.krylov import PATIENCE, LinearSystem, Preconditioner
 from wgocp.preconditioners.multigrid import multigrid
 from wgocp.preconditioners.schwarz import AdditiveSchwarz
 from wgocp.preconditioners.subdomains import Schwarz
@@ -186,7 +186,6 @@ class ReducedDiscretization:
         ksp.setOptionsPrefix(f"{self._options.prefix}check_")
         is_regular = self._reduced.model.is_regular
         system = LinearSystem(ksp, multigrid, self._patience, is_regular=is_regular)
-        held = program.fixed | (point.active_set[program.unknowns] != 0)
-        system.set_operator(level, RIGID * level.diagonal * held)
+        system.fix_unknowns(level, program.fixed | (point.active_set[program.unknowns] != 0))
         system.probe()
         return system.solve(rhs, ROUGH).step
