@@ -212,3 +212,12 @@ def test_newtons_short_steps_are_not_lost_in_the_noise_of_loose_solves():
     solution = wgocp.Solver(problem, degree=4).solve(estimate=False)
     applied = wgocp.simulate(problem, solution.controls, degree=4)
     assert applied.cost == pytest.approx(solution.cost, rel=1e-6)
+
+
+def test_heaters_without_a_cost_converge_in_time():
+    """Near the end their Hessian is all tracking, and rounding spoils Riccati's recursion."""
+    problem = random_problems.build(random_problems.draw(3535))
+    solution = wgocp.Solver(problem, degree=3).solve(estimate=False)
+    applied = wgocp.simulate(problem, solution.controls, degree=3)
+    assert applied.cost == pytest.approx(solution.cost, rel=1e-8)
+    assert solution.outer_iterations < 25

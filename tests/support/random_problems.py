@@ -144,7 +144,8 @@ class _Statement:
         s, q = self.s, self.q
         loss = 0.0
         if s.nonlinear == "radiation":
-            loss = -self.number(2 * unit_of("flux", q)) * ((self.y + 1) ** 4 - 1)
+            absolute = self.y + 1  # With its sign, or a state below zero would run away.
+            loss = -self.number(2 * unit_of("flux", q)) * (absolute * abs(absolute) ** 3 - 1)
         taken = [c.side for c in s.controls if c.kind == "dirichlet"]
         for number, each in enumerate(s.sides):
             on, transfer = self.side(number), each.transfer * q.diffusion / q.length

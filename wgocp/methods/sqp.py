@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from wgocp.core.arrays import Array, dot, ratio
+from wgocp.core.arrays import Array, dot, global_max, global_min, ratio
 from wgocp.core.errors import ConvergenceError, InfeasibleError, NotConvexError
 from wgocp.dynamics.newton import MAX_STEPS, NewtonStep, NoHeadway
 from wgocp.methods.discrete_problem import DiscreteProblem
@@ -60,10 +60,9 @@ class SequentialQuadratic:
             except ConvergenceError as error:
                 if result is None:
                     raise
-                return replace(result, failure=f"{str(error).rstrip('.')}, in Newton step {number}")
+                return self._failed(result, str(error), number)
             if result.failure is not None or result.adjoint is None:
-                cause = (result.failure or result.inaccuracy or "").rstrip(".")
-                return replace(result, failure=f"{cause}, in Newton step {number}")
+                return self._failed(result, result.failure or result.inaccuracy or "", number)
 
             step = NewtonStep(self._dynamics, result.state)
             self._measure(step, result, result.adjoint)
@@ -83,6 +82,15 @@ class SequentialQuadratic:
             raise _with_caveat(self._conflict)
         failure = f"the nonlinear residual is {self._defect:.1e} after {number} Newton steps"
         return replace(result, failure=failure)
+
+    def _failed(self, result: Result, cause: str, number: int) -> Result:
+        """Name the range of the base too, which may have left that in which the laws make sense."""
+        comm = self._dynamics.comm
+        base = self._dynamics.base
+        span = f"from {global_min(comm, base):.4g} to {global_max(comm, base):.4g}"
+        return replace(
+            result, failure=f"{cause.rstrip('.')}, in Newton step {number}, at a state {span}"
+        )
 
     def _loosened(self) -> SolverOptions:
         """Return the options for a step, which will leave about the square of the last defect.

@@ -98,7 +98,7 @@ class SweptSystem(KKTSystem):
         try:
             ksp.setOptionsPrefix(self._prefix or None)
             ksp.setOperators(shell_matrix(comm, len(rhs), self._multiply))
-            ksp.setType("gmres")
+            ksp.setType("fgmres")  # Where β = 0, rounding keeps the recursion from being linear.
             ksp.setGMRESRestart(most)
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.pc.setType("python")
