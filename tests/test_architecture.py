@@ -16,7 +16,16 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     *("core", "linalg", "meshes", "problem", "geometry", "optimize", "fem", "dynamics", "methods"),
-    *("estimates", "driver", "adaptivity", "results", "solver", "simulation"),
+    *(
+        "variational",
+        "estimates",
+        "driver",
+        "adaptivity",
+        "results",
+        "form_driver",
+        "solver",
+        "simulation",
+    ),
     *("analysis", "plotting", "io", "cli", "__main__"),
 )
 

@@ -45,6 +45,7 @@ from wgocp.methods.weak_galerkin.method import InteriorPenalty, WeakGalerkin
 from wgocp.plotting.picture import plot
 from wgocp.problem.constraints import Constraint
 from wgocp.problem.controls import Control
+from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.pde import (
     Clamped,
     ConvectionDiffusion,
@@ -83,6 +84,7 @@ __all__ = [
     "Disc",
     "Domain",
     "Equation",
+    "FormProblem",
     "InfeasibleError",
     "InputError",
     "InteriorPenalty",

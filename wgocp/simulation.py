@@ -19,13 +19,19 @@ from wgocp.fem.limits.report import report
 from wgocp.fem.model import Model
 from wgocp.fem.spaces import assign
 from wgocp.fem.time_model import TimeModel
+from wgocp.form_driver import FormDriver
 from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.linalg.direct import require_mumps
 from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.methods.transient.memory import allowance
 from wgocp.methods.transient.objective import costs_of
 from wgocp.methods.transient.overshoot import overshoot_of
+from wgocp.optimize.options import SolverOptions
+from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.problems import ControlProblem
+from wgocp.results.form_solution import states_of
+from wgocp.variational.findings import findings, overshoot, unresolved_in_time
+from wgocp.variational.parts import values_at_points
 
 _MEMORY_SHARE = 0.2  # A simulation in time takes this share of the memory of a solve's arrays.
 _SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or a budget.
@@ -54,6 +60,7 @@ class Simulation:
     overshoot: float
     states: tuple[fem.Function, ...] = ()
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    _of_forms: bool = field(default=False, repr=False)
 
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
         """Evaluate `state` at points. Collective, with the same points on every rank.
@@ -67,23 +74,28 @@ class Simulation:
         Raises:
             InputError: If a point lies outside the mesh.
         """
-        return evaluate_at_points(self.state, points)
+        return (
+            values_at_points(self.state, points)
+            if self._of_forms
+            else evaluate_at_points(self.state, points)
+        )
 
 
 def simulate(
-    problem: ControlProblem, controls: Mapping[str, Any], *, degree: int | None = None
+    problem: ControlProblem | FormProblem, controls: Mapping[str, Any], *, degree: int | None = None
 ) -> Simulation:
     """Solve the state equation for given controls, by conforming finite elements. Collective.
 
     This shows what a control really does, for instance after its settings have been rounded.
 
     Args:
-        problem: The `ControlProblem`. Its constraints are not imposed. For a solution to an
+        problem: The `ControlProblem` or `FormProblem`. Its constraints are not imposed. For a solution to an
             `accuracy`, pass `Solution.problem`, which has the final mesh.
         controls: A setting for each control by name, as in `Solution.controls`. That of a uniform
             control is a number. That of a field is any value, which is projected onto the space
             that `StateAdjoint` has for it or, for a Dirichlet control, interpolated. In time, a
             setting is a list with one entry for each step, or else is read in the middle of each.
+            A `FormProblem` interpolates each setting into the space of its control.
         degree: The degree of the state. Without one, it is 2, or as much more as it takes to hold a
             setting that is a discontinuous function of a higher degree.
 
@@ -104,14 +116,16 @@ def simulate(
             wall = round(solution.controls["wall"], 1)
             rounded = simulate(problem, solution.controls | {"wall": wall})
     """
-    if not isinstance(problem, ControlProblem):
+    if not isinstance(problem, ControlProblem | FormProblem):
         raise InputError(f"Only a ControlProblem has controls, not a {type(problem).__name__}.")
-    names = list(problem.acting_controls)
+    names = list(problem.controls if isinstance(problem, FormProblem) else problem.acting_controls)
     if not isinstance(controls, Mapping) or set(controls) != set(names):
         given = list(controls) if isinstance(controls, Mapping) else f"a {type(controls).__name__}"
         raise InputError(f"Give a dictionary with a setting for each of {names}, not {given}.")
-    degree = _fitting(problem, controls) if degree is None else degree
     require_mumps()
+    if isinstance(problem, FormProblem):
+        return _simulate_forms(problem, controls, degree)
+    degree = _fitting(problem, controls) if degree is None else degree
     with one_thread():
         model = StateAdjoint(degree=degree).model(problem)
         comm = model.spaces.comm
@@ -128,6 +142,30 @@ def simulate(
     del model
     collect_garbage(comm)
     return simulation
+
+
+def _simulate_forms(
+    problem: FormProblem, settings: Mapping[str, Any], degree: int | None
+) -> Simulation:
+    if degree is not None:
+        raise InputError("A FormProblem takes no degree: the space of its state has one.")
+    with one_thread():
+        driver = FormDriver(problem, SolverOptions())
+        model = driver.model
+        frames = driver.simulate(settings)
+        costs, constraints, _ = findings(model, frames, model.idle_entries(frames))
+        states = states_of(model, frames)
+        figures = (sum(costs.values()), costs, overshoot(model, frames))
+        warnings = unresolved_in_time(model, frames)
+    for message in warnings:
+        warn(message)
+    for key in dict.fromkeys(each.key for each in filter(model.is_control_box, model.restraints)):
+        if miss := constraints.get(key, {}).get("miss"):
+            warn(f"The settings pass the constraint {key!r} by {miss:.3g}.", UserWarning)
+    comm = model.comm
+    del driver, model
+    collect_garbage(comm)
+    return Simulation(states[-1], *figures, states if problem.time else (), constraints, True)
 
 
 def _project(model: Model, settings: Mapping[str, Any]) -> Array:

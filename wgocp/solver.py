@@ -19,6 +19,7 @@ from wgocp.core.lifetime import collect_garbage, lasting_comm
 from wgocp.core.parallel import one_thread
 from wgocp.driver import Driver, Outcome
 from wgocp.fem.spaces import interpolate_state
+from wgocp.form_driver import FormDriver
 from wgocp.linalg.direct import require_mumps
 from wgocp.linalg.petsc_options import petsc_database, unused_options
 from wgocp.linalg.subdomains import Schwarz
@@ -28,6 +29,7 @@ from wgocp.methods.interface import Method, Start
 from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
 from wgocp.problem.changes import Changes
 from wgocp.problem.data import Value
+from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.frozen import Freezer
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Problem
 from wgocp.results.postprocessor import Postprocessor
@@ -42,7 +44,8 @@ class Solver:
     mesh. Making a solver is collective, and so are its methods.
 
     Args:
-        problem: A `ControlProblem` or a `BiharmonicProblem`.
+        problem: A `ControlProblem`, a `BiharmonicProblem` or a `FormProblem`. The last takes only
+            the options from `tolerance` on.
         method: `WeakGalerkin`, `StateAdjoint` or `InteriorPenalty`, with its parameters. Without
             one, weak Galerkin goes first, and the state–adjoint method carries on if that does not
             converge or is found more than 2% off. Listed controls, β = 0, problems in time and most
@@ -89,7 +92,7 @@ class Solver:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | FormProblem,
         *,
         method: Method | None = None,
         degree: int | None = None,
@@ -104,9 +107,19 @@ class Solver:
         progress: bool = False,
     ) -> None:
         started = time.perf_counter()
+        if isinstance(problem, FormProblem):
+            _refuse_for_forms(
+                method=method is not None,
+                degree=degree is not None,
+                accuracy=accuracy is not None,
+                optimizer=optimizer != "auto",
+                preconditioner=preconditioner not in ("auto", "direct"),
+            )
+        elif not isinstance(problem, ControlProblem | BiharmonicProblem):
+            raise InputError(
+                f"Expected a ControlProblem or BiharmonicProblem, or a FormProblem, not {problem!r}."
+            )
         method = Automatic() if method is None else method
-        if not isinstance(problem, ControlProblem | BiharmonicProblem):
-            raise InputError(f"Expected a ControlProblem or BiharmonicProblem, not {problem!r}.")
         if not isinstance(method, Method):
             raise InputError(
                 f"method must be WeakGalerkin(), StateAdjoint() or InteriorPenalty(), "
@@ -131,9 +144,13 @@ class Solver:
         self._problem = problem
         self._progress = progress
         max_unknowns = whole_number(max_unknowns, "max_unknowns", 1)
-        self._work: Driver | Adaptivity
+        self._work: Driver | Adaptivity | FormDriver
         self._freeze = Freezer(keeps_answers=problem.time is not None)
-        if accuracy is None:
+        if isinstance(problem, FormProblem):
+            with self._reading():
+                self._work = FormDriver(problem, options)
+            self._comm = self._work.model.comm
+        elif accuracy is None:
             frozen = self._freeze(problem) if self._is_kept else problem
             with self._reading():
                 self._work = Driver(frozen, method, options)
@@ -174,6 +191,10 @@ class Solver:
             AccuracyWarning: If the mesh does not resolve a new target.
         """
         started = time.perf_counter()
+        if isinstance(self._problem, FormProblem):
+            raise InputError(
+                "A FormProblem takes no update. Change its data, and make a new solver."
+            )
         changes = Changes(self._problem, targets, bounds, control_bounds)
         warnings = []
         if isinstance(self._work, Driver):
@@ -229,26 +250,10 @@ class Solver:
         self._unreported_seconds = 0.0
         if start is not None and self._problem.time is not None:
             raise InputError("A problem in time takes no start. Its first state is Time.initial.")
-        work = self._work
-        problem = self._problem if beta is None else self._problem.with_beta(beta)
         with one_thread(), petsc_database(self._prefix, self._petsc_options):
-            if isinstance(work, Adaptivity):
-                outcome, solution = _solve_to_accuracy(work, problem, start, started)
-                already_warned = 0
-            else:
-                spaces = work.model.spaces
-                has_changed = global_any(self._comm, self._freeze.notice_changes())
-                _require_same_bounds(problem, has_changed)
-                guess = None if start is None else Start(interpolate_state(spaces, start))
-                outcome = work.solve(beta, guess, self._progress, last, estimate)
-                if not has_changed:
-                    outcome = confirmed(outcome, self._options, self._progress)
-                solution = Postprocessor(work.model).solution(problem, outcome, started)
-                already_warned = len(work.warnings)
+            solution, failure, already_warned = self._run(beta, start, last, estimate, started)
             unused = unused_options(self._comm, self._prefix, self._unchecked_options)
             self._unchecked_options = []  # Later solves reuse solvers that have read theirs.
-        failure = outcome.result.failure
-        del outcome
         collect_garbage(self._comm)
         if failure is not None:
             message = f"No convergence after {solution.outer_iterations} iterations: {failure}."
@@ -259,18 +264,47 @@ class Solver:
             warn(f"These PETSc options were never used: {' '.join(unused)}", UserWarning)
         return solution
 
+    def _run(
+        self,
+        beta: float | None,
+        start: fem.Function | None,
+        last: bool,
+        estimate: bool,
+        started: float,
+    ) -> tuple[Solution, str | None, int]:
+        """Return the last iterate, any failure, and the number of its warnings that are old."""
+        work = self._work
+        if isinstance(work, FormDriver):
+            _refuse_for_forms(beta=beta is not None)
+            return *work.solve(start, self._progress, started), 0
+        assert not isinstance(self._problem, FormProblem)
+        problem = self._problem if beta is None else self._problem.with_beta(beta)
+        if isinstance(work, Adaptivity):
+            outcome, solution = _solve_to_accuracy(work, problem, start, started)
+            return solution, outcome.result.failure, 0
+        has_changed = global_any(self._comm, self._freeze.notice_changes())
+        _require_same_bounds(problem, has_changed)
+        guess = None if start is None else Start(interpolate_state(work.model.spaces, start))
+        outcome = work.solve(beta, guess, self._progress, last, estimate)
+        if not has_changed:
+            outcome = confirmed(outcome, self._options, self._progress)
+        solution = Postprocessor(work.model).solution(problem, outcome, started)
+        return solution, outcome.result.failure, len(work.warnings)
+
 
 class _SolverForOnce(Solver):
     _is_kept = False
 
 
-def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any) -> Solution:
+def solve(
+    problem: Problem | FormProblem, *, start: fem.Function | None = None, **options: Any
+) -> Solution:
     """Assemble and solve a problem. Collective.
 
     To solve it again with another β, other targets or other bounds, keep a `Solver` instead.
 
     Args:
-        problem: A `ControlProblem` or a `BiharmonicProblem`.
+        problem: A `ControlProblem`, a `BiharmonicProblem` or a `FormProblem`.
         start: A state to start from, as for `Solver.solve`.
         **options: Any options of `Solver`, such as `accuracy`, `degree`, `method` and `progress`.
 
@@ -294,6 +328,14 @@ def solve(problem: Problem, *, start: fem.Function | None = None, **options: Any
     finally:
         del solver
         collect_garbage(comm)
+
+
+def _refuse_for_forms(**is_given: bool) -> None:
+    for name in filter(is_given.get, is_given):
+        raise InputError(
+            f"A FormProblem takes no {name}: its own forms and spaces state it, and it has one "
+            "solver. For the state equation, that takes PETSc options under state_."
+        )
 
 
 def _require_same_bounds(problem: Problem, has_changed: bool) -> None:

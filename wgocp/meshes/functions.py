@@ -11,7 +11,7 @@ import basix.ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from wgocp.core.arrays import global_any
+from wgocp.core.arrays import Array, global_any
 
 _SPACES: WeakValueDictionary[tuple[int, Any], fem.FunctionSpace] = WeakValueDictionary()
 
@@ -35,8 +35,18 @@ def shared_function(mesh: Mesh, element: Any, name: str | None = None) -> fem.Fu
     space = shared_space(mesh, element)
     if not hasattr(space, "zero_vector"):
         space.zero_vector = fem.Function(space).x._cpp_object
-    zero: Any = space.zero_vector
-    return fem.Function(space, la.Vector(type(zero)(zero)), name)  # A copy shares the scatterer.
+    return _with_copy(space, space.zero_vector, name)
+
+
+def twin(function: fem.Function, values: Array, name: str) -> fem.Function:
+    """Return a function of the same space with other values, and no communicator of its own."""
+    found = _with_copy(function.function_space, function.x._cpp_object, name)
+    found.x.array[:] = values
+    return found
+
+
+def _with_copy(space: fem.FunctionSpace, vector: Any, name: str | None) -> fem.Function:
+    return fem.Function(space, la.Vector(type(vector)(vector)), name)  # It shares the scatterer.
 
 
 def with_fresh_ghosts(function: fem.Function) -> fem.Function:

@@ -25,7 +25,7 @@ def check_mesh(mesh: Mesh) -> None:
             f"Expected a DOLFINx mesh or a Domain, not {type(mesh).__name__}. "
             "To load a mesh file, use read_mesh."
         )
-    _check_precision(mesh)
+    check_precision(mesh)
     _check_cell_type(mesh)
     dim = mesh.topology.dim
     cells = mesh.topology.index_map(dim).size_global
@@ -79,7 +79,8 @@ def name_one(comm: MPI.Comm, points: npt.NDArray) -> str | None:
     return place(np.array([min(firsts)])) if firsts else None
 
 
-def _check_precision(mesh: Mesh) -> None:
+def check_precision(mesh: Mesh) -> None:
+    """Raise `InputError` unless PETSc and the mesh have real numbers in double precision."""
     scalar = np.dtype(dolfinx.default_scalar_type)
     if scalar != np.float64:
         raise InputError(

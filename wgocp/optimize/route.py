@@ -8,6 +8,8 @@ INTERIOR_POINT = "interior-point"
 REDUCED_DENSE = "reduced-dense"
 REDUCED_LOW_RANK = "reduced-low-rank"
 
+FORMS = "forms"
+
 DIRECT = "direct"
 MULTIGRID = "multigrid"
 RICCATI = "riccati"
@@ -17,7 +19,7 @@ class Attempt(NamedTuple):
     """A method with its solvers, as an entry of `Solution.route`.
 
     Attributes:
-        method: "weak-galerkin", "state-adjoint" or "interior-penalty".
+        method: "weak-galerkin", "state-adjoint", "interior-penalty", or "forms" for a `FormProblem`.
         optimizer: "active-set", "augmented-lagrangian", "interior-point", "reduced-dense",
             "reduced-low-rank", or the name of one of TAO's types.
         linear_solver: "multigrid", "direct", "riccati", "schwarz", "two-level-schwarz", or the

@@ -70,6 +70,49 @@ class InteriorPointTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
+class NonconvexTuning:
+    """For the local minimum of a smooth programme.
+
+    Shifts and curvatures are in a metric in which moving a control by its size costs the energy.
+    """
+
+    interior_point: InteriorPointTuning = InteriorPointTuning(max_starts=6, patience=40)
+
+    least_shift: float = 1e-12
+    """The shift that the Hessian always gets, so that flat directions leave it regular."""
+    first_shift: float = 1e-2
+    """Where that is not convex, the shift begins here the first time, and later where it ended,"""
+    shift_decay: float = 3
+    """divided by this."""
+    shift_growth: float = 8
+    """It grows by this factor,"""
+    max_shift: float = 1e30
+    """up to this."""
+
+    model_share: float = 0.5
+    """The part of the model's gain, and of the duality gap, by which a step may fall short."""
+    harmless: float = 1e-7
+    """It may always fall short by what an error of this size in the controls is taken to cost."""
+    surprise: float = 1
+    """The part of its size by which a constraint may be missed further than its model said."""
+    max_halvings: int = 40
+    """Of one step."""
+    unfelt: float = 1e-4
+    """An error in the controls counts as no more than the relative cost that it has, over this."""
+    runaway: float = 1e20
+    """Controls that have grown by this factor show that there is no minimum."""
+
+    inverse_iterations: int = 3
+    """Those that find the direction of least curvature, at the end."""
+    flat: float = 1e-13
+    """Below this curvature, the minimum is not unique."""
+    nudge: float = 0.1
+    """The part of their size by which the controls leave a saddle point."""
+    max_saddles: int = 4
+    """The most searches, the first included."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class GmresTuning:
     """For GMRES on a steady problem's Newton equations, with the coupled multigrid cycle."""
 
@@ -267,6 +310,7 @@ class Tuning:
         patience=20,
     )
     """In time each solve and each test takes sweeps, so there are fewer, and they are rough."""
+    nonconvex: NonconvexTuning = NonconvexTuning()
     gmres: GmresTuning = GmresTuning()
     coupled: CoupledTuning = field(default_factory=CoupledTuning)
     riccati: RiccatiTuning = RiccatiTuning()

@@ -7,6 +7,8 @@ from numbers import Real
 from typing import Any, get_args
 
 import numpy.typing as npt
+import ufl
+from ufl.core.expr import Expr
 
 from wgocp.core.checks import is_number, positive_number
 from wgocp.core.errors import InputError
@@ -24,13 +26,14 @@ class Constraint:
 
     If c is linear, the two bounds may be equal. Otherwise it must be convex and have only an
     `upper`, or be concave and have only a `lower`. In time, it holds for the controls of each step
-    and the state at its end.
+    and the state at its end. In a `FormProblem`, c may be anything smooth.
 
     Attributes:
         of: What is limited. A dictionary of factors by the names of controls stands for
             Σ factor × ∫ u. A function gets the state and the controls, as an `extra_cost` does. If
             it returns a scalar UFL expression, that is limited at each point of the set. If it
-            returns a functional, that one number is.
+            returns a functional, that one number is. A `FormProblem` also takes the expression or
+            the functional itself, and limits each component of a vector.
         lower: A value, or `None`. That of a sum or a functional must not vary in space.
         upper: Likewise.
         on: The set, as for `Tracking`. With another than "all", a functional must be an integral
@@ -48,7 +51,7 @@ class Constraint:
             Constraint(lambda y, u: ufl.sqrt(ufl.grad(y) ** 2), upper=40)
     """
 
-    of: Mapping[str, float] | Callable[[Any, Any], Any]
+    of: Mapping[str, float] | Callable[[Any, Any], Any] | Expr | ufl.Form
     lower: Value | None = None
     upper: Value | None = None
     _: KW_ONLY
@@ -78,10 +81,10 @@ class Constraint:
 
     def _check_subject(self) -> None:
         if not isinstance(self.of, Mapping):
-            if not callable(self.of) or hasattr(self.of, "ufl_shape"):
+            if not callable(self.of):
                 raise InputError(
-                    "A constraint is of a dictionary of factors by control, or of a function such "
-                    f"as lambda y, u: y, not of a {type(self.of).__name__}."
+                    "A constraint is of a dictionary of factors by control, of a function such "
+                    f"as lambda y, u: y, or of UFL, not of a {type(self.of).__name__}."
                 )
             return
         factors = list(self.of.values())

@@ -8,6 +8,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from wgocp.core.checks import one_of
 from wgocp.core.errors import InputError
@@ -52,6 +53,8 @@ class Tracking:
             integrated over the whole time. Each must be zero or the end of a step.
         norm: With "max" instead of "l2", the term is the greatest weight × abs(y − target) on its
             set. In time, that is taken at the end of each step.
+        of: In a `FormProblem`, the UFL expression that is tracked in place of y, such as a
+            component. If it is a vector, the target and the weight may be vectors too.
     """
 
     where: Shape | str
@@ -60,6 +63,7 @@ class Tracking:
     name: str | None = None
     at: npt.ArrayLike | None = None
     norm: str = "l2"
+    of: Expr | None = None
 
     def __post_init__(self) -> None:
         listed_instants(self.at)
@@ -183,13 +187,14 @@ class ControlProblem:
     titles: ClassVar[tuple[str, str]] = ("State", "Control")
 
     def __post_init__(self) -> None:
-        _expect(self.bounds, "bounds", Bounds)
-        _expect(self.control_bounds, "control_bounds", Bounds)
-        _expect(self.equation, "equation", Equation, ConvectionDiffusion)
-        _expect_list(self, "tracking", Tracking)
-        _expect_list(self, "boundary", Dirichlet, Neumann, Robin)
-        _expect_list(self, "controls", Control)
-        _expect_list(self, "constraints", Constraint)
+        expect(self.bounds, "bounds", Bounds)
+        expect(self.control_bounds, "control_bounds", Bounds)
+        expect(self.equation, "equation", Equation, ConvectionDiffusion)
+        expect_list(self, "tracking", Tracking)
+        expect_list(self, "boundary", Dirichlet, Neumann, Robin)
+        expect_list(self, "controls", Control)
+        expect_list(self, "constraints", Constraint)
+        _refuse_ufl(self.tracking, self.constraints)
         self._check_controls()
         self._check_constraints()
         self._check_time()
@@ -205,7 +210,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return [term.name or f"tracking {i}" for i, term in enumerate(self.tracking, start=1)]
+        return names_of(self.tracking, "tracking")
 
     @property
     def named_tracking(self) -> Mapping[str, Tracking]:
@@ -229,7 +234,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return dict(zip(_names(self.constraints, "constraint"), self.constraints, strict=True))
+        return dict(zip(names_of(self.constraints, "constraint"), self.constraints, strict=True))
 
     @property
     def named_controls(self) -> Mapping[str, Control]:
@@ -237,7 +242,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return dict(zip(_names(self.controls), self.controls, strict=True))
+        return dict(zip(names_of(self.controls), self.controls, strict=True))
 
     @property
     def acting_controls(self) -> Mapping[str, Control]:
@@ -279,7 +284,7 @@ class ControlProblem:
                     "A control has a rate or a rate_cost, but the problem has no time."
                 )
             return
-        _expect(self.time, "time", Time)
+        expect(self.time, "time", Time)
         for each in instants:
             self.time.ends_of(each)
         if not all(self.time.ends_of(each).all() for each in of_limits):
@@ -292,7 +297,7 @@ class ControlProblem:
         controls = list(self.acting_controls)
         taken = [key_of(kind, name) for kind in ("bounds", "budget", "rate") for name in controls]
         taken += [BOUNDS, *(self.named_tracking.keys() - self.squared_tracking.keys())]
-        names = _names(self.constraints, "constraint")
+        names = names_of(self.constraints, "constraint")
         for name, each in zip(names, self.constraints, strict=True):
             if names.count(name) > 1 or name in taken:
                 raise InputError(f"The name {name!r} is taken by another constraint.")
@@ -304,7 +309,7 @@ class ControlProblem:
                     )
 
     def _check_controls(self) -> None:
-        names = _names(self.controls)
+        names = names_of(self.controls)
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two controls have the name {twice[0]!r}.")
         limits = (self.control_bounds.lower, self.control_bounds.upper)
@@ -362,8 +367,8 @@ class BiharmonicProblem:
     titles: ClassVar[tuple[str, str]] = ("Deflection", r"$-\Delta_w$ of the deflection")
 
     def __post_init__(self) -> None:
-        _expect(self.bounds, "bounds", Bounds)
-        _expect_list(self, "boundary", SimplySupported, Clamped)
+        expect(self.bounds, "bounds", Bounds)
+        expect_list(self, "boundary", SimplySupported, Clamped)
 
     def with_beta(self, beta: float) -> Self:
         """Raise `InputError`, since a plate has no β.
@@ -376,20 +381,33 @@ class BiharmonicProblem:
 type Problem = ControlProblem | BiharmonicProblem
 
 
-def _names(items: Sequence[Control | Constraint], kind: str = "control") -> list[str]:
+def _refuse_ufl(tracking: Sequence[Tracking], constraints: Sequence[Constraint]) -> None:
+    if any(term.of is not None for term in tracking):
+        raise InputError("Only a FormProblem tracks anything but the state. Leave out of=.")
+    for each in constraints:
+        if isinstance(each.of, Expr | ufl.Form):
+            raise InputError(
+                "A constraint is of a dictionary of factors by control, or of a function such "
+                f"as lambda y, u: y, not of a {type(each.of).__name__}. Only a FormProblem takes UFL."
+            )
+
+
+def names_of(items: Sequence[Control | Constraint | Tracking], kind: str = "control") -> list[str]:
+    """Return the name of each item, or else its kind and its number."""
     return [each.name or f"{kind} {i}" for i, each in enumerate(items, start=1)]
 
 
-def _expect(value: Any, name: str, *kinds: type) -> None:
+def expect(value: Any, name: str, *kinds: type) -> None:
+    """Raise `InputError` unless a value is of one of some kinds."""
     if not isinstance(value, kinds):
         allowed = " or ".join(kind.__name__ for kind in kinds)
         raise InputError(f"{name} takes {allowed}, not {type(value).__name__}.")
 
 
-def _expect_list(problem: Problem, name: str, *kinds: type) -> None:
+def expect_list(problem: Any, name: str, *kinds: type) -> None:
     """Check the items of an attribute and store them as a tuple. A lone item counts as a list."""
     given = getattr(problem, name)
     items = tuple(given) if isinstance(given, list | tuple) else (given,)
     for item in items:
-        _expect(item, name, *kinds)
+        expect(item, name, *kinds)
     object.__setattr__(problem, name, items)

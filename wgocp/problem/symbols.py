@@ -49,7 +49,7 @@ class Clock(ufl.Coefficient):
     """
 
     def __init__(self, mesh: Mesh | Domain) -> None:
-        mesh = as_domain(mesh).mesh
+        mesh = mesh if isinstance(mesh, Mesh) else as_domain(mesh).mesh
         element = basix.ufl.element("DG", mesh.basix_cell(), 0)
         super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
 

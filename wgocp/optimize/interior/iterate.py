@@ -78,6 +78,21 @@ class Iterate(ABC):
     def caps(self, multipliers: Array) -> Array:
         """Return the greatest penalty on each value, under some multipliers."""
 
+    def restart(self) -> Array:
+        """Prepare for a new start after the steps have jammed, and return its margins."""
+        return np.maximum(self.margins(1.0), 2 * self.violation() * self.sizes())
+
+    def linearize(self, multipliers: Array) -> None:  # noqa: B027
+        """Give the system the derivatives at the point, if they change."""
+
+    def least_gap(self) -> float:
+        """Return the gap below which the next step is not to aim."""
+        return 0.0
+
+    def trusted(self, step: Array, length: float, gap: float) -> float:
+        """Return how much of a step's length to take, at some duality gap."""
+        return length
+
     def predicted_error(self, predictor: Array, gap: float) -> float:
         """Return the relative error that a step toward a zero gap shows, at a relative gap."""
         return 0.0

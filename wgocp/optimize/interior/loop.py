@@ -45,7 +45,7 @@ def interior_point(iterate: Iterate, tolerance: float) -> Iterator[Step]:
         )
         yield from _follow_path(iterate, barrier, history, tolerance, negligible)
         gap = tuning.gap_growth * max(gap, barrier.gap())
-        margins = np.maximum(iterate.margins(1.0), 2 * iterate.violation() * iterate.sizes())
+        margins = iterate.restart()
         history.forget_best()
     raise _failure(iterate, "stay short")
 
@@ -60,7 +60,8 @@ def _follow_path(
     energy = iterate.energy()
     gap = ratio(barrier.true_gap(iterate.values), energy)
     while short_steps < tuning.short_steps:
-        predictor, direction = _directions(iterate, barrier, tuning.least_gap * tolerance * energy)
+        least_gap = max(tuning.least_gap * tolerance * energy, iterate.least_gap())
+        predictor, direction = _directions(iterate, barrier, least_gap)
         predicted = iterate.predicted_error(predictor.step, gap)
 
         barrier.advance(direction)
@@ -93,12 +94,14 @@ def _directions(
     """Return the predictor and the direction to take, which share one Newton matrix."""
     tuning = iterate.tuning
     multipliers = barrier.multipliers()
+    iterate.linearize(multipliers)
     iterate.penalty = barrier.linearize(iterate.values, iterate.caps(multipliers))
     iterate.system.update(iterate.penalty)
     solve = partial(iterate.system.solve, iterate.residual, multipliers=multipliers)
     predictor = barrier.predictor(partial(solve, rtol=tuning.predictor_rtol))
     direction = barrier.corrector(partial(solve, rtol=tuning.corrector_rtol), predictor, least_gap)
-    return predictor, direction
+    length = iterate.trusted(direction.step, direction.length, barrier.gap())
+    return predictor, direction._replace(length=length)
 
 
 def _failure(iterate: Iterate, what: str) -> LinearSolveError:

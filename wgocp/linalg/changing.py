@@ -1,0 +1,49 @@
+"""A Krylov solver whose matrix changes from solve to solve, and keeps its ordering."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_any
+from wgocp.linalg.direct import forget_factors, is_mumps
+from wgocp.linalg.matrices import add, as_vec, own_rows
+
+
+def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Give a solver the entries of a matrix, which it may take over. Collective.
+
+    The pattern is the union of all so far, so that entries which come and go cause no new analysis.
+    """
+    kept = ksp.getAttr("wgocp_matrix")
+    if kept is not None:
+        kept.zeroEntries()
+        if _fits(matrix, kept):
+            add(kept, matrix)
+            return
+        add(matrix, kept, within_pattern=False)
+        if is_mumps(ksp.pc):
+            forget_factors(ksp.pc)
+    ksp.setAttr("wgocp_matrix", matrix)
+    ksp.setOperators(matrix)
+
+
+def solution_of(ksp: PETSc.KSP, rhs: Array, transposed: bool = False) -> Array:
+    """Return what a solver makes of a right side. Collective."""
+    x = np.zeros(len(rhs))
+    with as_vec(np.array(rhs), ksp.comm) as b, as_vec(x, ksp.comm) as into:
+        (ksp.solveTranspose if transposed else ksp.solve)(b, into)
+    return x
+
+
+def _fits(matrix: PETSc.Mat, kept: PETSc.Mat) -> bool:
+    comm: MPI.Comm = matrix.comm.tompi4py()
+    room = _pattern(kept)
+    return not global_any(comm, (room + _pattern(matrix)).nnz > room.nnz)
+
+
+def _pattern(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    rows = own_rows(matrix)
+    rows.data[:] = 1
+    return rows

@@ -1,0 +1,1 @@
+"""Local minima of smooth programmes, in which the controls may stand anywhere."""

@@ -1,0 +1,123 @@
+"""Newton's equations in the state, the controls and the adjoint together, by MUMPS's LDLᵀ.
+
+    ⎡ W + CᵀΣC + δM   R′ᵀ   Dᵀ  ⎤
+    ⎢ R′                        ⎥
+    ⎣ D                   −Σ⁻¹  ⎦
+
+The dense rows D stay apart from C, which they would fill. The problem is convex if the matrix has
+no more negative eigenvalues than the last two blocks have rows.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_any
+from wgocp.core.errors import LinearSolveError
+from wgocp.linalg.changing import set_matrix, solution_of
+from wgocp.linalg.direct import factor, negative_pivots
+from wgocp.linalg.matrices import (
+    add,
+    apply,
+    as_vec,
+    block_matrix,
+    diagonal_matrix,
+    diagonal_of,
+    gram,
+    map_entries,
+    multiply,
+    plus,
+    set_diagonal,
+    submatrix,
+    transpose,
+)
+from wgocp.linalg.petsc_options import refuse_options
+from wgocp.optimize.kkt.interface import NewtonSolution
+from wgocp.optimize.nonconvex.program import SmoothProgram
+from wgocp.optimize.nonconvex.shifted import ShiftedSystem
+from wgocp.optimize.tuning import NonconvexTuning
+
+_REFINEMENT_RTOL = 1e-12
+_MAX_REFINEMENTS = 8
+_BALANCING_SWEEPS = 30
+_LEAST_PIVOT = 1e-6
+
+
+class WholeSystem(ShiftedSystem):
+    """Factors that matrix, with FGMRES as iterative refinement. All is collective."""
+
+    _matrix: PETSc.Mat
+
+    def __init__(self, program: SmoothProgram, tuning: NonconvexTuning, ksp: PETSc.KSP) -> None:
+        """Take over a Krylov solver that has its options prefix."""
+        super().__init__(program, tuning)
+        reason = "only MUMPS's LDLᵀ shows where the problem is not convex"
+        refuse_options(ksp.prefix, ["pc_type", "pc_factor_mat_solver_type"], reason)
+        self._ksp = ksp
+        self._scaling: Array | None = None
+        ksp.setType("fgmres")
+        ksp.setTolerances(rtol=_REFINEMENT_RTOL, atol=0, max_it=_MAX_REFINEMENTS)
+
+    def _assemble(self) -> None:
+        comm = self._comm
+        is_dense = self._program.rows.is_dense
+        equation = self._slopes.equation
+        self._compliance = 1 / self._penalty[is_dense]
+        curvature = plus(self._hessian, diagonal_matrix(comm, np.zeros(len(self._slopes.gradient))))
+        if global_any(comm, ~is_dense):
+            add(curvature, gram(self._slopes.rows, self._penalty * ~is_dense), within_pattern=False)
+        dense = submatrix(self._slopes.rows, is_dense)
+        blocks = [
+            [curvature, transpose(equation), transpose(dense)],
+            [equation, diagonal_matrix(comm, np.zeros(self._program.states)), None],
+            [dense, None, diagonal_matrix(comm, -self._compliance)],
+        ]
+        self._matrix = block_matrix(blocks)
+        self._diagonal = diagonal_of(self._matrix)
+
+    def _factor(self, added: Array) -> bool:
+        states = self._program.states
+        below = states + len(self._compliance)
+        set_diagonal(self._matrix, self._diagonal + np.pad(added, (states, below)))
+        self._scaling = _balanced(self._matrix, self._scaling)
+        scaled = self._matrix.copy()
+        with as_vec(self._scaling, self._comm) as scaling:
+            scaled.diagonalScale(scaling, scaling)
+        is_first = self._ksp.pc.getType() is None
+        set_matrix(self._ksp, scaled)
+        try:
+            factor(self._ksp.pc, symmetric=True, least_pivot=_LEAST_PIVOT)
+        except LinearSolveError as error:
+            if "singular" in str(error):
+                return False
+            raise
+        if is_first:
+            self._ksp.setFromOptions()
+        return negative_pivots(self._ksp.pc) <= self._comm.allreduce(below)
+
+    def _step(self, load: Array) -> NewtonSolution:
+        assert self._scaling is not None
+        rhs = np.pad(load, (0, len(self._scaling) - len(load))) * self._scaling
+        found = solution_of(self._ksp, rhs)
+        self.iterations += self._ksp.getIterationNumber()
+        if self._ksp.getIterationNumber() == 0:  # A zero step would pass for convergence.
+            found = apply(self._ksp.pc, rhs)
+        found *= self._scaling
+        step = found[: len(load)]
+        change = multiply(self._slopes.rows, step)
+        on_dense = found[len(load) + self._program.states :]
+        change[self._program.rows.is_dense] = self._compliance * on_dense
+        return NewtonSolution(step, change)
+
+
+def _balanced(matrix: PETSc.Mat, scaling: Array | None) -> Array:
+    """Return the symmetric scaling that gives each row a sum of one, going on from an earlier one.
+
+    The scaled matrix, and so the choice of pivots, is then the same in any units. See Knight, Ruiz
+    and Uçar, A symmetry preserving algorithm for matrix scaling (2014).
+    """
+    sizes = map_entries(matrix, np.abs)
+    scaling = np.ones(matrix.getLocalSize()[0]) if scaling is None else scaling
+    for _ in range(_BALANCING_SWEEPS):
+        sums = scaling * multiply(sizes, scaling)
+        scaling = scaling / np.sqrt(np.where(sums > 0, sums, 1.0))
+    return scaling

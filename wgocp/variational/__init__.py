@@ -1,0 +1,1 @@
+"""A `FormProblem` as a smooth programme: its fields, its forms and their derivatives."""

@@ -1,0 +1,115 @@
+"""Linear solves of one stage's state equation: by MUMPS, or by the user's own PETSc solver."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array, global_any, max_norm
+from wgocp.core.errors import LinearSolveError
+from wgocp.linalg.changing import set_matrix, solution_of
+from wgocp.linalg.direct import factor
+from wgocp.linalg.matrices import multiply, transpose
+from wgocp.linalg.option_errors import blaming_options
+from wgocp.linalg.petsc_options import given_options
+from wgocp.optimize import route
+from wgocp.optimize.nonconvex.program import NoState
+
+_RTOL = 1e-10
+_ROUNDING = 1e-14
+_MAX_REFINEMENTS = 20  # Of a solver that is less accurate than that.
+
+
+class StageSolver:
+    """Solves with the matrix that it was last given, or its transpose. All is collective.
+
+    Attributes:
+        name: "direct", or the `pc_type` of the options under `state_`.
+        iterations: The Krylov iterations so far.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, prefix: str, block_size: int, parts: Sequence[npt.NDArray]
+    ) -> None:
+        """Take the options' prefix, and this rank's unknowns of each part of a mixed space."""
+        self._comm = comm
+        self._prefix = f"{prefix}state_"
+        self._block_size = block_size
+        self._parts = parts
+        given = given_options(self._prefix)
+        self.is_users = "pc_type" in given or "ksp_type" in given
+        self.name = given.get("pc_type", "petsc") if self.is_users else route.DIRECT
+        self.iterations = 0
+        self._solvers: dict[bool, PETSc.KSP] = {}
+        self._matrices: dict[bool, PETSc.Mat | None] = {}
+
+    def solve(self, matrix: PETSc.Mat, load: Array, transposed: bool = False) -> Array:
+        """Return the solution. A matrix is set up anew unless it is the one of the last call.
+
+        Raises:
+            NoState: If the matrix is singular, or the solver does not converge.
+        """
+        if not global_any(self._comm, load):
+            return np.zeros_like(load)
+        with blaming_options(self._prefix):
+            if not self.is_users:
+                return solution_of(self._ready(matrix, False), load, transposed)
+            ksp = self._ready(matrix, transposed)
+            return self._refined(ksp, load)
+
+    def _refined(self, ksp: PETSc.KSP, load: Array) -> Array:
+        """Check the true residual, since the user's options may promise less, and go on from it."""
+        comm = self._comm
+        matrix = ksp.getOperators()[0]
+        norm = matrix.norm(PETSc.NormType.INFINITY)
+        x = np.zeros_like(load)
+        left = load
+        for _ in range(_MAX_REFINEMENTS):
+            x += solution_of(ksp, left)
+            self.iterations += ksp.getIterationNumber()
+            left = load - multiply(matrix, x)
+            if ksp.getConvergedReason() < 0:
+                break
+            if max_norm(comm, left) <= 10 * _RTOL * max_norm(
+                comm, load
+            ) + _ROUNDING * norm * max_norm(comm, x):
+                return x
+        raise NoState(
+            f"the solver of the PETSc options {self._prefix}ksp_type {ksp.getType()} and "
+            f"{self._prefix}pc_type {ksp.pc.getType()} does not converge on the state equation"
+        )
+
+    def _ready(self, matrix: PETSc.Mat, transposed: bool) -> PETSc.KSP:
+        is_new = transposed not in self._solvers
+        if is_new:
+            self._solvers[transposed] = PETSc.KSP().create(self._comm)
+            self._solvers[transposed].setOptionsPrefix(self._prefix)
+        ksp = self._solvers[transposed]
+        if self._matrices.get(transposed) is matrix:
+            return ksp
+        self._matrices[transposed] = None
+        own = transpose(matrix) if transposed else matrix.copy()
+        own.setBlockSize(self._block_size)
+        set_matrix(ksp, own)
+        if not self.is_users:
+            ksp.setType("preonly")
+            try:
+                factor(ksp.pc, symmetric=False)
+            except LinearSolveError as error:
+                raise NoState(f"the state equation cannot be solved: {error}") from None
+        elif is_new:
+            self._configure(ksp)
+        self._matrices[transposed] = matrix
+        return ksp
+
+    def _configure(self, ksp: PETSc.KSP) -> None:
+        ksp.setTolerances(rtol=_RTOL, atol=0)
+        ksp.setFromOptions()
+        if ksp.pc.getType() == "fieldsplit" and len(self._parts) > 1:
+            first = ksp.getOperators()[0].getOwnershipRange()[0]
+            for number, dofs in enumerate(self._parts):
+                indices = (first + dofs).astype(PETSc.IntType)
+                ksp.pc.setFieldSplitIS((str(number), PETSc.IS().createGeneral(indices, self._comm)))
