@@ -26,7 +26,7 @@ LAYERS = (
         "solver",
         "simulation",
     ),
-    *("analysis", "plotting", "io", "cli", "__main__"),
+    *("forms", "analysis", "plotting", "io", "cli", "__main__"),
 )
 
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.serial
 
 ROOT = Path(__file__).parents[1]
 DEMOS = {path.stem.removeprefix("demo_"): path for path in sorted(ROOT.glob("demos/demo_*.py"))}
-LIBRARIES = {"dolfinx", "matplotlib", "mpi4py", "numpy", "ufl", "wgocp"}
+LIBRARIES = {"basix", "dolfinx", "matplotlib", "mpi4py", "numpy", "ufl", "wgocp"}
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 
 
@@ -29,6 +29,7 @@ def pictures(name):
 @pytest.mark.parametrize("name", DEMOS)
 def test_a_demo_uses_public_names_only(name):
     public = {"wgocp": wgocp.__all__, "wgocp.analysis": wgocp.analysis.__all__}
+    public["wgocp.forms"] = wgocp.forms.__all__
     for node in ast.walk(ast.parse(DEMOS[name].read_text())):
         modules = []
         match node:

@@ -107,9 +107,14 @@ SIGNATURES_0_3 = {
     "Constraint": "of, lower=None, upper=None, *, on='all', at=None, penalty=None, name=None",
     "ControlProblem": "mesh, *, constraints=()",
     "Control": "*, l1=0, smoothness=0, rate=None, previous=None, rate_cost=0",
-    "Tracking": "where, target, weight=1, name=None, at=None, norm='l2'",
+    "Tracking": "where, target, weight=1, name=None, at=None, norm='l2', of=None",
     "Bounds": "lower=None, upper=None, *, everywhere=False",
     "Solver.solve": "self, beta=None, *, estimate=True",
+    "FormProblem": "F, cost, *, state, controls, bcs=(), constraints=(), tracking=(), time=None, "
+    "mass=None",
+    "WeakGalerkin": "*, stabilizer=None",
+    "forms.stabilizer": "equation, y, sigma",
+    "forms.weak_operator": "equation, y, q",
 }
 SIGNATURES = [*SIGNATURES_0_1.items(), *SIGNATURES_0_2.items(), *SIGNATURES_0_3.items()]
 SPACES = {  # Degree and continuity.

@@ -29,7 +29,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _usable_cores():
 
 from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after this import.
 
-from wgocp import analysis
+from wgocp import analysis, forms
 from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError
 from wgocp.io.measurements import read_value
 from wgocp.io.problem_file.reader import read_problem
@@ -107,6 +107,7 @@ __all__ = [
     "analysis",
     "box",
     "disc",
+    "forms",
     "load_results",
     "load_state",
     "plot",

@@ -44,9 +44,7 @@ class FormDriver:
         fields = model.fields
         time = model.problem.time
         frames = model.first.copy()
-        for name, function, place in zip(
-            model.problem.controls, fields.functions[1:], fields.places[1:], strict=True
-        ):
+        for name, (function, place, _) in zip(model.problem.controls, fields.controls, strict=True):
             label = f"The setting of {name!r}"
             for step, value in enumerate(
                 _by_step(settings[name], function, time.steps if time else None, label)

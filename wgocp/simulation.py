@@ -30,8 +30,8 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.problems import ControlProblem
 from wgocp.results.form_solution import states_of
-from wgocp.variational.findings import findings, overshoot, unresolved_in_time
-from wgocp.variational.parts import values_at_points
+from wgocp.variational.findings import findings, overshoot
+from wgocp.variational.sampling import values_at_points
 
 _MEMORY_SHARE = 0.2  # A simulation in time takes this share of the memory of a solve's arrays.
 _SLACK = 1e-7  # Of a control's size: above what a solve may leave in a bound or a budget.
@@ -156,7 +156,7 @@ def _simulate_forms(
         costs, constraints, _ = findings(model, frames, model.idle_entries(frames))
         states = states_of(model, frames)
         figures = (sum(costs.values()), costs, overshoot(model, frames))
-        warnings = unresolved_in_time(model, frames)
+        warnings = model.warnings
     for message in warnings:
         warn(message)
     for key in dict.fromkeys(each.key for each in filter(model.is_control_box, model.restraints)):

@@ -6,8 +6,10 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import NonlinearProblem
 from ufl import div, dot, dx, grad, inner, pi, sin
 
 import wgocp
@@ -54,12 +56,12 @@ def distance(a, b):
 class Poisson:
     """The pieces of −Δy = u, with y = 0 on the boundary."""
 
-    def __init__(self, msh=None, state=("P", 2), control=("DG", 0)):
+    def __init__(self, msh=None, state=("P", 2), control=None):
         self.mesh = msh = square(8) if msh is None else msh
         self.V = fem.functionspace(msh, state)
         self.y = fem.Function(self.V)
         self.v = ufl.TestFunction(self.V)
-        self.u = fem.Function(fem.functionspace(msh, control))
+        self.u = fem.Function(fem.functionspace(msh, control or ("DG", 0, *state[2:])))
         self.x = ufl.SpatialCoordinate(msh)
         self.laplace = inner(grad(self.y), grad(self.v)) * dx
         self.F = self.laplace - inner(self.u, self.v) * dx
@@ -195,3 +197,65 @@ def radiating_end(cells, steps):
         ufl.cos(own.x[0]) / np.e,
         lambda t: np.clip((np.exp(t) - low) / (high - low), 0, 1),
     )
+
+
+def require_minimum(solution, feasible=lambda u: u):
+    """Check a steady solution by DOLFINx's own Newton solver, on the user's own functions.
+
+    `feasible` projects a control onto its bounds. If it is `None`, no other controls are tried.
+    """
+    problem = solution.problem
+    controls = list(problem.controls.values())
+    bcs = [
+        bc
+        for bc in problem.bcs
+        if problem.state.function_space._cpp_object.contains(bc.function_space)
+    ]
+    options = {
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "snes_rtol": 1e-13,
+        "snes_stol": 1e-13,
+    }
+    with wgocp.core.jit._own_cache(problem.mesh.comm):
+        forward = NonlinearProblem(
+            problem.F,
+            problem.state,
+            bcs=bcs,
+            petsc_options_prefix="forward_",
+            petsc_options=options,
+        )
+
+    def cost_of(changes):
+        for control, best, change in zip(
+            controls, solution.controls.values(), changes, strict=True
+        ):
+            control.x.array[:] = (feasible or np.array)(best.x.array + change * size)
+            control.x.scatter_forward()
+        problem.state.x.array[:] = 0.99 * solution.state.x.array
+        forward.solve()
+        return total(problem.cost)
+
+    size = distance(solution.control, 0 * controls[0])
+    assert cost_of([0] * len(controls)) == pytest.approx(solution.cost, rel=1e-10)
+    assert distance(problem.state, solution.state) < 1e-9 * distance(
+        problem.state, 0 * problem.state
+    )
+    rng = np.random.default_rng(1)
+    for _ in range(3 if feasible else 0):
+        changes = [1e-4 * rng.standard_normal(len(each.x.array)) for each in controls]
+        assert min(cost_of(changes), cost_of([-each for each in changes])) > solution.cost
+
+
+def curved_disc(n, radius):
+    """Triangles of degree 2 in 2n rings, of which the n-th ends at half the radius."""
+    comm = MPI.COMM_WORLD
+    flat = mesh.create_rectangle(
+        MPI.COMM_SELF, [[-1, -1], [1, 1]], [4 * n, 4 * n], diagonal=mesh.DiagonalType.crossed
+    )
+    nodes = fem.functionspace(flat, ("P", 2))
+    x = nodes.tabulate_dof_coordinates()[:, :2]
+    x = radius * x * (abs(x).max(axis=1) / np.maximum(np.hypot(*x.T), 1e-300))[:, None]
+    own = slice(None if comm.rank == 0 else 0)
+    domain = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    return mesh.create_mesh(comm, nodes.dofmap.list[own].astype(np.int64), domain, x[own])

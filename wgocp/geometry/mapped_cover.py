@@ -13,7 +13,7 @@ from wgocp.core.errors import InputError
 from wgocp.geometry.cover import cover
 from wgocp.geometry.mapped import MappedCells, entity_frame
 from wgocp.geometry.pieces import Pieces
-from wgocp.geometry.samples import Samples
+from wgocp.geometry.samples import DEGREE, Samples
 from wgocp.meshes.domain import Domain
 from wgocp.meshes.groups import find_group, groups_of_tags
 from wgocp.problem import shapes
@@ -48,6 +48,8 @@ class MappedCover(NamedTuple):
         """Return a quadrature rule for the whole set. Collective."""
         if self.rest.index is not None:
             return self.rest
+        if self.dim < cells.mesh.topology.dim:
+            degree = max(degree, DEGREE)
         counted = self.entities / _sharers(cells, self.dim)
         parts = [self.rest]
         for entity, shares in enumerate(counted.T):

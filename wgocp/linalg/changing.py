@@ -1,14 +1,12 @@
 """A Krylov solver whose matrix changes from solve to solve, and keeps its ordering."""
 
-from mpi4py import MPI
-
 import numpy as np
-import scipy.sparse
+import numpy.typing as npt
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.linalg.direct import forget_factors, is_mumps
-from wgocp.linalg.matrices import add, as_vec, own_rows
+from wgocp.linalg.matrices import add, as_vec
 
 
 def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
@@ -29,21 +27,21 @@ def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
     ksp.setOperators(matrix)
 
 
-def solution_of(ksp: PETSc.KSP, rhs: Array, transposed: bool = False) -> Array:
+def solution_of(ksp: PETSc.KSP, rhs: Array) -> Array:
     """Return what a solver makes of a right side. Collective."""
     x = np.zeros(len(rhs))
     with as_vec(np.array(rhs), ksp.comm) as b, as_vec(x, ksp.comm) as into:
-        (ksp.solveTranspose if transposed else ksp.solve)(b, into)
+        ksp.solve(b, into)
     return x
 
 
 def _fits(matrix: PETSc.Mat, kept: PETSc.Mat) -> bool:
-    comm: MPI.Comm = matrix.comm.tompi4py()
-    room = _pattern(kept)
-    return not global_any(comm, (room + _pattern(matrix)).nnz > room.nnz)
+    room, wanted = (_positions(each) for each in (kept, matrix))
+    found = np.append(room, -1)[room.searchsorted(wanted)]
+    return not global_any(matrix.comm.tompi4py(), found != wanted)
 
 
-def _pattern(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
-    rows = own_rows(matrix)
-    rows.data[:] = 1
-    return rows
+def _positions(matrix: PETSc.Mat) -> npt.NDArray:
+    """Return the sorted places of this rank's entries in its flattened rows."""
+    starts, columns, _ = matrix.getValuesCSR()
+    return np.repeat(matrix.getSize()[1] * np.arange(len(starts) - 1), np.diff(starts)) + columns

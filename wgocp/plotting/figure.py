@@ -18,11 +18,13 @@ from wgocp.plotting import actuators, limits, panels, refinement, timeline
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
+NOT_CONVERGED = "NOT CONVERGED: this is the last iterate, not a solution"
+
 _DPI = 200
 _SCREEN_DPI = 110
-_LAYOUT = ConstrainedLayoutEngine(h_pad=0.07, compress=True)
+LAYOUT = ConstrainedLayoutEngine(h_pad=0.07, compress=True)
 _PROJECTED = {"points": "points", "curve": "curves"}
-_STYLE: dict[Any, Any] = {
+STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "font.size": 11,
@@ -41,12 +43,12 @@ _STYLE: dict[Any, Any] = {
 class Picture(Figure):
     """A figure that keeps its style, much of which Matplotlib reads only when it draws."""
 
-    @mpl.rc_context(_STYLE)
+    @mpl.rc_context(STYLE)
     def draw(self, renderer: RendererBase) -> None:
         """Draw the figure in its own style."""
         super().draw(renderer)
 
-    @mpl.rc_context(_STYLE)
+    @mpl.rc_context(STYLE)
     def savefig(self, *args: Any, **options: Any) -> None:
         """Save the figure in its own style, by default without its margins."""
         super().savefig(*args, **options)
@@ -58,13 +60,13 @@ class Picture(Figure):
         return image.getvalue()
 
 
-@mpl.rc_context(_STYLE)
+@mpl.rc_context(STYLE)
 def draw(scene: Scene) -> Picture:
     """Return the picture of a scene. Not collective."""
     canvas = scene.canvas
     count = 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars)
     count += 2 * bool(scene.refinement) + 2 * bool(scene.timeline) + len(scene.limits)
-    figure, places = _figure(canvas, count)
+    figure, places = gridded(canvas.aspect, count)
     legend: panels.Legend = {}
     is_plain = not (scene.walls or scene.bars or scene.refinement or scene.timeline or scene.limits)
 
@@ -83,7 +85,7 @@ def draw(scene: Scene) -> Picture:
     if source := scene.source:
         axes = figure.add_subplot(next(places))
         panels.draw_control(axes, canvas, source.image)
-        where = "" if source.canvas is canvas else f", at {_level(source.canvas)}"
+        where = "" if source.canvas is canvas else f", at {level_of(source.canvas)}"
         finish(axes, source.title + where, source)
     for wall in scene.walls:
         if canvas.is_slice:
@@ -113,12 +115,12 @@ def draw(scene: Scene) -> Picture:
         limits.draw_limit(axes, limit)
         axes.set_box_aspect(max(1 / canvas.aspect, 0.3) if scene.timeline else 0.3)
     _annotate(figure, scene, legend)
-    _LAYOUT.execute(figure)
+    LAYOUT.execute(figure)
     figure.set_layout_engine(None)
     return figure
 
 
-@mpl.rc_context(_STYLE)
+@mpl.rc_context(STYLE)
 def write(figure: Figure, path: Path) -> None:
     """Write a figure in the format that the ending of `path` names. Not collective."""
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
@@ -130,24 +132,25 @@ def write(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=_DPI, bbox_inches=box, **quickly)
 
 
-def _figure(canvas: Canvas, count: int) -> tuple[Picture, Iterator[SubplotSpec]]:
+def gridded(aspect: float, count: int) -> tuple[Picture, Iterator[SubplotSpec]]:
     """Return a figure with places for panels: above each other if they are wide, or in rows."""
-    if canvas.aspect > 1.6:
-        width = min(7.0, 2.3 * canvas.aspect)
-        columns = 2 if count > 3 and canvas.aspect < 3 else 1
+    if aspect > 1.6:
+        width = min(7.0, 2.3 * aspect)
+        columns = 2 if count > 3 and aspect < 3 else 1
         grid = (-(-count // columns), columns)
-        size = (columns * (width + 1.4), grid[0] * (width / canvas.aspect + 2 / 3))
+        size = (columns * (width + 1.4), grid[0] * (width / aspect + 2 / 3))
     else:
-        width = min(3.2, 4.5 * canvas.aspect)
+        width = min(3.2, 4.5 * aspect)
         columns = 2 if count == 4 else 3
         grid = (-(-count // columns), columns)
-        size = (max(columns * (width + 0.9), 7), grid[0] * (width / canvas.aspect + 1.2))
-    figure = Picture(figsize=size, dpi=_DPI, layout=_LAYOUT)
+        size = (max(columns * (width + 0.9), 7), grid[0] * (width / aspect + 1.2))
+    figure = Picture(figsize=size, dpi=_DPI, layout=LAYOUT)
     places = figure.add_gridspec(*grid)
     return figure, (places[index] for index in range(count))
 
 
-def _level(canvas: Canvas) -> str:
+def level_of(canvas: Canvas) -> str:
+    """Return the equation of a slice's plane."""
     level = round(canvas.level, 4 - int(np.log10((canvas.high - canvas.low).min()))) + 0.0
     return f"${'xyz'[canvas.axes[2]]}$ = {level:.10g}"
 
@@ -164,13 +167,13 @@ def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
     tracked = {kind for kind, lines in scene.tracked if len(lines)}
     extent = canvas.high - canvas.low
     if not converged:
-        notes.append("NOT CONVERGED: this is the last iterate, not a solution")
+        notes.append(NOT_CONVERGED)
     if is_short := bool(scene.refinement and not scene.refinement.is_reached):
         notes.append("SHORT OF THE ACCURACY that was asked for")
     if canvas.is_slice:
         kinds = " and ".join(name for kind, name in _PROJECTED.items() if kind in tracked)
         projected = f", with {kinds} projected onto it" if kinds else ""
-        notes.append(f"Slice at {_level(canvas)}{projected}")
+        notes.append(f"Slice at {level_of(canvas)}{projected}")
     if not np.isclose(canvas.aspect, extent[0] / extent[1], rtol=0.01):
         notes.append("The axes have different scales")
     if notes:

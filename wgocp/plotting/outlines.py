@@ -23,7 +23,7 @@ def domain_outline(mesh: Mesh, canvas: Canvas) -> npt.NDArray:
     return gather(mesh, _flatten(facets, canvas))
 
 
-def trace(shape: shapes.Shape, domain: Domain, canvas: Canvas) -> tuple[Kind, npt.NDArray]:
+def trace(shape: shapes.Shape, domain: Domain | None, canvas: Canvas) -> tuple[Kind, npt.NDArray]:
     """Return the kind of a set and, on rank 0, its lines of shape (n, points, 2). Collective.
 
     Points are lines of one point. In 3D, points, curves and the rims of surfaces are projected onto
@@ -31,7 +31,7 @@ def trace(shape: shapes.Shape, domain: Domain, canvas: Canvas) -> tuple[Kind, np
     """
     kind: Kind = "region" if isinstance(shape, shapes.Polygon | shapes.Disc) else "curve"
     match shape:
-        case shapes.Tagged():
+        case shapes.Tagged() if domain is not None:
             return _trace_group(shape, domain, canvas)
         case shapes.Points():
             return "points", canvas.project(shape.coordinates)[:, None]

@@ -15,11 +15,13 @@ from wgocp.core.parallel import collective
 from wgocp.geometry.samples import lattice
 from wgocp.meshes.domain import as_domain
 from wgocp.meshes.functions import shared_function
+from wgocp.plotting.form_scene import FormScene, compose_forms
 from wgocp.plotting.outlines import domain_outline, gather, trace
 from wgocp.plotting.raster import Canvas, bounding_box, rasterize, stipple
 from wgocp.plotting.scene import Bar, LimitCourse, Refinement, Scene, Source, Timeline, Wall
 from wgocp.problem.constraints import BOUNDS, key_of
 from wgocp.problem.shapes import as_shape
+from wgocp.results.form_solution import FormSolution
 from wgocp.results.solution import ERRORS, Solution
 
 if TYPE_CHECKING:
@@ -35,7 +37,9 @@ def plot(solution: Solution, path: str | os.PathLike | None = None) -> "Figure |
     3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
     if they do not, where the state is largest. A solve for an `accuracy` also shows its final mesh,
     and its estimated errors against the number of unknowns. A solution in time also shows the
-    controls and the extremes of the state against time.
+    controls and the extremes of the state against time. That of a `FormProblem` has a panel for
+    each part of the state and of the controls, which shows a vector by its length, and is sliced
+    through the middle.
 
     No display is needed. The figure is not known to pyplot, and Matplotlib's settings are left as
     they were.
@@ -52,14 +56,20 @@ def plot(solution: Solution, path: str | os.PathLike | None = None) -> "Figure |
     Raises:
         InputError: If the ending of `path` names no format, or the file cannot be written.
     """
-    scene = compose(solution)
+    scene: Scene | FormScene
+    if isinstance(solution, FormSolution):
+        timeline = _timeline(solution, []) if solution.states else None
+        scene = compose_forms(solution, timeline, _limits(solution))
+    else:
+        scene = compose(solution)
     comm = solution.state.function_space.mesh.comm
     figure = None
     with collective(comm):
         if comm.rank == 0:
             from wgocp.plotting.figure import draw, write  # Matplotlib is slow to load.
+            from wgocp.plotting.form_figure import draw_forms
 
-            figure = draw(scene)
+            figure = draw(scene) if isinstance(scene, Scene) else draw_forms(scene)
             if path is not None:
                 write(figure, Path(path))
     return figure
@@ -91,6 +101,8 @@ def compose(solution: Solution) -> Scene:
     at_end = f" at $t$ = {solution.times[-1]:g}" if solution.states else ""
     if source and at_end:
         source = source._replace(title=f"{source.title} in the last step")
+    sides_of_state = (problem.bounds.lower, problem.bounds.upper)
+    bounds = [float(each) for each in sides_of_state if isinstance(each, Real)]
     return Scene(
         canvas,
         state=images[0],
@@ -108,7 +120,7 @@ def compose(solution: Solution) -> Scene:
         titles=(problem.titles[0] + at_end, contact + " at some time" * bool(at_end)),
         converged=solution.converged,
         refinement=_refinement(solution, canvas),
-        timeline=_timeline(solution) if solution.states else None,
+        timeline=_timeline(solution, bounds) if solution.states else None,
         limits=_limits(solution),
     )
 
@@ -125,15 +137,13 @@ def _limits(solution: Solution) -> list[LimitCourse]:
     return sorted(found, key=lambda each: (not each.miss, not each.sensitivity))[:_MOST_LIMITS]
 
 
-def _timeline(solution: Solution) -> Timeline:
+def _timeline(solution: Solution, bounds: list[float]) -> Timeline:
     controls = {}
-    for name, figures in solution._figures.items():
+    for name, figures in solution._frames[0].figures.items():
         keys = ["value"] * 2 if "value" in figures else ["min", "max"]
         controls[name] = np.array(
             [[f.figures[name][key] for key in keys] for f in solution._frames]
         )
-    sides = (solution.problem.bounds.lower, solution.problem.bounds.upper)
-    bounds = [float(each) for each in sides if isinstance(each, Real)]
     return Timeline(solution.times, controls, solution._extremes, bounds)
 
 

@@ -1,7 +1,7 @@
 """The `Solution` of a `FormProblem`."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -14,16 +14,18 @@ from wgocp.core.arrays import Array, global_max, global_min, global_sum
 from wgocp.meshes.functions import twin
 from wgocp.optimize import route
 from wgocp.optimize.progress import Progress
-from wgocp.results.solution import Solution
-from wgocp.variational.findings import findings, overshoot, unresolved_in_time
+from wgocp.results.solution import Frame, Solution
+from wgocp.variational.findings import findings, overshoot
 from wgocp.variational.model import FormModel
-from wgocp.variational.parts import values_at_points
+from wgocp.variational.sampling import values_at_points
 from wgocp.variational.search import Found
 
 
 @dataclass(frozen=True, eq=False)
 class FormSolution(Solution):
     """One whose functions are in the user's own spaces."""
+
+    _contacts: dict[int, Array] = field(default_factory=dict, repr=False)  # This rank's, by side.
 
     @property
     def degree(self) -> int:
@@ -33,6 +35,23 @@ class FormSolution(Solution):
     def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
         """Evaluate the state at points, with a column for each component. Collective."""
         return values_at_points(self.state, points)
+
+
+def shown_functions(solution: Solution, step: int = -1) -> dict[str, fem.Function]:
+    """Return, by name, the state after some steps and the functions among the last one's controls."""
+    found = {"state": solution.states[step] if solution.states else solution.state}
+    for name, control in solution.controls.items():
+        if isinstance(control, fem.Function | tuple):
+            label = f"control {name}" if name in ("state", "adjoint") else name
+            found[label] = control[step - (step > 0)] if isinstance(control, tuple) else control
+    return found
+
+
+def shown_degree(solution: Solution) -> int:
+    """Return the degree of a Lagrange element that holds those, and the geometry."""
+    elements = [each.ufl_element() for each in shown_functions(solution).values()]
+    elements.append(solution.state.function_space.mesh.ufl_domain().ufl_coordinate_element())
+    return max(each.embedded_superdegree or 0 for each in elements)
 
 
 def states_of(model: FormModel, frames: Array) -> tuple[fem.Function, ...]:
@@ -58,7 +77,8 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
     states = states_of(model, frames)
     state = fields.places[0]
     adjoint = -program.unknowns.equations.spread(iterate.adjoint)[-2:].sum(axis=0)
-    controls, figures = _controls(model, frames, is_idle)
+    is_placed = ~rows.is_control & ~rows.is_dense & is_active
+    controls, figures, by_step = _controls(model, frames, is_idle)
     first = next(iter(controls.values()))
     nothing: Any = None
     return FormSolution(
@@ -77,7 +97,7 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
         active=int(global_sum(comm, is_active & ~rows.is_control)),
         active_controls=int(global_sum(comm, is_active & rows.is_control)),
         history=tuple(progress.history),
-        warnings=(*warnings, *unresolved_in_time(model, frames)),
+        warnings=(*warnings, *model.warnings),
         method=route.FORMS,
         adjoint=twin(fields.state, adjoint / (steps.step if steps else 1), "adjoint"),
         controls=controls,
@@ -87,37 +107,45 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
         route=tuple(progress.route),
         constraints=constraints,
         _courses=courses,
-        _extremes=np.array([_extremes(comm, frame[state]) for frame in frames[::2]]),
+        _extremes=np.array([list(_extremes(comm, frame[state]).values()) for frame in frames[::2]]),
         _figures=figures,
+        _frames=tuple(Frame(nothing, nothing, {}, each) for each in by_step) if steps else (),
+        _contacts={
+            side: program.stage_rows.places[is_placed & (side * forces > 0)] for side in (-1, 1)
+        },
         seconds=time.perf_counter() - started,
     )
 
 
-def _controls(model: FormModel, frames: Array, is_idle: npt.NDArray) -> tuple[dict[str, Any], ...]:
-    """Return `Solution.controls`, and the figures of each for the summary."""
+def _controls(model: FormModel, frames: Array, is_idle: npt.NDArray) -> tuple[Any, Any, Any]:
+    """Return `Solution.controls`, the figures of each for the summary, and those of each step."""
     fields = model.fields
+    comm = model.comm
     is_steady = model.problem.time is None
+    ends = frames[model.timetable.ends()]
     controls = dict[str, Any]()
     figures = dict[str, Any]()
-    for (name, original), function, place in zip(
-        model.problem.controls.items(), fields.functions[1:], fields.places[1:], strict=True
-    ):
-        rows = frames[model.timetable.ends(), place]
-        figures[name] = dict(
-            zip(("min", "max"), _extremes(model.comm, rows[:, ~is_idle[place]]), strict=True)
-        )
-        if isinstance(original, fem.Constant):
-            shares = model.comm.allreduce([rows] if rows.size else [])
-            numbers = shares[0].reshape(-1, *original.ufl_shape)
-            controls[name] = (
-                (numbers[0] if original.ufl_shape else float(numbers[0])) if is_steady else numbers
-            )
+    by_step = [dict[str, Any]() for _ in ends]
+    for name, control in zip(model.problem.controls, fields.controls, strict=True):
+        rows = ends[:, control.place]
+        held = rows[:, ~is_idle[control.place]]
+        figures[name] = _extremes(comm, held)
+        if isinstance(model.problem.controls[name], fem.Constant):
+            shape = control.function.ufl_shape
+            numbers = comm.allreduce([rows] if rows.size else [])[0].reshape(-1, *shape)
+            controls[name] = (numbers[0] if shape else float(numbers[0])) if is_steady else numbers
             figures[name]["value"] = controls[name]
+            for step, number in zip(by_step, numbers, strict=True):
+                step |= {
+                    f"{name}{list(i) or ''}": {"value": float(number[i])} for i in np.ndindex(shape)
+                }
         else:
-            functions = tuple(twin(function, row, name) for row in rows)
+            functions = tuple(twin(control.function, row, name) for row in rows)
             controls[name] = functions[0] if is_steady else functions
-    return controls, figures
+            for step, row in zip(by_step, held, strict=True):
+                step[name] = _extremes(comm, row)
+    return controls, figures, by_step
 
 
-def _extremes(comm: MPI.Comm, values: Array) -> tuple[float, float]:
-    return global_min(comm, values), global_max(comm, values)
+def _extremes(comm: MPI.Comm, values: Array) -> dict[str, Any]:
+    return {"min": global_min(comm, values), "max": global_max(comm, values)}

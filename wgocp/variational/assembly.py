@@ -1,6 +1,8 @@
 """Assembling this rank's share of a form, with rows and columns for its ghosts and no messages."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 from mpi4py import MPI
 
@@ -11,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.linalg.matrices import from_rows, own_rows
+from wgocp.linalg.matrices import from_rows
 
 type Table = scipy.sparse.csr_array
 
@@ -23,18 +25,46 @@ def own_vector(form: fem.Form) -> Array:
     return fem.assemble_vector(array, form)
 
 
-def assembler(form: fem.Form, place: slice, width: int) -> Callable[[], Table]:
-    """Return a function that assembles a row or a matrix into some of the columns. Collective."""
-    if form.rank == 1:
-        return lambda: _widened(scipy.sparse.csr_array(own_vector(form)[None]), place, width)
-    matrix = _sequential_matrix(form)
+def assembler(
+    form: fem.Form, corner: tuple[int, int], shape: tuple[int, int]
+) -> Callable[[], Table]:
+    """Return a function that assembles a row or a matrix at a corner in a table. Collective."""
+    matrix = _sequential_matrix(form) if form.rank == 2 else None
 
     def assemble() -> Table:
-        matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix, form).assemble()
-        return _widened(own_rows(matrix), place, width)
+        if matrix is None:
+            entries = own_vector(form)
+            columns = np.arange(len(entries))
+            starts = np.array([0, len(entries)])
+        else:
+            matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(matrix, form).assemble()
+            starts, columns, entries = matrix.getValuesCSR()
+        all_starts = np.full(shape[0] + 1, starts[-1])
+        all_starts[: corner[0] + len(starts)] = np.append(np.zeros(corner[0], int), starts)
+        table = scipy.sparse.csr_array((entries, columns + corner[1], all_starts), shape)
+        table.eliminate_zeros()  # Among them are the columns that only other ranks' cells reach.
+        return table
 
     return assemble
+
+
+def summed(tables: Sequence[Table]) -> Table:
+    """Return the sum of one table or more. If only one has entries, that is the sum itself."""
+    return reduce(operator.add, [each for each in tables if each.nnz] or tables[:1])
+
+
+def block_diagonal_of(tables: Sequence[Table]) -> Table:
+    """Return the table that has others along its diagonal, far sooner than SciPy's `block_diag`."""
+    firsts = np.cumsum([0, *(each.shape[1] for each in tables)])
+    counts = np.concatenate([[0], *(np.diff(each.indptr) for each in tables)])
+    columns = np.concatenate(
+        [each.indices + first for each, first in zip(tables, firsts, strict=False)]
+    )
+    entries = np.concatenate([each.data for each in tables])
+    return scipy.sparse.csr_array(
+        (entries, columns, counts.cumsum()), (len(counts) - 1, firsts[-1])
+    )
 
 
 def _sequential_matrix(form: fem.Form) -> PETSc.Mat:
@@ -54,9 +84,3 @@ def _sequential_matrix(form: fem.Form) -> PETSc.Mat:
     matrix.setBlockSizes(*sizes)
     matrix.setLGMap(*maps)
     return matrix
-
-
-def _widened(table: Table, place: slice, width: int) -> Table:
-    table.eliminate_zeros()  # Among them are the columns that only other ranks' cells reach.
-    arrays = (table.data, table.indices + place.start, table.indptr)
-    return scipy.sparse.csr_array(arrays, shape=(table.shape[0], width))

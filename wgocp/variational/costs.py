@@ -1,6 +1,7 @@
 """The terms of the cost of a `FormProblem`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +10,28 @@ import scipy.sparse
 from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import InputError
 from wgocp.geometry.mapped_cover import mapped_cover
-from wgocp.geometry.samples import DEGREE, Samples
+from wgocp.geometry.samples import Samples
 from wgocp.problem.form_problem import FORM_COST, FormProblem
 from wgocp.problem.problems import Tracking
+from wgocp.problem.time import depends_on_time
 from wgocp.variational.assembly import Table
+from wgocp.variational.at_samples import OfSamples
 from wgocp.variational.data import read_component
-from wgocp.variational.fields import Fields
-from wgocp.variational.nodes import field_degree, holding_element
+from wgocp.variational.fields import FormFields
+from wgocp.variational.nodes import field_degree
 from wgocp.variational.parts import components_of
-from wgocp.variational.quantities import OfExpression, OfForm, OfFrame
+from wgocp.variational.quantities import OfForm, OfFrame
 from wgocp.variational.stages import Timetable
+from wgocp.variational.within_steps import Readings, Signal, form_signal, readings, waves
 
 
 class Summand(NamedTuple):
-    """A functional, or ½ Σ weight (quantity − target)², with a factor for each stage.
+    """A functional, or ½ Σ weight (quantity − target)², with a factor for each reading.
 
     Each method works on the frame that the fields have, and returns this rank's share.
 
     Attributes:
-        targets: A row for each stage, unless it is a functional.
+        targets: Those of each reading that counts, unless it is a functional.
         weights: Likewise. They leave out those of the `samples`.
     """
 
@@ -35,77 +39,129 @@ class Summand(NamedTuple):
     quantity: OfFrame
     factors: Array
     samples: Samples | None = None
-    targets: Array = np.empty(0)
-    weights: Array = np.empty(0)
+    targets: Mapping[int, Array] = {}
+    weights: Mapping[int, Array] = {}
 
-    def value(self, stage: int) -> float:
+    def value(self, reading: int) -> float:
         """Return it, without the factor."""
         values = self.quantity.values()
         if self.samples is None:
             return values[0]
-        return self._weights(stage) @ (values - self.targets[stage]) ** 2 / 2
+        return self._weights(reading) @ (values - self.targets[reading]) ** 2 / 2
 
-    def gradient(self, stage: int) -> Array:
+    def gradient(self, reading: int) -> Array:
         """Return its gradient."""
-        return self._forces(stage) @ self.quantity.slope()
+        return self._forces(reading) @ self.quantity.slope()
 
-    def hessian(self, stage: int) -> Iterator[Table]:
+    def hessian(self, reading: int) -> Iterator[Table]:
         """Yield the terms of its Hessian."""
         if not self.quantity.is_linear:
-            yield self.quantity.curvature(self._forces(stage))
+            yield self.quantity.curvature(self._forces(reading))
         if self.samples is not None:
             slope = self.quantity.slope()
             yield (
                 slope.T
-                @ scipy.sparse.diags_array(self.factors[stage] * self._weights(stage))
+                @ scipy.sparse.diags_array(self.factors[reading] * self._weights(reading))
                 @ slope
             )
 
-    def _weights(self, stage: int) -> Array:
+    def _weights(self, reading: int) -> Array:
         assert self.samples is not None
-        return self.samples.weights * self.weights[stage]
+        return self.samples.weights * self.weights[reading]
 
-    def _forces(self, stage: int) -> Array:
+    def _forces(self, reading: int) -> Array:
         if self.samples is None:
-            return self.factors[[stage]]
-        misses = self.quantity.values() - self.targets[stage]
-        return self.factors[stage] * self._weights(stage) * misses
+            return self.factors[[reading]]
+        misses = self.quantity.values() - self.targets[reading]
+        return self.factors[reading] * self._weights(reading) * misses
 
 
-def read_summands(problem: FormProblem, fields: Fields, timetable: Timetable) -> list[Summand]:
-    """Read the functional and the tracking terms. Collective."""
-    found = []
-    if problem.cost is not None:
-        form = fields.own(problem.cost, "the cost")
-        if not form.empty():
-            found.append(Summand(FORM_COST, OfForm(fields, form, "the cost"), timetable.weights))
-    for key, term in problem.named_tracking.items():
-        found += _tracked(problem, fields, timetable, key, term)
-    return found
+class CostTerms(NamedTuple):
+    """The terms, the frames at which they are read, and any warning on those."""
+
+    summands: list[Summand]
+    readings: Readings
+    warnings: list[str]
 
 
-def _tracked(
-    problem: FormProblem, fields: Fields, timetable: Timetable, key: str, term: Tracking
-) -> Iterator[Summand]:
+class _TrackedComponent(NamedTuple):
+    """One component of a tracking term. `read` gives its targets and weights at some times."""
+
+    key: str
+    term: Tracking
+    quantity: OfFrame
+    samples: Samples
+    read: Callable[[Array], tuple[Array, Array]]
+
+
+def read_cost(
+    problem: FormProblem, fields: FormFields, timetable: Timetable, frame: Array
+) -> CostTerms:
+    """Read the functional and the tracking terms, whose course a frame shows. Collective."""
+    tracked = [
+        each
+        for key, term in problem.named_tracking.items()
+        for each in _components(problem, fields, key, term)
+    ]
+    signals = [
+        signal for each in tracked if each.term.at is None for signal in _signals(fields, each)
+    ]
+    functional = None
+    if problem.cost is not None and not (form := fields.own(problem.cost, "the cost")).empty():
+        functional = OfForm(fields, form, "the cost")
+        signals += [form_signal(fields, functional, frame)] * fields.is_timed(form)
+    instants = [timetable.ends(each.term.at) for each in tracked if each.term.at is not None]
+    found, warnings = readings(
+        fields, timetable, signals, np.unique(np.concatenate([np.empty(0, int), *instants]))
+    )
+
+    summands = [] if functional is None else [Summand(FORM_COST, functional, found.weights)]
+    for key, term, quantity, samples, read in tracked:
+        factors = found.weights
+        if term.at is not None:
+            factors = 1.0 * (found.stages[:, None] == timetable.ends(term.at)).sum(axis=1)
+        used = np.flatnonzero(factors).tolist()
+        targets, weights = (dict(zip(used, each, strict=True)) for each in read(found.times[used]))
+        summands.append(Summand(key, quantity, factors, samples, targets, weights))
+    return CostTerms(summands, found, warnings)
+
+
+def _components(
+    problem: FormProblem, fields: FormFields, key: str, term: Tracking
+) -> Iterator[_TrackedComponent]:
     name = f"the term {key!r}"
     whole = fields.own(problem.state if term.of is None else term.of, name)
     components = components_of(whole)
     if not all(map(fields.held_by, components)):
         raise InputError(f"Each component that {name} tracks must hold the state or a control.")
-    degree = max(DEGREE, 2 * field_degree(fields, whole) + 2)
+    degree = 2 * field_degree(fields, whole) + 1
     samples = mapped_cover(fields.cells, term.shape, degree).rule(fields.cells, degree)
-    factors = timetable.weights
-    if term.at is not None:
-        factors = np.bincount(timetable.ends(term.at), minlength=len(factors)).astype(float)
-    for index, subject in enumerate(components):
-        targets, weights = (
-            read_component(fields, value, (index, len(components)), samples, timetable.times, label)
-            for value, label in [
-                (term.target, f"The target of {key}"),
-                (term.weight, f"The weight of {key}"),
-            ]
+
+    def read(component: tuple[int, int], times: Array) -> tuple[Array, Array]:
+        targets = read_component(
+            fields, term.target, component, samples, times, f"The target of {key}"
+        )
+        weights = read_component(
+            fields, term.weight, component, samples, times, f"The weight of {key}"
         )
         if global_any(fields.comm, weights < 0):
             raise InputError(f"The weight of {key} is negative somewhere.")
-        quantity = OfExpression(fields, subject, samples, holding_element(fields, subject), name)
-        yield Summand(key, quantity, factors, samples, targets, weights)
+        return targets, weights
+
+    for index, subject in enumerate(components):
+        quantity = OfSamples(fields, subject, samples, name)
+        yield _TrackedComponent(
+            key, term, quantity, samples, partial(read, (index, len(components)))
+        )
+
+
+def _signals(fields: FormFields, tracked: _TrackedComponent) -> list[Signal]:
+    """Return those of the target and of the weight."""
+    samples = tracked.samples
+    erratic = samples.weights[:, None] * waves(fields.along(samples.x))
+
+    def signal(which: int, time: float) -> Array:
+        return tracked.read(np.array([time]))[which][0] @ erratic
+
+    data = (tracked.term.target, tracked.term.weight)
+    return [partial(signal, which) for which, datum in enumerate(data) if depends_on_time(datum)]

@@ -14,12 +14,12 @@ from wgocp.geometry.foreign import is_foreign
 from wgocp.geometry.samples import Samples
 from wgocp.problem.data import as_reals
 from wgocp.problem.time import of_space_and_time, require_coordinates_first, takes_time
-from wgocp.variational.fields import Fields
+from wgocp.variational.fields import FormFields
 from wgocp.variational.parts import components_of
 
 
 def read_component(
-    fields: Fields,
+    fields: FormFields,
     value: Any,
     component: tuple[int, int],
     samples: Samples,

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from wgocp.core.arrays import Array, Mask, global_any
 from wgocp.core.errors import InputError
-from wgocp.variational.fields import Fields
+from wgocp.variational.fields import FormFields
 from wgocp.variational.numbering import with_ghosts
 
 
@@ -27,7 +27,7 @@ class Fixings(NamedTuple):
     sources: npt.NDArray
 
 
-def read_fixings(fields: Fields, bcs: Sequence[fem.DirichletBC]) -> Fixings:
+def read_fixings(fields: FormFields, bcs: Sequence[fem.DirichletBC]) -> Fixings:
     """Read the conditions, of which the later prevails. Collective."""
     found = Fixings(np.zeros(fields.size, bool), np.zeros(fields.size), np.full(fields.size, -1))
     for bc in bcs:
@@ -49,7 +49,7 @@ def read_fixings(fields: Fields, bcs: Sequence[fem.DirichletBC]) -> Fixings:
     return found
 
 
-def _owner(fields: Fields, bc: fem.DirichletBC) -> int:
+def _owner(fields: FormFields, bc: fem.DirichletBC) -> int:
     for number, function in enumerate(fields.functions):
         if function.function_space._cpp_object.contains(bc.function_space):
             return number
@@ -59,7 +59,7 @@ def _owner(fields: Fields, bc: fem.DirichletBC) -> int:
     )
 
 
-def _sources(fields: Fields, bc: fem.DirichletBC, owner: int) -> npt.NDArray:
+def _sources(fields: FormFields, bc: fem.DirichletBC, owner: int) -> npt.NDArray:
     """Return, for each entry of the owner, that of the control which is the condition's value."""
     sources = np.full(len(fields.functions[owner].x.array), -1.0)
     for number, original in enumerate(fields.originals):
@@ -67,7 +67,9 @@ def _sources(fields: Fields, bc: fem.DirichletBC, owner: int) -> npt.NDArray:
             continue
         if number == 0 or owner != 0:
             raise InputError(
-                f"A dirichletbc cannot tie {fields.names[owner]} to {fields.names[number]}."
+                f"A dirichletbc ties {fields.names[owner]} to {fields.names[number]}, but only the "
+                "state can be tied, and only to a control. Pass the state's space as its last "
+                "argument, and the unknowns in both spaces."
             )
         # Only `set` knows which entry goes where, so the control holds its numbers for a moment.
         entries = original.value if isinstance(original, fem.Constant) else original.x.array

@@ -1,6 +1,7 @@
 """Working copies of the state, the controls and the data of a `FormProblem`."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -12,18 +13,29 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.core.expr import Expr
 
-from wgocp.core.arrays import Array, global_any
+from wgocp.core.arrays import Array, global_any, global_min, global_range
 from wgocp.core.errors import InputError
 from wgocp.core.lifetime import lasting_comm
 from wgocp.core.parallel import require_same
 from wgocp.geometry.mapped import MappedCells
+from wgocp.meshes.coordinates import OBLIQUE, pad_to_3d
 from wgocp.meshes.functions import shared_space, with_fresh_ghosts
 from wgocp.meshes.validity import check_precision
 from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.symbols import Clock, State, symbols_in
+from wgocp.variational.numbering import with_ghosts
+from wgocp.variational.parts import cell_dofs
 
 
-class Fields:
+class Placed(NamedTuple):
+    """A function, its part of a frame, and what messages call it."""
+
+    function: fem.Function
+    place: slice
+    name: str
+
+
+class FormFields:
     """The functions that our copies of the forms hold, so that the user's are never written to.
 
     A *frame* is an array of this rank's values of all of them at one time, ghosts included: those
@@ -33,6 +45,7 @@ class Fields:
         functions: The state, and then each control.
         names: What messages call each.
         places: The part of a frame that each has.
+        controls: Those three for each control.
         size: The length of a frame.
         clock: The time.
     """
@@ -52,6 +65,7 @@ class Fields:
         self._copies: dict[Any, Any] = dict(zip(self.originals, self.functions, strict=True))
         ends = np.cumsum([0, *(len(each.x.array) for each in self.functions)]).tolist()
         self.places = list(map(slice, ends[:-1], ends[1:]))
+        self.controls = list(map(Placed, self.functions, self.places, self.names))[1:]
         self.size = ends[-1]
         self.clock = fem.Constant(mesh, 0.0)
 
@@ -59,6 +73,35 @@ class Fields:
     def state(self) -> fem.Function:
         """The first of the functions."""
         return self.functions[0]
+
+    @cached_property
+    def supports(self) -> tuple[Array, Array]:
+        """For each entry of a frame, the volume of its cells and a number for their place.
+
+        Neither depends on the ranks. The first use is collective.
+        """
+        centres = self.cells.rule(np.arange(self.cells.count), 0)
+        moments = (centres.weights, centres.weights * self.along(centres.x))
+        found = []
+        for function in self.functions:
+            space = function.function_space
+            dofs = cell_dofs(space)[centres.cells]
+            size = len(function.x.array)
+            shares = (
+                np.bincount(dofs.ravel(), each.repeat(dofs.shape[1]), size) for each in moments
+            )
+            volumes, sums = (with_ghosts(space, 1.0 * each, summed=True) for each in shares)
+            components = np.arange(size) % space.dofmap.index_map_bs
+            found.append([volumes, sums / volumes + components / np.pi])
+        volumes, places = np.hstack(found)
+        return volumes, places
+
+    def along(self, x: Array) -> Array:
+        """Return how far points lie along an oblique line through the mesh, from 0 to 1. Collective."""
+        nodes = self.mesh.geometry.x @ OBLIQUE
+        return (pad_to_3d(x) @ OBLIQUE - global_min(self.comm, nodes)) / global_range(
+            self.comm, nodes
+        )
 
     def frame(self) -> Array:
         """Return the values that the functions have."""

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl.algorithms import extract_coefficients
 
-from wgocp.core.arrays import Array, Mask, global_range, global_sum, max_norm, ratio
-from wgocp.core.errors import percent
+from wgocp.core.arrays import Array, Mask, global_range, max_norm
 from wgocp.core.jit import compile_expression
-from wgocp.core.sdirk import STAGE_WEIGHTS
 from wgocp.fem.limits.watch import Watch
 from wgocp.geometry.mapped_cover import mapped_cover
 from wgocp.geometry.pieces import split_cell
@@ -22,11 +20,8 @@ from wgocp.variational.nodes import field_degree
 from wgocp.variational.quantities import OfEntries
 from wgocp.variational.restraints import Restraint, read_boxes
 
-_LOOKS = 20  # At the data in each step.
-_UNRESOLVED = 0.05  # The part of their variation that the stages may miss without a warning.
 
-
-class Findings(NamedTuple):
+class FormFindings(NamedTuple):
     """The `costs` and the `constraints` of a `Solution`, and the course of each constraint."""
 
     costs: dict[str, float]
@@ -36,18 +31,18 @@ class Findings(NamedTuple):
 
 def findings(
     model: FormModel, frames: Array, is_idle: Mask, forces: Mapping[str, Array] = {}
-) -> Findings:
+) -> FormFindings:
     """Report on frames, without the entries that are idle, and with the multipliers by name."""
     comm = model.comm
     timetable = model.timetable
     costs = defaultdict[str, float](float)
     watches = {each.key: Watch(comm) for each in model.restraints}
     ends = timetable.ends()
-    for stage in model.each_stage(frames):
+    for reading in model.each_reading(frames):
         for summand in model.summands:
-            costs[summand.key] += summand.factors[stage] and summand.factors[stage] * summand.value(
-                stage
-            )
+            if summand.factors[reading]:
+                costs[summand.key] += summand.factors[reading] * summand.value(reading)
+    for stage in model.each_stage(frames):
         for key, watch in watches.items() if stage in ends else ():
             rows = [
                 _rows(model, each, stage, is_idle) for each in model.restraints if each.key == key
@@ -66,7 +61,7 @@ def findings(
         for key, watch in watches.items()
         if watch.is_bounded
     }
-    return Findings(
+    return FormFindings(
         totals, {k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()}
     )
 
@@ -109,36 +104,3 @@ def overshoot(model: FormModel, frames: Array) -> float:
             values = expression.eval(fields.mesh, owned).ravel()[is_in]
             greatest = max(greatest, max_norm(model.comm, excess(values, box)))
     return greatest
-
-
-def unresolved_in_time(model: FormModel, frames: Array) -> list[str]:
-    """Return a warning if what F does between the stages is not what they show."""
-    fields = model.fields
-    equation = model.equation
-    timetable = model.timetable
-    if timetable.time is None or not fields.is_timed(equation.forms[0]):
-        return []
-
-    def residuals(frame: Array, times: Array) -> Array:
-        found = []
-        for time in times:
-            fields.load(frame, time)
-            found.append(equation.nodes.collect(equation.residual.values()))
-        return np.array(found)
-
-    missed = []
-    varied = 0.0
-    for step, end in enumerate(timetable.ends()):
-        within = residuals(
-            frames[end], (step + (np.arange(_LOOKS) + 0.5) / _LOOKS) * timetable.time.step
-        )
-        before, *stages = residuals(frames[end], timetable.times[[1, end - 1, end]])
-        missed.append(global_sum(model.comm, abs(within.mean(axis=0) - STAGE_WEIGHTS @ stages)))
-        varied += global_sum(model.comm, abs(np.vstack([within, stages]) - before).mean(axis=0))
-    share = ratio(sum(missed), varied)
-    if share <= _UNRESOLVED:
-        return []
-    return [
-        f"F changes faster than the steps can follow, most of all in step {np.argmax(missed) + 1}: "
-        f"they miss {percent(share)} of its change. Take more steps, and let them end at its jumps."
-    ]

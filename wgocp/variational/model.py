@@ -11,9 +11,9 @@ from wgocp.core.errors import InfeasibleError, InputError, warn
 from wgocp.meshes.limits import LIBRARY_BYTES, job_memory
 from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.time import MAX_STEPS, of_space_and_time, takes_time
-from wgocp.variational.costs import read_summands
+from wgocp.variational.costs import read_cost
 from wgocp.variational.dirichlet import read_fixings
-from wgocp.variational.fields import Fields
+from wgocp.variational.fields import FormFields
 from wgocp.variational.numbering import with_ghosts
 from wgocp.variational.parts import set_value
 from wgocp.variational.quantities import OfEntries
@@ -21,6 +21,7 @@ from wgocp.variational.restraints import Restraint, read_restraints
 from wgocp.variational.singular import require_regular
 from wgocp.variational.stages import timetable
 from wgocp.variational.state_equation import FormEquation
+from wgocp.variational.within_steps import missed_loads, waves
 
 _BYTES_PER_ENTRY = 200  # Of a frame in one stage, without any matrix.
 _PROBE = 0.01  # The relative size of the erratic change at which the forms are probed.
@@ -31,19 +32,29 @@ class FormModel:
 
     Attributes:
         first: The frame of each stage as the user gave it, with the initial state.
+        summands: The terms of the cost, which count at the `readings`.
+        warnings: On data that the time steps cannot follow.
         boxes: The hard bounds on the owned entries of the controls, with shape (steps, 2, frame).
     """
 
     def __init__(self, problem: FormProblem, prefix: str = "") -> None:
         self.problem = problem
-        self.fields = fields = Fields(problem)
+        self.fields = fields = FormFields(problem)
         self.comm = fields.comm
         _require_room(problem, fields)
         self.timetable = timetable(problem.time)
         self.fixings = read_fixings(fields, problem.bcs)
         self.first = self._first_frames()
         self.equation = FormEquation(problem, fields, self.timetable, self.fixings, prefix)
-        self.summands = read_summands(problem, fields, self.timetable)
+        near = self._near(self.with_conditions(self.first)[-1])
+        self.summands, self.readings, self.warnings = read_cost(
+            problem, fields, self.timetable, near
+        )
+        if fields.is_timed(self.equation.forms[0]):
+            self.equation.missed_loads, warnings = missed_loads(
+                fields, self.timetable, self.equation.residual, near
+            )
+            self.warnings += warnings
         self.restraints = read_restraints(problem, fields, self.timetable)
         self._require_acting_controls()
         self.boxes = self._control_boxes()
@@ -53,6 +64,14 @@ class FormModel:
         for stage, (frame, time) in enumerate(zip(frames, self.timetable.times, strict=True)):
             self.fields.load(frame, time)
             yield stage
+
+    def each_reading(self, frames: Array) -> Iterator[int]:
+        """Do likewise with the frames at which the cost is read."""
+        for reading, (frame, time) in enumerate(
+            zip(self.readings.mix @ frames, self.readings.times, strict=True)
+        ):
+            self.fields.load(frame, time)
+            yield reading
 
     def with_conditions(self, frames: Array) -> Array:
         """Return frames in which the Dirichlet conditions hold, but for the initial state."""
@@ -87,17 +106,18 @@ class FormModel:
         """Tell which entries of the controls nothing depends on, at or near some frames."""
         fields = self.fields
         equation = self.equation
-        erratic = np.random.default_rng(self.comm.rank).uniform(_PROBE / 2, _PROBE, fields.size)
         held = np.isin(np.arange(fields.size), self.fixings.sources).astype(float)
-        for probed in (frames, frames + erratic * np.where(frames, abs(frames), 1)):
-            for stage in self.each_stage(probed):
+        for probed in (frames, self._near(frames)):
+            for _ in self.each_stage(probed):
                 tables = [each[equation.is_free] for each in equation.slopes()]
                 tables += [
                     r.quantity.slope() for r in self.restraints if not self.is_control_box(r)
                 ]
                 held[scipy.sparse.vstack(tables, format="csr").indices] = 1
+            for reading in self.each_reading(probed):
                 for summand in self.summands:
-                    held[summand.gradient(stage) != 0] = 1
+                    if summand.factors[reading]:
+                        held[summand.gradient(reading) != 0] = 1
         spaces = [each.function_space for each in fields.functions]
         sums = [
             with_ghosts(V, held[place], summed=True)
@@ -105,6 +125,11 @@ class FormModel:
         ]
         sums[0][:] = 1
         return np.concatenate(sums) == 0
+
+    def _near(self, frames: Array) -> Array:
+        """Return frames with a small, erratic change, at which no term vanishes by chance."""
+        erratic = (2 + waves(self.fields.supports[1])[:, 0]) / 3
+        return frames + _PROBE * erratic * np.where(frames, abs(frames), 1)
 
     def _first_frames(self) -> Array:
         fields = self.fields
@@ -157,14 +182,14 @@ class FormModel:
         return boxes
 
 
-def _require_room(problem: FormProblem, fields: Fields) -> None:
+def _require_room(problem: FormProblem, fields: FormFields) -> None:
     steps = 0 if problem.time is None else problem.time.steps
     if steps > MAX_STEPS:
         raise InputError(f"There are {steps:,} time steps, and the limit is {MAX_STEPS:,}.")
     require_memory(fields, _BYTES_PER_ENTRY * 2 * steps * fields.size, f"{steps:,} steps")
 
 
-def require_memory(fields: Fields, own_bytes: float, what: str) -> None:
+def require_memory(fields: FormFields, own_bytes: float, what: str) -> None:
     """Raise `InputError` if the ranks lack the memory for something. Collective."""
     needed = fields.comm.allreduce(own_bytes + LIBRARY_BYTES)
     if needed > (memory := job_memory(fields.comm)):

@@ -1,8 +1,5 @@
 """The points at which a constraint on an expression is imposed."""
 
-from typing import Any, NamedTuple
-
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -15,17 +12,13 @@ from ufl.core.expr import Expr
 from wgocp.core.arrays import Array
 from wgocp.geometry.mapped_cover import MappedCover
 from wgocp.meshes.functions import shared_space
-from wgocp.variational.fields import Fields
+from wgocp.variational.fields import FormFields
 from wgocp.variational.numbering import owned_size
-from wgocp.variational.parts import components_of, nodes_of, parts_of, scalar_parts
-
-_SPARE_DEGREES = (
-    4  # Off the nodes, what is no polynomial gets at most so many beyond twice its own.
-)
+from wgocp.variational.parts import NodalComponent, components_of, nodal_components, parts_of
 
 
 class NodeSet:
-    """The nodes of a scalar space or subspace that lie in a set. All is collective.
+    """The nodes of a component of a space that lie in a set. All is collective.
 
     Attributes:
         seen: Each of them once for each owned cell that has it in the set.
@@ -33,10 +26,16 @@ class NodeSet:
         owned: Those as samples.
     """
 
-    def __init__(self, fields: Fields, space: fem.FunctionSpace, covered: MappedCover) -> None:
+    def __init__(
+        self,
+        fields: FormFields,
+        space: fem.FunctionSpace,
+        component: NodalComponent,
+        covered: MappedCover,
+    ) -> None:
         cells = fields.cells
-        points = nodes_of(space)
-        table = space.dofmap.list[: cells.count]
+        points = component.points
+        table = component.dofs[: cells.count]
         everywhere = cells.samples(np.arange(cells.count), points)
         is_seen = covered.holds(cells, points).ravel()
         self._space = space
@@ -57,25 +56,18 @@ class NodeSet:
         return vector.array[self.dofs]
 
 
-class Entries(NamedTuple):
-    """A component that has unknowns of its own, as the number of its function and its subspace."""
-
-    number: int
-    space: fem.FunctionSpace
-
-
-def as_entries(fields: Fields, expression: Expr) -> Entries | None:
-    """Tell which component a scalar expression is, if it is one whose unknowns are values."""
+def as_entries(fields: FormFields, expression: Expr) -> tuple[int, NodalComponent] | None:
+    """Tell which nodal component of which function a scalar expression is, if it is one."""
     for number in fields.held_by(expression):
         function = fields.functions[number]
         components = components_of(function)
-        for part in scalar_parts(function.ufl_element()):
-            if components[part.components.start] == expression:
-                return Entries(number, part.of(function.function_space))
+        for each in nodal_components(function.function_space):
+            if components[each.part.components.start] == expression:
+                return number, each
     return None
 
 
-def node_space(fields: Fields, expression: Expr) -> fem.FunctionSpace:
+def node_space(fields: FormFields, expression: Expr) -> fem.FunctionSpace:
     """Return the Lagrange space at whose nodes an expression is limited. Collective.
 
     Its degree is that of the fields, or that of the expression if that is less. It is continuous if
@@ -92,18 +84,11 @@ def node_space(fields: Fields, expression: Expr) -> fem.FunctionSpace:
     return shared_space(fields.mesh, ("Lagrange" if is_continuous else "DG", degree))
 
 
-def holding_element(fields: Fields, expression: Expr) -> Any:
-    """Return a Lagrange element that holds an expression in each cell, if any does."""
-    degree = estimate_total_polynomial_degree(expression) + 2 * (fields.cells.degree - 1)
-    most = 2 * field_degree(fields, expression) + _SPARE_DEGREES
-    return basix.ufl.element("DG", fields.mesh.basix_cell(), min(degree, most))
-
-
-def field_degree(fields: Fields, expression: Expr) -> int:
+def field_degree(fields: FormFields, expression: Expr) -> int:
     """Return the highest degree of the state and the controls that an expression holds."""
     functions = [fields.functions[number] for number in fields.held_by(expression)]
     return max(each.ufl_element().embedded_superdegree or 0 for each in functions)
 
 
 def _is_continuous(function: fem.Function) -> bool:
-    return all(part.element in ufl.H1 for part in parts_of(function.ufl_element()))
+    return all(part.element in ufl.H1 for part in parts_of(function))

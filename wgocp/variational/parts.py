@@ -22,8 +22,6 @@ from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.meshes.functions import with_fresh_ghosts
 from wgocp.problem.data import as_reals
 
-_PULLED_BACK = 1e-10  # The last Newton step of DOLFINx's, in reference coordinates.
-
 
 class Part(NamedTuple):
     """A subspace that is not mixed, such as a velocity.
@@ -47,32 +45,54 @@ class Part(NamedTuple):
         return name + "".join(f".sub({index})" for index in self.path)
 
 
-def parts_of(element: Any, path: tuple[int, ...] = (), first: int = 0) -> Iterator[Part]:
-    """Yield the parts of an element, in order."""
-    if not element.is_mixed:
-        yield Part(path, element, slice(first, first + int(np.prod(value_shape(element)))))
-        return
-    for index, each in enumerate(element.sub_elements):
-        for part in parts_of(each, (*path, index), first):
-            yield part
-        first = part.components.stop
+def parts_of(whole: fem.Function | fem.FunctionSpace) -> list[Part]:
+    """Return the parts of a function or of a space, in order."""
+    mesh = (whole.function_space if isinstance(whole, fem.Function) else whole).ufl_domain()
+    found = []
+    first = 0
+    for path, element in _leaves(whole.ufl_element(), ()):
+        size = int(np.prod(element.pullback.physical_value_shape(element, mesh)))
+        found.append(Part(path, element, slice(first, first + size)))
+        first += size
+    return found
 
 
-def value_shape(element: Any) -> tuple[int, ...]:
-    """Return the shape of the values of an element that is not mixed."""
-    return element.reference_value_shape
+def _leaves(element: Any, path: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+    if element.is_mixed:
+        for index, each in enumerate(element.sub_elements):
+            yield from _leaves(each, (*path, index))
+    else:
+        yield path, element
 
 
-def scalar_parts(element: Any) -> Iterator[Part]:
-    """Yield each component that has unknowns of its own, which are its values at some nodes."""
-    for part in parts_of(element):
+class NodalComponent(NamedTuple):
+    """A component whose unknowns are its values at some nodes.
+
+    Attributes:
+        part: It as a part.
+        points: The nodes in the reference cell.
+        dofs: The places of their values in the function's array, with a row for each cell.
+    """
+
+    part: Part
+    points: Array
+    dofs: npt.NDArray
+
+
+def nodal_components(space: fem.FunctionSpace) -> Iterator[NodalComponent]:
+    """Yield all of them."""
+    for part in parts_of(space):
         blocks = part.element.sub_elements
         scalar = blocks[0] if blocks else part.element
         if part.element.is_symmetric or scalar.reference_value_shape or not is_nodal(scalar):
             continue
+        own = part.of(space)
         for index, component in enumerate(range(part.components.start, part.components.stop)):
             path = (*part.path, index) if blocks else part.path
-            yield Part(path, scalar, slice(component, component + 1))
+            dofs = cell_dofs(own)[:, index :: part.element.block_size]
+            yield NodalComponent(
+                Part(path, scalar, slice(component, component + 1)), nodes_of(own), dofs
+            )
 
 
 def is_nodal(element: Any) -> bool:
@@ -125,7 +145,7 @@ def set_value(function: fem.Function, value: Any, name: str) -> None:
         function.x.array.reshape(-1, space.value_size)[:] = value.ravel()
     else:
         cells = MappedCells(mesh)
-        for part in parts_of(space.ufl_element()):
+        for part in parts_of(space):
             own = part.of(function)
             values = _values(value, cells, nodes_of(own.function_space), space.value_size, name)
             own.interpolate(
@@ -170,18 +190,6 @@ def part_numbers(space: fem.FunctionSpace) -> npt.NDArray:
     numbers = np.zeros(
         (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs, int
     )
-    for number, part in enumerate(parts_of(space.ufl_element())):
+    for number, part in enumerate(parts_of(space)):
         numbers[cell_dofs(part.of(space))] = number
     return numbers
-
-
-def values_at_points(function: fem.Function, points: npt.ArrayLike) -> Array:
-    """Return a function at all the points, on every rank, with a row for each. Collective."""
-    mesh = function.function_space.mesh
-    samples = MappedCells(mesh).locate(points)
-    values = np.zeros((mesh.comm.allreduce(len(samples.cells)), function.function_space.value_size))
-    for part in parts_of(function.ufl_element()):
-        if len(samples.cells):
-            found = part.of(function).eval(pad_to_3d(samples.x), samples.cells, tol=_PULLED_BACK)
-            values[samples.index, part.components] = found.reshape(len(samples.cells), -1)
-    return mesh.comm.allreduce(values).reshape(len(values), *function.ufl_shape)

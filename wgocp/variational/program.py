@@ -10,9 +10,11 @@ from wgocp.core.arrays import Array, Mask, dot, global_any, offset
 from wgocp.core.errors import LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.linalg.matrices import add, from_rows
-from wgocp.optimize.nonconvex.program import Slopes, SmoothProgram
+from wgocp.optimize.nonconvex.program import FirstOrder, SmoothProgram
+from wgocp.variational.assembly import block_diagonal_of, summed
 from wgocp.variational.costs import Summand
 from wgocp.variational.model import FormModel
+from wgocp.variational.parts import cell_dofs
 from wgocp.variational.restraints import Restraint
 from wgocp.variational.rows import StageRows, soft_keys
 from wgocp.variational.state_equation import StageSlopes
@@ -56,25 +58,32 @@ class FormProgram(SmoothProgram):
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return the cost and the rows."""
-        cost = 0.0
-        shares = []
-        for stage in self.model.each_stage(self.unknowns.frames(x)):
-            cost += sum(each.factors[stage] * each.value(stage) for each in self._counting(stage))
-            shares += self.stage_rows.shares(stage)
+        frames = self.unknowns.frames(x)
+        shares = [
+            each
+            for stage in self.model.each_stage(frames)
+            for each in self.stage_rows.shares(stage)
+        ]
+        cost = sum(
+            each.factors[reading] * each.value(reading)
+            for reading in self.model.each_reading(frames)
+            for each in self._counting(reading)
+        )
         cost = self.comm.allreduce(float(cost)) + dot(self.comm, self._prices, x)
         return cost, self.stage_rows.values(shares, x)
 
-    def linearize(self, x: Array) -> Slopes:
+    def linearize(self, x: Array) -> FirstOrder:
         """Return the slopes at x."""
         collect_garbage(self.comm)
         model = self.model
         self._frames = self.unknowns.frames(x)
         is_stale = self._equation is None or not self.has_constant_slope
-        gradients = np.zeros_like(self._frames)
+        gradients = np.zeros((len(model.readings.times), model.fields.size))
+        for reading in model.each_reading(self._frames):
+            gradients[reading] = sum(each.gradient(reading) for each in self._counting(reading))
         slopes = []
         tables = []
         for stage in model.each_stage(self._frames):
-            gradients[stage] = sum(each.gradient(stage) for each in self._counting(stage))
             tables.append(self.stage_rows.table(stage))
             if is_stale:
                 slopes.append(model.equation.slopes())
@@ -82,37 +91,62 @@ class FormProgram(SmoothProgram):
         self._require_finite(np.concatenate([each.data for each in tables]), "A constraint")
         if is_stale:
             self._linearize_equation(slopes)
-        gradient = self.unknowns.entries.collect(gradients) + self._prices
-        return Slopes(gradient, self._equation, self.stage_rows.slope(tables))
+        gradient = self.unknowns.entries.collect(model.readings.mix.T @ gradients) + self._prices
+        return FirstOrder(gradient, self._equation, self.stage_rows.slope(tables))
 
     def response(self, loads: Array, transposed: bool = False) -> Array:
         """Sweep through the stages, forward or backward."""
         return self.model.equation.sweep(self._matrices, self._masses, loads, transposed)
 
     def hessian(self, adjoint: Array, multipliers: Array) -> PETSc.Mat:
-        """Return that of the Lagrangian, in which only a frame's own entries meet."""
+        """Return that of the Lagrangian."""
         model = self.model
         equation = model.equation
         on_residual = self.unknowns.equations.spread(adjoint)
         on_mass = model.timetable.coupling.T @ on_residual
         on_rows = self.stage_rows.weights(multipliers)
         nothing = scipy.sparse.csr_array((model.fields.size,) * 2)
+        of_cost = [
+            summed(
+                [
+                    nothing,
+                    *(term for each in self._counting(reading) for term in each.hessian(reading)),
+                ]
+            )
+            for reading in model.each_reading(self._frames)
+        ]
         tables = []
         for stage in model.each_stage(self._frames):
-            terms = [term for each in self._counting(stage) for term in each.hessian(stage)]
-            terms += self.stage_rows.curvatures(stage, on_rows)
+            terms = list(self.stage_rows.curvatures(stage, on_rows))
             if stage >= model.timetable.given and not equation.residual.is_linear:
                 terms.append(equation.residual.curvature(on_residual[stage]))
             if equation.mass and not equation.mass.is_linear:
                 terms.append(equation.mass.curvature(on_mass[stage]))
-            tables.append(sum(terms, nothing))
-        table = scipy.sparse.block_diag(tables, format="csr")
+            tables.append(summed([nothing, *terms]))
+        mix = scipy.sparse.kron(
+            model.readings.mix, scipy.sparse.eye_array(model.fields.size), format="csr"
+        )
+        table = block_diagonal_of(tables) + mix.T.tocsr() @ block_diagonal_of(of_cost) @ mix
         table.data[~np.isfinite(table.data)] = 0  # As for |y|^1.5 at zero. The steps are tested.
         entries = self.unknowns.entries
         return entries.rows(entries.columns(table))
 
-    def _counting(self, stage: int) -> list[Summand]:
-        return [each for each in self._summands if each.factors[stage]]
+    def neighbours(self) -> PETSc.Mat:
+        """Return zeros between the unknowns of the state that share a cell and a stage."""
+        fields = self.model.fields
+        dofs = cell_dofs(fields.state.function_space)[: fields.cells.count]
+        starts = dofs.shape[1] * np.arange(len(dofs) + 1)
+        in_cells = scipy.sparse.csr_array(
+            (np.ones(dofs.size), dofs.ravel(), starts), (len(dofs), fields.places[0].stop)
+        )
+        table = block_diagonal_of(
+            [(in_cells.T @ in_cells).tocsr()] * len(self.model.timetable.times)
+        )
+        equations = self.unknowns.equations
+        return 0 * equations.rows(equations.columns(table))
+
+    def _counting(self, reading: int) -> list[Summand]:
+        return [each for each in self._summands if each.factors[reading]]
 
     def _require_finite(self, slopes: Array, name: str) -> None:
         if global_any(self.comm, ~np.isfinite(slopes)):
@@ -131,9 +165,7 @@ class FormProgram(SmoothProgram):
         by_state = {key: equation.by_state(each) for key, each in masses.items()}
         self._masses = [by_state[id(each.mass)] for each in slopes[given:]]
 
-        of_residual, of_mass = (
-            scipy.sparse.block_diag(each, format="csr") for each in zip(*slopes, strict=True)
-        )
+        of_residual, of_mass = (block_diagonal_of(each) for each in zip(*slopes, strict=True))
         identity = scipy.sparse.eye_array(len(equation.is_free))
         table = (
             of_residual

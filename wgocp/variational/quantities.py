@@ -3,7 +3,8 @@
 Each rank's share is left as it was assembled, with rows and columns for its ghosts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any, Protocol
 
 import basix.ufl
@@ -21,8 +22,8 @@ from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_expression, compile_form
 from wgocp.geometry.samples import Samples
-from wgocp.variational.assembly import Table, assembler, own_vector
-from wgocp.variational.fields import Fields
+from wgocp.variational.assembly import Table, assembler, own_vector, summed
+from wgocp.variational.fields import FormFields
 from wgocp.variational.parts import cell_dofs
 
 _OFF_NODE = 1e-13  # Less than this of a basis function at a sample is rounding.
@@ -49,7 +50,7 @@ class OfFrame(Protocol):
         """Return the Hessian of their weighted sum."""
 
 
-def compiled(form: ufl.Form, fields: Fields, name: str) -> fem.Form:
+def compiled(form: ufl.Form, fields: FormFields, name: str) -> fem.Form:
     """Compile a form, and blame it for what UFL or FFCx refuse. Collective."""
     try:
         return compile_form(form, fields.mesh.comm)
@@ -58,68 +59,58 @@ def compiled(form: ufl.Form, fields: Fields, name: str) -> fem.Form:
 
 
 class _Derivative:
-    """The derivative of a form by some functions, in columns of a frame.
+    """The sum of some blocks, each of which is the derivative of a form by one function.
 
     Blocks that cannot change are assembled once.
     """
 
-    def __init__(
-        self, fields: Fields, form: ufl.Form, by: Sequence[int], name: str, weights: Any = None
-    ) -> None:
+    def __init__(self, fields: FormFields, rows: int, name: str, weights: Any = None) -> None:
         self._fields = fields
-        self._blocks = []
-        self._last: Table | None = None
+        self._name = name
+        self._weights = weights
+        self._constant = scipy.sparse.csr_array((rows, fields.size))
+        self._changing = list[Callable[[], Table]]()
         self.is_linear = True
         self.is_timed = False
-        for number in by:
-            block = expand_derivatives(ufl.derivative(form, fields.functions[number]))
-            if block.empty():
-                continue
-            self.is_linear &= not fields.held_by(block)
-            self.is_timed |= fields.is_timed(block)
-            assemble = assembler(compiled(block, fields, name), fields.places[number], fields.size)
-            if not (
-                fields.held_by(block) or fields.is_timed(block) or weights in block.coefficients()
-            ):
-                assemble = assemble().copy
-            self._blocks.append(assemble)
-        self._is_constant = self.is_linear and not self.is_timed and weights is None
 
-    def __call__(self, rows: int) -> Table:
-        if self._last is None or not self._is_constant:
-            nothing = scipy.sparse.csr_array((rows, self._fields.size))
-            self._last = sum((assemble() for assemble in self._blocks), nothing)
-        return self._last
-
-
-class _Hessian:
-    """That of a functional, which may hold a function of weights."""
-
-    def __init__(
-        self, fields: Fields, functional: ufl.Form, name: str, weights: Any = None
-    ) -> None:
-        self._fields = fields
-        held = fields.held_by(functional)
-        self._upper = []
-        self._diagonal = []
-        for number in held:
-            slope = ufl.derivative(functional, fields.functions[number])
-            later = [other for other in held if other > number]
-            self._diagonal.append((number, _Derivative(fields, slope, [number], name, weights)))
-            self._upper.append((number, _Derivative(fields, slope, later, name, weights)))
+    def add(self, form: ufl.Form, number: int, first_row: int = 0) -> None:
+        """Add the derivative of a form by one of the functions. Collective."""
+        fields = self._fields
+        block = expand_derivatives(ufl.derivative(form, fields.functions[number]))
+        if block.empty():
+            return
+        self.is_linear &= not fields.held_by(block)
+        self.is_timed |= fields.is_timed(block)
+        corner = (first_row, fields.places[number].start)
+        assemble = assembler(compiled(block, fields, self._name), corner, self._constant.shape)
+        if fields.held_by(block) or fields.is_timed(block) or self._weights in block.coefficients():
+            self._changing.append(assemble)
+        else:
+            self._constant += assemble()
 
     def __call__(self) -> Table:
-        upper = self._stacked(dict(self._upper))
-        return self._stacked(dict(self._diagonal)) + upper + upper.T
+        """Return the sum, which is the same object each time unless a block can change."""
+        total = summed([self._constant, *(assemble() for assemble in self._changing)])
+        return total.copy() if self._changing and total is self._constant else total
 
-    def _stacked(self, rows: dict[int, _Derivative]) -> Table:
-        size = self._fields.size
-        counts = [place.stop - place.start for place in self._fields.places]
-        tables = [
-            rows[number](count) if number in rows else scipy.sparse.csr_array((count, size))
-            for number, count in enumerate(counts)
-        ]
-        return scipy.sparse.vstack(tables, format="csr")
+
+class _SecondDerivative:
+    """The Hessian of a functional, which may hold a function of weights."""
+
+    def __init__(
+        self, fields: FormFields, functional: ufl.Form, name: str, weights: Any = None
+    ) -> None:
+        self._diagonal = _Derivative(fields, fields.size, name, weights)
+        self._upper = _Derivative(fields, fields.size, name, weights)
+        for row, column in combinations_with_replacement(fields.held_by(functional), 2):
+            slope = ufl.derivative(functional, fields.functions[row])
+            (self._diagonal if row == column else self._upper).add(
+                slope, column, fields.places[row].start
+            )
+
+    def __call__(self) -> Table:
+        upper = self._upper()
+        return self._diagonal() + upper + upper.T if upper.nnz else self._diagonal()
 
 
 class OfForm:
@@ -128,16 +119,18 @@ class OfForm:
     The shares of all ranks add up to it. Creating it is collective.
     """
 
-    def __init__(self, fields: Fields, form: ufl.Form, name: str) -> None:
+    def __init__(self, fields: FormFields, form: ufl.Form, name: str) -> None:
         self._form = compiled(form, fields, name)
-        self._rows = len(fields.state.x.array) if form.arguments() else 1
-        self._slope = _Derivative(fields, form, fields.held_by(form), name)
+        self.is_functional = not form.arguments()
+        self._slope = _Derivative(fields, 1 if self.is_functional else fields.places[0].stop, name)
+        for number in fields.held_by(form):
+            self._slope.add(form, number)
         self.is_linear = self._slope.is_linear
         self.is_timed = self._slope.is_timed
         self._weights = fem.Function(fields.state.function_space) if form.arguments() else None
         if not self.is_linear:
             weighted = form if self._weights is None else ufl.action(form, self._weights)
-            self._hessian = _Hessian(fields, weighted, name, self._weights)
+            self._hessian = _SecondDerivative(fields, weighted, name, self._weights)
 
     def values(self) -> Array:
         """Assemble it."""
@@ -149,7 +142,7 @@ class OfForm:
 
     def slope(self) -> Table:
         """Assemble its derivative."""
-        return self._slope(self._rows)
+        return self._slope()
 
     def curvature(self, weights: Array) -> Table:
         """Assemble its weighted Hessian, unless it is linear."""
@@ -170,7 +163,7 @@ class OfEntries:
     is_linear = True
     is_timed = False
 
-    def __init__(self, fields: Fields, number: int, dofs: npt.NDArray) -> None:
+    def __init__(self, fields: FormFields, number: int, dofs: npt.NDArray) -> None:
         self._function = fields.functions[number]
         self.number = number
         self._dofs = dofs
@@ -198,7 +191,7 @@ class OfExpression:
     """
 
     def __init__(
-        self, fields: Fields, expression: Expr, samples: Samples, element: Any, name: str
+        self, fields: FormFields, expression: Expr, samples: Samples, element: Any, name: str
     ) -> None:
         mesh = fields.mesh
         points = element.basix_element.points
@@ -233,7 +226,7 @@ class OfExpression:
             )
             self._weights = fem.Function(fem.functionspace(mesh, at_points))
             total = self._weights * expression / abs(ufl.JacobianDeterminant(mesh)) * ufl.dx
-            self._hessian = _Hessian(fields, total, name, self._weights)
+            self._hessian = _SecondDerivative(fields, total, name, self._weights)
 
     def values(self) -> Array:
         """Return it at each sample."""

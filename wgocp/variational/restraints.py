@@ -17,10 +17,11 @@ from wgocp.meshes.validity import name_one
 from wgocp.problem.constraints import Constraint
 from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.shapes import Everywhere, as_shape
+from wgocp.variational.at_samples import OfSamples
 from wgocp.variational.data import read_component
-from wgocp.variational.fields import Fields
-from wgocp.variational.nodes import NodeSet, as_entries, holding_element, node_space
-from wgocp.variational.parts import components_of
+from wgocp.variational.fields import FormFields
+from wgocp.variational.nodes import NodeSet, as_entries, node_space
+from wgocp.variational.parts import components_of, nodal_components
 from wgocp.variational.quantities import OfEntries, OfExpression, OfForm, OfFrame
 from wgocp.variational.stages import Timetable
 
@@ -54,7 +55,9 @@ class Restraint(NamedTuple):
         return isinstance(self.subject, ufl.Form)
 
 
-def read_restraints(problem: FormProblem, fields: Fields, timetable: Timetable) -> list[Restraint]:
+def read_restraints(
+    problem: FormProblem, fields: FormFields, timetable: Timetable
+) -> list[Restraint]:
     """Read all constraints. Collective."""
     found = []
     for key, constraint in problem.named_constraints.items():
@@ -75,7 +78,7 @@ def read_restraints(problem: FormProblem, fields: Fields, timetable: Timetable) 
 
 
 def read_boxes(
-    fields: Fields,
+    fields: FormFields,
     key: str,
     constraint: Constraint,
     component: tuple[int, int],
@@ -120,7 +123,7 @@ def _subject(problem: FormProblem, constraint: Constraint, name: str) -> Expr | 
 
 
 def _of_functional(
-    fields: Fields,
+    fields: FormFields,
     key: str,
     constraint: Constraint,
     form: ufl.Form,
@@ -142,7 +145,12 @@ def _of_functional(
 
 
 def _of_expression(
-    fields: Fields, key: str, constraint: Constraint, whole: Expr, stages: npt.NDArray, times: Array
+    fields: FormFields,
+    key: str,
+    constraint: Constraint,
+    whole: Expr,
+    stages: npt.NDArray,
+    times: Array,
 ) -> Iterator[Restraint]:
     covered = mapped_cover(fields.cells, as_shape(constraint.on), DEGREE)
     components = components_of(whole)
@@ -163,13 +171,17 @@ def _of_expression(
 
 
 def _rows(
-    fields: Fields, subject: Expr, covered: MappedCover, read: Any, name: str
+    fields: FormFields, subject: Expr, covered: MappedCover, read: Any, name: str
 ) -> Iterator[tuple[OfFrame, Samples, Array]]:
     """Yield the rows at the nodes of a set's entities, and those at the samples of its rest."""
     if global_any(fields.comm, covered.entities):
-        entries = as_entries(fields, subject)
-        space = node_space(fields, subject) if entries is None else entries.space
-        nodes = NodeSet(fields, space, covered)
+        if entries := as_entries(fields, subject):
+            number, component = entries
+            space = fields.functions[number].function_space
+        else:
+            space = node_space(fields, subject)
+            (component,) = nodal_components(space)
+        nodes = NodeSet(fields, space, component, covered)
         boxes = np.array(
             [[nodes.greatest(lower), -nodes.greatest(-upper)] for lower, upper in read(nodes.seen)]
         )
@@ -179,12 +191,7 @@ def _rows(
         if entries is None:
             quantity = OfExpression(fields, subject, samples, space.ufl_element(), name)
         else:
-            quantity = OfEntries(fields, entries.number, nodes.dofs[is_bounded])
+            quantity = OfEntries(fields, number, nodes.dofs[is_bounded])
         yield quantity, samples, boxes[:, :, is_bounded]
     if global_any(fields.comm, len(covered.rest.cells)):
-        element = holding_element(fields, subject)
-        yield (
-            OfExpression(fields, subject, covered.rest, element, name),
-            covered.rest,
-            read(covered.rest),
-        )
+        yield OfSamples(fields, subject, covered.rest, name), covered.rest, read(covered.rest)

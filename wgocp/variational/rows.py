@@ -18,7 +18,7 @@ from wgocp.linalg.matrices import add, from_rows, multiply
 from wgocp.meshes.validity import name_one
 from wgocp.optimize.boxes import UNBOUNDED, excess
 from wgocp.optimize.nonconvex.program import RowKinds
-from wgocp.variational.assembly import Table
+from wgocp.variational.assembly import Table, block_diagonal_of
 from wgocp.variational.model import FormModel
 from wgocp.variational.numbering import Numbering
 from wgocp.variational.quantities import OfEntries
@@ -28,7 +28,7 @@ from wgocp.variational.unknowns import Unknowns
 _ROUNDING = 1e-12
 
 
-class _Block(NamedTuple):
+class _RowBlock(NamedTuple):
     """The rows of a restraint in one stage. `sign` is the factor of its miss."""
 
     stage: int
@@ -49,6 +49,7 @@ class StageRows:
     Attributes:
         keys: The name of each group of rows, without those of the misses.
         bounds: The box of this rank's rows.
+        places: Where each holds, or zeros if it has no place.
         kinds: What else is known of them.
     """
 
@@ -63,7 +64,7 @@ class StageRows:
             (b for each in restraints for b in self._blocks(each)), key=lambda b: b.stage
         )
         ends = np.cumsum([0, *(len(block.kept) for block in blocks)])
-        self._by_stage = defaultdict[int, list[tuple[_Block, slice]]](list)
+        self._by_stage = defaultdict[int, list[tuple[_RowBlock, slice]]](list)
         for block, start, end in zip(blocks, ends[:-1], ends[1:], strict=True):
             self._by_stage[block.stage].append((block, slice(start, end)))
 
@@ -87,6 +88,9 @@ class StageRows:
         )
         is_control = column([model.is_control_box(block.restraint) for block in blocks], 1) > 0
         self.kinds = RowKinds(groups[is_own], is_dense[is_own], is_control[is_own])
+        nowhere = np.zeros((1, model.fields.mesh.geometry.dim))
+        places = [nowhere if b.restraint.x is None else b.restraint.x[b.kept] for b in blocks]
+        self.places = np.vstack([*places, nowhere.repeat(len(soft), axis=0)])[is_own]
 
         signs = column([block.sign for block in blocks], 1)[is_own]
         which = column([soft.index(b.restraint.key) if b.sign else 0 for b in blocks], misses)[
@@ -119,7 +123,7 @@ class StageRows:
     def slope(self, tables: list[Table]) -> PETSc.Mat:
         """Return c′, from the tables of all stages."""
         padding = scipy.sparse.csr_array((len(self._unknowns.misses), 0))
-        table = scipy.sparse.block_diag([*tables, padding], format="csr")
+        table = block_diagonal_of([*tables, padding])
         matrix = self._numbering.rows(self._unknowns.entries.columns(table))
         add(matrix, self._of_misses, within_pattern=False)
         return matrix
@@ -136,7 +140,7 @@ class StageRows:
                 own[block.kept] = weights[place]
                 yield block.restraint.quantity.curvature(own)
 
-    def _blocks(self, restraint: Restraint) -> Iterator[_Block]:
+    def _blocks(self, restraint: Restraint) -> Iterator[_RowBlock]:
         for stage, box in zip(restraint.stages, restraint.boxes, strict=True):
             if restraint.penalty is None:
                 versions = [(0, np.where(self._is_movable(restraint, stage, box), box, UNBOUNDED))]
@@ -147,7 +151,7 @@ class StageRows:
             for sign, own in versions:
                 kept = np.flatnonzero(np.isfinite(own).any(axis=0))
                 if global_any(self._model.comm, len(kept)):
-                    yield _Block(stage, restraint, kept, own[:, kept], sign)
+                    yield _RowBlock(stage, restraint, kept, own[:, kept], sign)
 
     def _is_movable(self, restraint: Restraint, stage: int, box: Array) -> Mask | bool:
         """Tell which values are unknowns, and refuse a Dirichlet value that is out of bounds."""

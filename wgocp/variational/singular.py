@@ -8,15 +8,15 @@ from wgocp.core.errors import InputError
 from wgocp.linalg.matrices import map_entries, multiply
 from wgocp.optimize.nonconvex.program import NoState
 from wgocp.optimize.nonconvex.scales import group_max
-from wgocp.variational.fields import Fields
-from wgocp.variational.parts import cell_dofs, parts_of, scalar_parts
+from wgocp.variational.fields import FormFields
+from wgocp.variational.parts import nodal_components, parts_of
 from wgocp.variational.state_equation import FormEquation
 
 _CANCELLED = 1e-13  # Of the sum of its terms' sizes, a sum is zero.
 _NO_DIGITS = 1e-3  # A solve that refinement changes by this fraction rests on a pivot of rounding.
 
 
-def require_regular(fields: Fields, equation: FormEquation) -> None:
+def require_regular(fields: FormFields, equation: FormEquation) -> None:
     """Raise `InputError` if a stage's matrix is singular at the fields' frame. Collective."""
     matrix = equation.matrix(equation.slopes())
     sizes = map_entries(matrix, np.abs)
@@ -37,11 +37,11 @@ def require_regular(fields: Fields, equation: FormEquation) -> None:
         raise InputError(f"{cause}.")
 
 
-def _label(fields: Fields, part: int) -> str:
-    return list(parts_of(fields.state.ufl_element()))[part].label("state")
+def _label(fields: FormFields, part: int) -> str:
+    return parts_of(fields.state)[part].label("state")
 
 
-def _unheld(fields: Fields, equation: FormEquation, sizes: PETSc.Mat) -> str | None:
+def _unheld(fields: FormFields, equation: FormEquation, sizes: PETSc.Mat) -> str | None:
     ones = np.ones(equation.nodes.owned)
     for transposed, what in ((True, "does not depend on"), (False, "has no equation for")):
         is_empty = multiply(sizes, ones, transposed) == 0
@@ -52,11 +52,11 @@ def _unheld(fields: Fields, equation: FormEquation, sizes: PETSc.Mat) -> str | N
 
 
 def _without_level(
-    fields: Fields, equation: FormEquation, matrix: PETSc.Mat, sizes: PETSc.Mat
+    fields: FormFields, equation: FormEquation, matrix: PETSc.Mat, sizes: PETSc.Mat
 ) -> str | None:
-    for part in scalar_parts(fields.state.ufl_element()):
+    for part, _, dofs in nodal_components(fields.state.function_space):
         shift = np.zeros(len(fields.state.x.array))
-        shift[cell_dofs(part.of(fields.state.function_space))] = 1
+        shift[dofs] = 1
         shift = shift[: equation.nodes.owned]
         terms = group_max(fields.comm, equation.parts, multiply(sizes, shift))
         if not global_any(fields.comm, abs(multiply(matrix, shift)) > _CANCELLED * terms):
@@ -68,7 +68,7 @@ def _without_level(
 
 
 def _without_digits(
-    fields: Fields, equation: FormEquation, matrix: PETSc.Mat, sizes: PETSc.Mat
+    fields: FormFields, equation: FormEquation, matrix: PETSc.Mat, sizes: PETSc.Mat
 ) -> str | None:
     """Solve for an erratic load, which a singular matrix cannot balance."""
     if equation.solver.is_users:

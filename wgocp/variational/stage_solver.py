@@ -8,11 +8,11 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_any, max_norm
+from wgocp.core.arrays import Array, max_norm
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.changing import set_matrix, solution_of
 from wgocp.linalg.direct import factor
-from wgocp.linalg.matrices import multiply, transpose
+from wgocp.linalg.matrices import apply, multiply, transpose
 from wgocp.linalg.option_errors import blaming_options
 from wgocp.linalg.petsc_options import given_options
 from wgocp.optimize import route
@@ -46,19 +46,23 @@ class StageSolver:
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._matrices: dict[bool, PETSc.Mat | None] = {}
 
-    def solve(self, matrix: PETSc.Mat, load: Array, transposed: bool = False) -> Array:
-        """Return the solution. A matrix is set up anew unless it is the one of the last call.
+    def solve(self, matrix: PETSc.Mat, loads: Array, transposed: bool = False) -> Array:
+        """Solve for a load, or for each row of some. A matrix is set up unless it was the last.
 
         Raises:
             NoState: If the matrix is singular, or the solver does not converge.
         """
-        if not global_any(self._comm, load):
-            return np.zeros_like(load)
+        found = np.zeros_like(loads)
+        rows, solutions = (np.atleast_2d(each) for each in (loads, found))
         with blaming_options(self._prefix):
-            if not self.is_users:
-                return solution_of(self._ready(matrix, False), load, transposed)
-            ksp = self._ready(matrix, transposed)
-            return self._refined(ksp, load)
+            for row in np.flatnonzero(self._comm.allreduce(np.count_nonzero(rows, axis=1))):
+                ksp = self._ready(matrix, transposed and self.is_users)
+                solutions[row] = (
+                    self._refined(ksp, rows[row])
+                    if self.is_users
+                    else apply(ksp.pc, rows[row], transposed)
+                )
+        return found
 
     def _refined(self, ksp: PETSc.KSP, load: Array) -> Array:
         """Check the true residual, since the user's options may promise less, and go on from it."""

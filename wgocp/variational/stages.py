@@ -12,10 +12,9 @@ import numpy.typing as npt
 import scipy.sparse
 
 from wgocp.core.arrays import Array
-from wgocp.core.sdirk import GAMMA, REACH, STAGE_SHARES, STAGE_WEIGHTS
+from wgocp.core.quadrature import INSIDE
+from wgocp.core.sdirk import GAMMA, REACH, STAGE_SHARES
 from wgocp.problem.time import Time, listed_instants
-
-_BEFORE_END = 1e-11  # Of a step, so that data which jump at its end have their value inside it.
 
 
 class Timetable(NamedTuple):
@@ -24,7 +23,6 @@ class Timetable(NamedTuple):
     Attributes:
         times: The time of each.
         steps: The step whose controls it has.
-        weights: Its weight in the integral over time.
         coupling: D.
         given: The number of stages at the start that have no equation.
     """
@@ -32,7 +30,6 @@ class Timetable(NamedTuple):
     time: Time | None
     times: Array
     steps: npt.NDArray
-    weights: Array
     coupling: scipy.sparse.csr_array
     given: int
 
@@ -47,11 +44,9 @@ class Timetable(NamedTuple):
 def timetable(time: Time | None) -> Timetable:
     """Return the stages of some time steps, or of a steady problem."""
     if time is None:
-        return Timetable(
-            None, np.zeros(1), np.zeros(1, int), np.ones(1), scipy.sparse.csr_array((1, 1)), 0
-        )
+        return Timetable(None, np.zeros(1), np.zeros(1, int), scipy.sparse.csr_array((1, 1)), 0)
     steps = np.arange(time.steps)
-    shares = np.minimum(STAGE_SHARES, 1 - _BEFORE_END)
+    shares = np.minimum(STAGE_SHARES, 1 - INSIDE * time.steps)
     rows = 2 * steps[:, None] + [1, 1, 2, 2, 2]
     columns = 2 * steps[:, None] + [0, 1, 0, 1, 2]
     factors = np.tile([-1, 1, REACH - 1, -REACH, 1], time.steps) / (GAMMA * time.step)
@@ -60,7 +55,6 @@ def timetable(time: Time | None) -> Timetable:
         time,
         np.append(0, (steps[:, None] + shares) * time.step),
         np.append(0, steps.repeat(2)),
-        np.append(0, np.tile(STAGE_WEIGHTS * time.step, time.steps)),
         scipy.sparse.csr_array((factors, (rows.ravel(), columns.ravel())), shape),
         1,
     )

@@ -16,9 +16,9 @@ from wgocp.linalg.matrices import add, diagonal_matrix, multiply
 from wgocp.optimize.nonconvex.program import NoState
 from wgocp.optimize.nonconvex.scales import group_max
 from wgocp.problem.form_problem import FormProblem
-from wgocp.variational.assembly import Table
+from wgocp.variational.assembly import Table, summed
 from wgocp.variational.dirichlet import Fixings
-from wgocp.variational.fields import Fields
+from wgocp.variational.fields import FormFields
 from wgocp.variational.numbering import Numbering, counted, owned_size, with_ghosts
 from wgocp.variational.parts import part_numbers
 from wgocp.variational.quantities import OfForm
@@ -57,13 +57,14 @@ class FormEquation:
     Attributes:
         nodes: Numbers the state's entries of a frame. Those under a Dirichlet condition have no
             number, and their unknowns have the equation y = 0.
+        missed_loads: What some stages add to F, for the loads between them.
         parts: The part of a mixed space that each of this rank's unknowns belongs to.
     """
 
     def __init__(
         self,
         problem: FormProblem,
-        fields: Fields,
+        fields: FormFields,
         timetable: Timetable,
         fixings: Fixings,
         prefix: str,
@@ -73,6 +74,7 @@ class FormEquation:
         self._fields = fields
         self._comm = fields.comm
         self._timetable = timetable
+        self._inertia = timetable.coupling[-1, -1]
         self._state = fields.places[0]
         self.forms = [fields.own(problem.F, "F")]
         self.residual = OfForm(fields, self.forms[0], "F")
@@ -90,6 +92,7 @@ class FormEquation:
         self.solver = StageSolver(self._comm, prefix, space.dofmap.index_map_bs, own_parts)
         self._identity = diagonal_matrix(self._comm, 1.0 * ~self.is_free[:owned])
         self._no_mass = scipy.sparse.csr_array((self._state.stop, fields.size))
+        self.missed_loads = dict[int, Array]()
         self._last: tuple[StageSlopes, PETSc.Mat] | None = None
 
     def slopes(self) -> StageSlopes:
@@ -124,7 +127,9 @@ class FormEquation:
                     np.copyto(
                         frame[self._state], frames[stage - 1, self._state], where=self.is_free
                     )
-                earlier = (timetable.coupling[[stage]] @ masses)[0]
+                earlier = (timetable.coupling[[stage]] @ masses)[0] + self.missed_loads.get(
+                    stage, 0.0
+                )
                 try:
                     self._newton(frame, time, earlier, WARM if is_predicted else COLD)
                 except NoState as error:
@@ -144,23 +149,22 @@ class FormEquation:
         coupling = scipy.sparse.csr_array(coupling.T if transposed else coupling)
         found = loads.reshape(len(loads), len(matrices), self.nodes.owned).copy()
         for stage in range(len(matrices))[:: -1 if transposed else 1]:
-            row = coupling[[stage]]
-            for other, factor in zip(row.indices, row.data, strict=True):
+            row = slice(*coupling.indptr[stage : stage + 2])
+            for other, factor in zip(coupling.indices[row], coupling.data[row], strict=True):
                 if other != stage:
                     mass = masses[stage if transposed else other]
                     found[:, stage] -= factor * multiply(mass, found[:, other], transposed)
-            for each in found[:, stage]:
-                each[:] = self.solver.solve(matrices[stage], each, transposed)
+            found[:, stage] = self.solver.solve(matrices[stage], found[:, stage], transposed)
         return found.reshape(loads.shape)
 
     def _combined(self, slopes: StageSlopes) -> Table:
-        return slopes.residual + self._timetable.coupling[-1, -1] * slopes.mass
+        return summed([slopes.residual, self._inertia * slopes.mass])
 
     def _defect(self, frame: Array, time: float, earlier: Array) -> Array:
         self._fields.load(frame, time)
         entries = self.residual.values() + earlier
         if self.mass:
-            entries += self._timetable.coupling[-1, -1] * self.mass.values()
+            entries += self._inertia * self.mass.values()
         return self.nodes.collect(entries)
 
     def _newton(self, frame: Array, time: float, earlier: Array, effort: Effort) -> None:

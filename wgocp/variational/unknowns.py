@@ -4,13 +4,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from wgocp.core.arrays import Array, Mask, global_any, global_max, global_min, offset
+from wgocp.core.arrays import Array, Mask, global_any, offset
 from wgocp.core.errors import InputError
-from wgocp.meshes.coordinates import OBLIQUE
 from wgocp.optimize.nonconvex.program import ControlKinds
 from wgocp.variational.model import FormModel
 from wgocp.variational.numbering import Numbering, owned_size, with_ghosts
-from wgocp.variational.parts import cell_dofs, part_numbers, parts_of
+from wgocp.variational.parts import part_numbers, parts_of
 
 _WAVES = 1e3  # Across the mesh, in the erratic pattern.
 
@@ -37,9 +36,7 @@ class Unknowns:
         self._steps = int(timetable.steps[-1]) + 1
         self._own_misses = misses * (comm.rank == 0)
         is_owned = np.zeros(fields.size, bool)
-        for function, place, name in list(
-            zip(fields.functions, fields.places, fields.names, strict=True)
-        )[1:]:
+        for function, place, name in fields.controls:
             is_owned[place][: owned_size(function.function_space)] = True
             if not global_any(comm, is_chosen[place]):
                 raise InputError(
@@ -55,7 +52,7 @@ class Unknowns:
         firsts = np.full(fields.size, -1)
         firsts[self._chosen] = start + self.states + np.arange(len(self._chosen))
         numbers = np.full((len(stages), fields.size), -1)
-        for function, place in list(zip(fields.functions, fields.places, strict=True))[1:]:
+        for function, place, _ in fields.controls:
             numbers[:, place] = _repeated(
                 function, firsts[place], len(self._chosen), timetable.steps
             )
@@ -91,12 +88,12 @@ class Unknowns:
         comm = fields.comm
         groups = np.zeros(fields.size, int)
         count = 0
-        for function, place in list(zip(fields.functions, fields.places, strict=True))[1:]:
+        for function, place, _ in fields.controls:
             groups[place] = count + part_numbers(function.function_space)
-            count += len(list(parts_of(function.ufl_element())))
+            count += len(parts_of(function))
         used = np.unique(comm.allreduce(np.unique(groups[self._chosen]).tolist()))
         groups = used.searchsorted(groups[self._chosen])
-        volumes, places = (each[self._chosen] for each in self._supports())
+        volumes, places = (each[self._chosen] for each in fields.supports)
         weights = volumes / comm.allreduce(np.bincount(groups, volumes, len(used)) * 1.0)[groups]
         phases = _WAVES * (places + np.arange(self._steps)[:, None] + groups / np.e)
         boxes = self._model.boxes[:, :, self._chosen].swapaxes(0, 1).reshape(2, -1)
@@ -112,34 +109,6 @@ class Unknowns:
         model = self._model
         numbers = _repeated(model.fields.state, start + np.arange(self._nodes), self._nodes, stages)
         return np.where(model.equation.is_free & (stages >= 0)[:, None], numbers, -1)
-
-    def _supports(self) -> tuple[Array, Array]:
-        """Return, for each entry of a frame, the volume of its cells and a number for their place."""
-        fields = self._model.fields
-        comm = fields.comm
-        cells = np.arange(fields.cells.count)
-        centres = fields.cells.rule(cells, 0)
-        along = centres.x @ OBLIQUE[: centres.x.shape[1]]
-        along = (along - global_min(comm, along)) / (
-            (global_max(comm, along) - global_min(comm, along)) or 1
-        )
-        found = []
-        for function in fields.functions:
-            space = function.function_space
-            dofs = cell_dofs(space)[centres.cells]
-            sums = [
-                with_ghosts(
-                    space,
-                    np.bincount(dofs.ravel(), each.repeat(dofs.shape[1]), len(function.x.array))
-                    * 1.0,
-                    True,
-                )
-                for each in (centres.weights, centres.weights * along)
-            ]
-            components = np.arange(len(sums[0])) % space.dofmap.index_map_bs
-            found.append([sums[0], sums[1] / sums[0] + components / np.pi])
-        volumes, places = np.hstack(found)
-        return volumes, places
 
 
 def _repeated(

@@ -25,7 +25,7 @@ from wgocp.meshes.functions import shared_function
 from wgocp.problem.controls import DEFAULT
 from wgocp.problem.saved_run import SavedRun
 
-_KINKS = {Abs: "abs", MaxValue: "max_value", MinValue: "min_value", Condition: "a condition"}
+KINKS = {Abs: "abs", MaxValue: "max_value", MinValue: "min_value", Condition: "a condition"}
 
 
 class UsersFunction:
@@ -126,7 +126,7 @@ class UsersForm:
             self._functional = Functional(spaces, copy, *variables.values())
         self._expansions = [controls.expansion(each) for each in used]
         arguments = [function.state, *sloped.values()]
-        self.kink = next((v for k, v in _KINKS.items() if function.holds(k, arguments)), None)
+        self.kink = next((v for k, v in KINKS.items() if function.holds(k, arguments)), None)
         self.holds_state = function.state in form.coefficients()
         self.holds_controls = bool(used)
         self.is_linear = self.kink is None and self._functional.is_linear

@@ -9,6 +9,7 @@ from typing import Any
 
 from wgocp.io.results.summary import lay_out, summarize
 from wgocp.plotting.picture import plot
+from wgocp.results.form_solution import FormSolution
 from wgocp.results.solution import Solution
 
 _NOT_CONVERGED = "NOT CONVERGED: this is the last iterate, not a solution."
@@ -16,7 +17,8 @@ _NOT_CONVERGED = "NOT CONVERGED: this is the last iterate, not a solution."
 
 def as_text(solution: Solution) -> str:
     """Return the summary, as the command prints it, with the warnings in place of the files."""
-    controls = solution.problem.named_controls
+    is_of_forms = isinstance(solution, FormSolution)
+    controls = dict.fromkeys(solution.controls) if is_of_forms else solution.problem.named_controls
     warnings = [("Warning", text) for text in solution.warnings]
     text = lay_out(summarize(solution), controls, f"{len(controls)} listed", warnings)
     return text if solution.converged else f"{_NOT_CONVERGED}\n{text}"

@@ -22,9 +22,10 @@ from wgocp.core.parallel import on_root
 from wgocp.problem.problems import Problem
 
 FORMAT = "wgocp results"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+STEPPED_VERSION = 5
 STEADY_VERSION = 3
-"""Results that have no time steps are written in this version, which older programs read too."""
+"""Results are written in the oldest of these that holds them, which older programs read too."""
 
 SUMMARY = "summary.json"
 PICTURE = "picture.png"
@@ -79,7 +80,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"{path} has format version {version}, and this wgocp knows versions up to "
                 f"{FORMAT_VERSION}. Use a newer wgocp."
             )
-        case {"format": name, "format_version": 1 | 2 | 3 | 4 | 5, "files": list(files)} if (
+        case {"format": name, "format_version": 1 | 2 | 3 | 4 | 5 | 6, "files": list(files)} if (
             name == FORMAT
         ):
             return summary | {"files": [file for file in files if _is_result(file)]}
@@ -117,7 +118,8 @@ def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     new = _files_in(stage)
     old = _replaceable_files(folder, new)
     (folder / PARTS).mkdir(exist_ok=True)
-    version = FORMAT_VERSION if SCHEDULE in new else STEADY_VERSION
+    version = STEPPED_VERSION if SCHEDULE in new else STEADY_VERSION
+    version = FORMAT_VERSION if "elements" in summary else version
 
     def publish(content: dict[str, Any], files: set[str]) -> dict[str, Any]:
         content = {"format": FORMAT, "format_version": version, **content}

@@ -5,8 +5,11 @@ and write it as text, or need a ParaView with ADIOS2.
 """
 
 import base64
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -27,14 +30,18 @@ _CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
 _AT_NODES = ("state", "multiplier", "contact", "adjoint")
 _IN_CELLS = ("control", "piecewise_control", "error_indicator")
 
-type _Sections = dict[str, dict[str, npt.NDArray]]
+type Sections = dict[str, dict[str, npt.NDArray]]
 
 
 def write_fields(solution: Solution, folder: Path) -> None:
-    """Write one piece for each rank that has cells, and a file that joins them. Collective."""
-    comm = solution.state.function_space.mesh.comm
+    """Write the fields of a solution. Collective."""
     names = (*_AT_NODES, *_IN_CELLS)
     sections = _sections({name: f for name in names if (f := getattr(solution, name)) is not None})
+    write_joined(sections, solution.state.function_space.mesh.comm, folder)
+
+
+def write_joined(sections: Sections, comm: MPI.Comm, folder: Path) -> None:
+    """Write one piece for each rank that has cells, and a file that joins them. Collective."""
     cells = len(sections["Cells"]["types"])
     name = f"{PARTS}/solution-{comm.rank}.vtu"
     pieces = comm.gather(name if cells else None)
@@ -66,22 +73,29 @@ def write_series(solution: Solution, folder: Path) -> None:
 
     A control is shown at the end of its step, and that of the first at time zero too.
     """
-    comm = solution.state.function_space.mesh.comm
-    frames = solution._frames
+    steps = (_pieces(solution, n) for n in range(len(solution.states)))
+    write_collections(solution.times, steps, solution.state.function_space.mesh.comm, folder)
+
+
+def _pieces(solution: Solution, n: int) -> dict[str, Sections]:
+    frame = solution._frames[max(n - 1, 0)]
+    fields = {"state": solution.states[n], "control": frame.control, "contact": frame.contact}
+    pieces = {"solution": _sections(fields)}
+    if n == 0:
+        pieces["solution"]["PointData"]["contact"] *= 0
+    for number, setting in enumerate(frame.settings.values(), start=1):
+        if len(setting.corners):
+            pieces[f"control-{number}"] = _simplices(setting)
+    return pieces
+
+
+def write_collections(
+    times: npt.NDArray, steps: Iterable[dict[str, Sections]], comm: MPI.Comm, folder: Path
+) -> None:
+    """Write this rank's pieces at each time, by name, and the files that list them. Collective."""
     collections = {name: _document("Collection") for name in (SERIES, CONTROL_SERIES)}
-    for n, (t, state) in enumerate(zip(solution.times.tolist(), solution.states, strict=True)):
-        frame = frames[max(n - 1, 0)]
+    for n, (t, pieces) in enumerate(zip(times.tolist(), steps, strict=True)):
         files = list[tuple[str, str]]()
-        pieces = {
-            "solution": _sections(
-                {"state": state, "control": frame.control, "contact": frame.contact}
-            )
-        }
-        if n == 0:
-            pieces["solution"]["PointData"]["contact"] *= 0
-        for number, setting in enumerate(frame.settings.values(), start=1):
-            if len(setting.corners):
-                pieces[f"control-{number}"] = _simplices(setting)
         with collective(comm):
             for name, sections in pieces.items():
                 if len(sections["Cells"]["types"]):
@@ -101,13 +115,13 @@ def _printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
 
-def _simplices(setting: Setting) -> _Sections:
+def _simplices(setting: Setting) -> Sections:
     """Give each simplex points of its own, so that the control may jump between them."""
     nodes = np.arange(setting.values.size).reshape(setting.values.shape)
     return _grid(setting.corners, setting.degree, nodes, {"control": setting.values})
 
 
-def _sections(fields: dict[str, fem.Function]) -> _Sections:
+def _sections(fields: dict[str, fem.Function]) -> Sections:
     """Collect this rank's arrays as VTK groups them.
 
     A control that is not constant in each cell is given at the nodes too. As it jumps, each cell
@@ -149,7 +163,7 @@ def _mean(values: npt.NDArray, weights: npt.NDArray) -> npt.NDArray:
 
 def _grid(
     corners: npt.NDArray, degree: int, nodes: npt.NDArray, values: dict[str, npt.NDArray]
-) -> _Sections:
+) -> Sections:
     """Describe simplices, given a row for each of the numbers and the values at its `lattice`."""
     count = len(corners)
     dim = corners.shape[1] - 1
@@ -174,7 +188,7 @@ def _grid(
     }
 
 
-def _write_piece(sections: _Sections, path: Path) -> None:
+def _write_piece(sections: Sections, path: Path) -> None:
     root, grid = _document("UnstructuredGrid")
     points = len(sections["Points"]["Points"])
     cells = len(sections["Cells"]["types"])
@@ -188,7 +202,7 @@ def _write_piece(sections: _Sections, path: Path) -> None:
     ElementTree(root).write(path, xml_declaration=True)
 
 
-def _write_index(sections: _Sections, pieces: list[str], path: Path) -> None:
+def _write_index(sections: Sections, pieces: list[str], path: Path) -> None:
     root, grid = _document("PUnstructuredGrid")
     for section in ("PointData", "CellData", "Points"):
         parent = SubElement(grid, f"P{section}")
@@ -209,4 +223,4 @@ def _document(kind: str) -> tuple[Element, Element]:
 
 def _describe(name: str, array: npt.NDArray) -> dict[str, str]:
     components = {"NumberOfComponents": str(array.shape[1])} if array.ndim > 1 else {}
-    return {"Name": name, "type": array.dtype.name.capitalize(), **components}
+    return {"Name": _printable(name), "type": array.dtype.name.capitalize(), **components}

@@ -14,6 +14,8 @@ Version 4 is for results in time. Its `values` are the last state, and `states` 
 array and those of the controls have an axis for the time, between the cells and their nodes.
 
 Version 5 adds `stages`, the first stage of each step, which gives the state within the steps.
+
+Version 6 is for a `FormProblem`, steady or in time: see `form_fields.py`.
 """
 
 import hashlib
@@ -33,9 +35,11 @@ from dolfinx import fem
 from wgocp.core.arrays import Array, offset
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
-from wgocp.io.results.folder import PARTS, STEADY_VERSION, SUMMARY, read_summary
+from wgocp.io.results.folder import FORMAT_VERSION, PARTS, STEADY_VERSION, SUMMARY, read_summary
+from wgocp.io.results.form_fields import coefficients, functions_of, spaces_of
 from wgocp.meshes.distribute import Share, distribute, fetch_rows
 from wgocp.meshes.functions import shared_function
+from wgocp.results.form_solution import FormSolution
 from wgocp.results.solution import Solution
 
 # Small parts let many ranks share the reading of what a single rank wrote.
@@ -50,7 +54,7 @@ class Results:
     """What `load_results` reads from a folder. The functions share a new copy of the mesh.
 
     Attributes:
-        state: The state, in the continuous Lagrange elements that it was solved in. For results in
+        state: The state, in the elements that it was solved in. For results in
             time, it is the last state.
         adjoint: The adjoint, in the same space. It is `None` for a plate, and for results in format
             version 1.
@@ -71,7 +75,7 @@ class Results:
     _stages: tuple[fem.Function, ...] = field(default=(), repr=False)
 
 
-def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
+def write_state(solution: Solution, folder: Path) -> dict[str, Any]:
     """Write a solution's fields in parts, and return their entries in the summary. Collective."""
     mesh = solution.state.function_space.mesh
     comm = mesh.comm
@@ -87,18 +91,22 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
     }
     fields |= {f"control-{i}": each for i, each in enumerate(solution.controls.values(), start=1)}
     arrays = {
-        "vertices": mesh.geometry.x[: nodes.size_local, :dim],
+        "vertices": mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim],
         "cells": nodes.local_to_global(corners.ravel()).reshape(corners.shape),
     }
-    jumping = []
+    firsts = {}
     for name, each in fields.items():
         if isinstance(each, fem.Function | tuple):
             series = each if isinstance(each, tuple) else (each,)
-            rows = np.stack(
-                [f.x.array[f.function_space.dofmap.list[:cells]] for f in series], axis=1
-            )
+            rows = np.stack([coefficients(function)[:cells] for function in series], axis=1)
             arrays[name] = rows if isinstance(each, tuple) else rows[:, 0]
-            jumping += [name] * series[0].ufl_element().discontinuous
+            firsts[name] = series[0]
+    if isinstance(solution, FormSolution):
+        spaces = spaces_of(mesh, firsts)
+    else:
+        spaces = {
+            "discontinuous": [name for name, f in firsts.items() if f.ufl_element().discontinuous]
+        }
     count = math.ceil(max(cells, nodes.size_local) * max(len(solution.states), 1) / CELLS_PER_PART)
     first = offset(comm, count)
     checksums = []
@@ -107,7 +115,7 @@ def write_state(solution: Solution, folder: Path) -> dict[str, list[str]]:
             part: dict[str, Any] = {key: np.array_split(a, count)[i] for key, a in arrays.items()}
             np.savez(_part(folder, first + i), **part)
             checksums.append(hashlib.sha256(_part(folder, first + i).read_bytes()).hexdigest())
-    return {"discontinuous": jumping, "state_sha256": comm.allreduce(checksums)}
+    return spaces | {"state_sha256": comm.allreduce(checksums)}
 
 
 def load_state(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> fem.Function:
@@ -153,13 +161,16 @@ def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     controls = dict[str, Any]()
     damaged = f"{Path(folder) / SUMMARY} is damaged: it does not list the"
     times = np.empty(0)
+    is_of_forms = summary["format_version"] == FORMAT_VERSION
     states = fields.pop("states", ())
     stages = fields.pop("stages", ())
     for number, name in enumerate(listed if isinstance(listed, dict) else [], start=1):
         match listed[name], fields.pop(f"control-{number}", None):
             case {"value": int() | float() | None as value}, None if not states:
                 controls[name] = math.nan if value is None else float(value)
-            case {"value": values}, None if _are_numbers(values, len(states) - 1):
+            case {"value": values}, None if _are_numbers(values, len(states) - 1) or (
+                is_of_forms and _are_nested(values)
+            ):
                 controls[name] = np.array(values, float)
             case dict(figures), fem.Function() | tuple() as found if "value" not in figures:
                 controls[name] = found
@@ -170,7 +181,7 @@ def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     match summary:
         case {"time": {"times": values}} if _are_numbers(values, len(states)):
             times = np.array(values, float)
-        case _ if states or summary["format_version"] > STEADY_VERSION:
+        case _ if states or (summary["format_version"] > STEADY_VERSION and not is_of_forms):
             raise InputError(f"{damaged} times.")
     return Results(
         fields["values"], fields.get("adjoint"), controls, summary, times, states, stages
@@ -182,18 +193,26 @@ def _are_numbers(values: Any, count: int) -> bool:
     return is_list and all(isinstance(each, int | float | None) for each in values)
 
 
+def _are_nested(values: Any) -> bool:
+    """Tell whether a value is an array of numbers, of any shape."""
+    try:
+        return np.array(values, float).ndim > 0
+    except (TypeError, ValueError):
+        return False
+
+
 def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the summary, and the function or functions of the state's array or of each."""
     summary = on_root(comm, lambda: read_summary(folder))
     match summary:
-        case {"dimension": 2 | 3 as dim, "state_sha256": [_, *_] as checksums}:
+        case {"dimension": 1 | 2 | 3 as dim, "state_sha256": [_, *_] as checksums}:
             mine = np.array_split(np.arange(len(checksums)), comm.size)[comm.rank]
         case _:
             raise InputError(f"{folder / SUMMARY} is damaged, or its results are incomplete.")
 
     jumping = summary.get("discontinuous", [])
     if not isinstance(jumping, list) or (
-        summary["format_version"] > 2 and "discontinuous" not in summary
+        2 < summary["format_version"] < FORMAT_VERSION and "discontinuous" not in summary
     ):
         raise InputError(f"{folder / SUMMARY} is damaged: it does not say which fields jump.")
 
@@ -202,12 +221,21 @@ def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any
     nothing = comm.bcast({name: array[:0] for name, array in parts[0].items()} if parts else None)
     with collective(comm):
         arrays = {name: np.concatenate([p[name] for p in (nothing, *parts)]) for name in nothing}
-        vertices = arrays.pop("vertices")
-        cells = arrays.pop("cells")
+        vertices = arrays["vertices"]
+        cells = arrays["cells"]
         last = int(cells.max(initial=-1))
     if comm.allreduce(last, op=MPI.MAX) >= comm.allreduce(len(vertices)):
         raise InputError(f"{folder / SUMMARY} is damaged: it lists too few parts of the state.")
 
+    if summary["format_version"] == FORMAT_VERSION:
+        try:
+            return summary, functions_of(summary, arrays, comm)
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{folder / SUMMARY} is damaged: its elements do not fit its arrays."
+            ) from error
+
+    del arrays["vertices"], arrays["cells"]
     mesh = distribute(comm, Share(vertices, cells)).mesh
     fields = {}
     degrees = {math.comb(dim + degree, degree): degree for degree in _DEGREES}

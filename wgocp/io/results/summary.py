@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.errors import percent
-from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.problem.controls import Control
+from wgocp.results.form_solution import FormSolution
 from wgocp.results.solution import Solution
 
 _SPENT = 1e-6  # A total within this fraction of its budget has reached it.
@@ -30,10 +32,13 @@ def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[s
         "route": [attempt._asdict() for attempt in solution.route],
         "levels": [level._asdict() for level in solution.levels],
     }
+    if isinstance(solution, FormSolution):
+        summary["no_estimate"] = "a FormProblem has none: solve on a finer mesh too, and compare"
     if solution.states:
         least, greatest = solution._extremes.T
         values: list[Any] = [
-            [] if probes is None else evaluate_at_points(y, probes) for y in solution.states
+            [] if probes is None else replace(solution, state=y).evaluate(probes)
+            for y in solution.states
         ]
         summary["time"] = {"times": solution.times, "min": least, "max": greatest, "probes": values}
     # NumPy's types become Python's. NaN and the infinities, which JSON lacks, become null.
@@ -43,7 +48,7 @@ def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[s
 
 def lay_out(
     summary: dict[str, Any],
-    controls: Mapping[str, Control],
+    controls: Mapping[str, Control | None],
     heading: str,
     last: Sequence[tuple[str, str]],
 ) -> str:
@@ -64,6 +69,7 @@ def lay_out(
     ]
     limits = [(f"  {name}", _limit(each)) for name, each in summary["constraints"].items()]
     series = summary.get("time")
+    places = "nodes" if "no_estimate" in summary else "vertices"
     lines = [
         ("Converged", "yes" if summary["converged"] else "NO"),
         (
@@ -73,7 +79,7 @@ def lay_out(
         ("Method", summary["method"]),
         ("Degree", str(summary["degree"])),
         ("Time", series and f"{len(series['times']) - 1} steps, until {series['times'][-1]:g}"),
-        ("Estimated error", _errors(summary["estimated_error"])),
+        ("Estimated error", summary.get("no_estimate") or _errors(summary["estimated_error"])),
         ("Accuracy", _accuracy(summary)),
         ("Cost", _figures(summary["cost"])),
         *((f"  {name}", _figures(cost)) for name, cost in summary["costs"].items()),
@@ -81,13 +87,13 @@ def lay_out(
         *(("Control", text) for _, text in settings if not controls),
         *([("Constraints", "the worst value, and d cost / d bound"), *limits] if limits else []),
         ("Probes", _figures(*summary["probes"])),
-        ("Unknowns", f"{summary['unknowns']:,}, with {summary['active']:,} vertices on a bound"),
+        ("Unknowns", f"{summary['unknowns']:,}, with {summary['active']:,} {places} on a bound"),
         ("KKT residual", _figures(summary["kkt_residual"], digits=2)),
         (
             "Overshoot",
             _figures(summary["overshoot"], digits=2)
-            + " past a bound, between vertices"
-            + " or steps" * bool(series),
+            + f" past a bound, between {places}"
+            + " or steps" * bool(series and places == "vertices"),
         ),
         (
             "Iterations",
@@ -112,8 +118,12 @@ def _accuracy(summary: dict[str, Any]) -> str:
 
 
 def _setting(figures: dict[str, float | None], control: Control | None) -> str:
-    text = {key: _figures(number, digits=6) for key, number in figures.items()}
+    text = {
+        key: _figures(*np.ravel(np.array(each, object)), digits=6) for key, each in figures.items()
+    }
     setting = text.get("value", f"from {text['min']} to {text['max']}")
+    if "total" not in figures:
+        return setting
     total = figures["total"]
     for side in ("lower", "upper"):
         if control and control.uniform and figures["value"] == getattr(control, side):
@@ -142,6 +152,8 @@ def _limit(figures: dict[str, Any]) -> str:
 
 
 def _over_time(figures: dict[str, Any]) -> str:
+    if "total" not in figures:
+        return _setting({key: figures[key] for key in ("min", "max")}, None)
     values = figures.get("value", [figures["min"], figures["max"]])
     ends = [None, None] if None in values else [min(values), max(values)]
     least, greatest, total = (_figures(each, digits=6) for each in (*ends, figures["total"]))

@@ -50,10 +50,10 @@ def write_schedule(solution: Solution, summary: dict[str, Any], folder: Path) ->
     header = list(columns)
     table = list(columns.values())
     for name, figures in frames[0].figures.items():
-        for key in ["value"] if "value" in figures else ["min", "max", "total"]:
+        for key in ["value"] if "value" in figures else figures:
             header.append(_as_text(name if key == "value" else f"{name} {key}"))
             table.append([frame.figures[name][key] for frame in frames])
-    probes = list(zip(*series["probes"][1:], strict=True))
+    probes = np.array(series["probes"][1:], object).reshape(len(frames), -1).T.tolist()
     header += ["state min", "state max", *(f"probe {i + 1}" for i in range(len(probes)))]
     rows = [
         list(row) for row in zip(*table, series["min"][1:], series["max"][1:], *probes, strict=True)

@@ -1,10 +1,11 @@
 """The two methods that eliminate the control, and solve a fourth-order problem in the state."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from wgocp.core.arrays import global_any, global_max
@@ -19,6 +20,7 @@ from wgocp.methods.plan import WEAK_GALERKIN, require_eliminable
 from wgocp.methods.weak_galerkin import forms, plates
 from wgocp.methods.weak_galerkin.control_cost import ControlCost, WeakOperator
 from wgocp.methods.weak_galerkin.jumps import flux_jumps
+from wgocp.methods.weak_galerkin.own_stabilizer import Stabilizer, users_stabilizer
 from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.problem.pde import Neumann, Robin
 from wgocp.problem.problems import Problem
@@ -74,6 +76,9 @@ class WeakGalerkin(FourthOrderMethod):
             falls slowly on such a domain.
         degree: The degree of the state, which is 2, 3 or 4. That of the control is two less.
             Without one, it is the paper's 2, or what suits an `accuracy`.
+        stabilizer: A function like `forms.stabilizer`, to take its place on the interior facets. It
+            gets an `Equation` with the flux, the state, and σ as a function of the cell that holds
+            the weights above. It returns a convex, quadratic functional, which β then multiplies.
     """
 
     name: ClassVar[str] = WEAK_GALERKIN
@@ -81,10 +86,18 @@ class WeakGalerkin(FourthOrderMethod):
     sigma: float = 0.25
     weight_corners: bool = True
     weight_obtuse: bool = False
+    stabilizer: Stabilizer | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         positive_number(self.sigma, "sigma")
+        if not (
+            self.stabilizer is None
+            or (callable(self.stabilizer) and not isinstance(self.stabilizer, ufl.Form))
+        ):
+            raise InputError(
+                "stabilizer takes a function of (equation, y, sigma) that returns a form."
+            )
 
     def control_cost(self, model: Model) -> ControlCost:
         """Return ½ ‖L_w y − f‖² plus the stabiliser. Collective.
@@ -104,8 +117,12 @@ class WeakGalerkin(FourthOrderMethod):
         y = fem.Function(spaces.V)
         sigma = spaces.by_cell(factor * model.beta_profile * weights)
         fit_cells = not has_control
-        stabilizer: list[Term] = [flux_jumps(spaces, weak.equation, weak.offset, sigma, fit_cells)]
         equation = with_offset(weak.equation, weak.offset)
+        stabilizer: list[Term] = [
+            flux_jumps(spaces, weak.equation, weak.offset, sigma, fit_cells)
+            if self.stabilizer is None
+            else users_stabilizer(spaces, self.stabilizer, equation, y, sigma)
+        ]
         for part in model.boundary.flux_boundaries:
             on_wall = forms.boundary_stabilizer(equation, y, sigma, part, fit_cells)
             stabilizer.append(Functional(spaces, on_wall, y))

@@ -10,14 +10,14 @@ import scipy.linalg
 from wgocp.core.arrays import Array, offset
 from wgocp.linalg.matrices import multiply
 from wgocp.optimize.kkt.interface import NewtonSolution
-from wgocp.optimize.nonconvex.program import Slopes, SmoothProgram
+from wgocp.optimize.nonconvex.program import FirstOrder, SmoothProgram
 from wgocp.optimize.nonconvex.shifted import ShiftedSystem
 
 COPIES = 3
 """The number of arrays as large as Z that are held at once."""
 
 
-def tangents(program: SmoothProgram, slopes: Slopes, controls: Array) -> Array:
+def tangents(program: SmoothProgram, slopes: FirstOrder, controls: Array) -> Array:
     """Complete each row of changes in the controls by the change in the state. Collective."""
     steps = np.pad(controls, ((0, 0), (program.states, 0)))
     steps[:, : program.states] = program.response(-multiply(slopes.equation, steps))

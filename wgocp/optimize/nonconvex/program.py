@@ -20,7 +20,7 @@ class NoState(LinearSolveError):
     """No state was found for some controls. The message says why."""
 
 
-class Slopes(NamedTuple):
+class FirstOrder(NamedTuple):
     """The first derivatives of f, R and c."""
 
     gradient: Array
@@ -87,12 +87,16 @@ class SmoothProgram(ABC):
         """Return f and c, which may be NaN."""
 
     @abstractmethod
-    def linearize(self, x: Array) -> Slopes:
+    def linearize(self, x: Array) -> FirstOrder:
         """Return the slopes at x, which the two methods below refer to from now on."""
 
     @abstractmethod
     def response(self, loads: Array, transposed: bool = False) -> Array:
         """Solve with ∂R/∂y or its transpose, for each row of `loads`."""
+
+    @abstractmethod
+    def neighbours(self) -> PETSc.Mat:
+        """Return a square matrix of stored zeros, where unknowns of y are likely to meet."""
 
     @abstractmethod
     def hessian(self, adjoint: Array, multipliers: Array) -> PETSc.Mat:

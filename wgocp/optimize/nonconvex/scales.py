@@ -16,7 +16,7 @@ from wgocp.core.arrays import Array, dot, global_max, max_norm
 from wgocp.linalg.matrices import multiply
 from wgocp.optimize.boxes import excess
 from wgocp.optimize.nonconvex.few_controls import tangents
-from wgocp.optimize.nonconvex.program import Slopes, SmoothProgram
+from wgocp.optimize.nonconvex.program import FirstOrder, SmoothProgram
 
 
 class Magnitudes(NamedTuple):
@@ -47,14 +47,14 @@ def group_max(comm: MPI.Comm, groups: npt.NDArray, values: Array) -> Array:
     return greatest[groups]
 
 
-def with_adjoint(program: SmoothProgram, slopes: Slopes, load: Array) -> tuple[Array, Array]:
+def with_adjoint(program: SmoothProgram, slopes: FirstOrder, load: Array) -> tuple[Array, Array]:
     """Return the p that cancels the state's part of a gradient, and R′ᵀp. Collective."""
     adjoint = program.response(-load[None, : program.states], transposed=True)[0]
     return adjoint, multiply(slopes.equation, adjoint, transposed=True)
 
 
 def magnitudes(
-    program: SmoothProgram, x: Array, values: Array, slopes: Slopes, hessian: PETSc.Mat
+    program: SmoothProgram, x: Array, values: Array, slopes: FirstOrder, hessian: PETSc.Mat
 ) -> Magnitudes:
     """Probe the programme at a point, which has the Hessian without multipliers. Collective."""
     comm = program.comm

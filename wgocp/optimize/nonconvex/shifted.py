@@ -15,7 +15,7 @@ from wgocp.core.arrays import Array, dot
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.matrices import multiply
 from wgocp.optimize.kkt.interface import KKTSystem, NewtonSolution, require_finite_step
-from wgocp.optimize.nonconvex.program import Slopes, SmoothProgram
+from wgocp.optimize.nonconvex.program import FirstOrder, SmoothProgram
 from wgocp.optimize.tuning import NonconvexTuning
 
 
@@ -26,7 +26,7 @@ class ShiftedSystem(KKTSystem):
         shift: δ.
     """
 
-    _slopes: Slopes
+    _slopes: FirstOrder
     _hessian: PETSc.Mat
     _metric: Array
     _penalty: Array
@@ -38,7 +38,7 @@ class ShiftedSystem(KKTSystem):
         self._useful_shift = tuning.first_shift
         self.shift = tuning.least_shift
 
-    def linearize(self, slopes: Slopes, hessian: PETSc.Mat, metric: Array) -> None:
+    def linearize(self, slopes: FirstOrder, hessian: PETSc.Mat, metric: Array) -> None:
         """Take the derivatives at a new point, and the diagonal of M."""
         self._slopes = slopes
         self._hessian = hessian

@@ -54,6 +54,21 @@ class WholeSystem(ShiftedSystem):
         refuse_options(ksp.prefix, ["pc_type", "pc_factor_mat_solver_type"], reason)
         self._ksp = ksp
         self._scaling: Array | None = None
+        # With stored zeros, all of y and p at a node have the same neighbours from the first step
+        # on. MUMPS then orders them together, sooner and only once.
+        near = plus(program.neighbours(), diagonal_matrix(self._comm, np.zeros(program.states)))
+        own, dense = (
+            diagonal_matrix(self._comm, np.zeros(count))
+            for count in (len(program.controls.group), program.rows.is_dense.sum())
+        )
+        self._zeros = block_matrix(
+            [
+                [near, None, near, None],
+                [None, own, None, None],
+                [near, None, near, None],
+                [None, None, None, dense],
+            ]
+        )
         ksp.setType("fgmres")
         ksp.setTolerances(rtol=_REFINEMENT_RTOL, atol=0, max_it=_MAX_REFINEMENTS)
 
@@ -62,16 +77,17 @@ class WholeSystem(ShiftedSystem):
         is_dense = self._program.rows.is_dense
         equation = self._slopes.equation
         self._compliance = 1 / self._penalty[is_dense]
-        curvature = plus(self._hessian, diagonal_matrix(comm, np.zeros(len(self._slopes.gradient))))
+        curvature = self._hessian.copy()
         if global_any(comm, ~is_dense):
             add(curvature, gram(self._slopes.rows, self._penalty * ~is_dense), within_pattern=False)
         dense = submatrix(self._slopes.rows, is_dense)
         blocks = [
             [curvature, transpose(equation), transpose(dense)],
-            [equation, diagonal_matrix(comm, np.zeros(self._program.states)), None],
+            [equation, None, None],
             [dense, None, diagonal_matrix(comm, -self._compliance)],
         ]
         self._matrix = block_matrix(blocks)
+        add(self._matrix, self._zeros, within_pattern=False)
         self._diagonal = diagonal_of(self._matrix)
 
     def _factor(self, added: Array) -> bool:

@@ -1,0 +1,73 @@
+"""The solution of a `FormProblem` for ParaView: each part of each function, at the cells' nodes."""
+
+from pathlib import Path
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+
+from wgocp.geometry.mapped import MappedCells
+from wgocp.io.results.paraview import Sections, write_collections, write_joined
+from wgocp.meshes.coordinates import pad_to_3d
+from wgocp.results.form_solution import shown_degree, shown_functions
+from wgocp.results.solution import Solution
+from wgocp.variational.sampling import CellValues
+
+_LAGRANGE = {
+    "interval": 68,
+    "triangle": 69,
+    "quadrilateral": 70,
+    "tetrahedron": 71,
+    "hexahedron": 72,
+}
+_LINEAR = {"prism": 13, "pyramid": 14}  # VTK's numbers. These two are written with their corners.
+
+
+def write_forms(solution: Solution, folder: Path) -> None:
+    """Write the last fields and, in time, those at the start and after each step. Collective."""
+    mesh = solution.state.function_space.mesh
+    cells = MappedCells(mesh)
+    kind = cells.cell.name
+    degree = 1 if kind in _LINEAR else shown_degree(solution)
+    points = basix.create_element(
+        basix.ElementFamily.P, cells.cell, degree, basix.LagrangeVariant.equispaced
+    ).points
+    x = cells.samples(np.arange(cells.count), points).x
+    order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, len(points)))
+    grid = {
+        "Points": {"Points": pad_to_3d(x)},
+        "Cells": {
+            "connectivity": np.arange(len(x), dtype=np.int32)
+            .reshape(-1, len(points))[:, order]
+            .ravel(),
+            "offsets": len(points) * np.arange(1, cells.count + 1, dtype=np.int32),
+            "types": np.full(cells.count, (_LAGRANGE | _LINEAR)[kind], dtype=np.int32),
+        },
+    }
+    read = CellValues(points)
+
+    def sections(functions: dict[str, fem.Function]) -> Sections:
+        data = {}
+        for name, function in functions.items():
+            for label, values in read(function, name).items():
+                rows = values.reshape(len(x), values.shape[2])
+                data[label] = (
+                    pad_to_3d(rows)
+                    if rows.shape[1] == 2
+                    else rows[:, 0]
+                    if rows.shape[1] == 1
+                    else rows
+                )
+        return {"PointData": data, "CellData": {}, **grid}
+
+    assert solution.adjoint is not None
+    write_joined(
+        sections({"adjoint": solution.adjoint} | shown_functions(solution)), mesh.comm, folder
+    )
+    if solution.states:
+        steps = (
+            {"solution": sections(shown_functions(solution, n))}
+            for n in range(len(solution.states))
+        )
+        write_collections(solution.times, steps, mesh.comm, folder)
