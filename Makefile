@@ -83,6 +83,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/ranks.py
 	@$(RUN) bench python benchmarks/transient.py
 	@$(RUN) bench python benchmarks/limits.py
+	@$(RUN) bench python benchmarks/stokes.py
 
 benchmark-quick:
 	@$(RUN) bench python benchmarks/run.py quick again command

@@ -1,6 +1,6 @@
-"""The heater field in time as users state it today: by dolfinx-adjoint, with a penalty for the cap.
+"""Problems as users state them today: by dolfinx-adjoint, with a penalty for the bound.
 
-It has wgocp's spaces and time steps, and SciPy's L-BFGS-B. Each solver keeps its factors.
+They have wgocp's spaces and time steps, and SciPy's L-BFGS-B. Each solver keeps its factors.
 """
 
 import time
@@ -14,14 +14,17 @@ import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
 
+import wgocp
+
 GAMMA = 1 - np.sqrt(0.5)
+PENALTIES = [(1, 1e-5), (10, 1e-6), (100, 1e-7), (1000, 0)]  # Each with the tolerance for it.
 OPTIONS = {"ksp_type": "preonly", "pc_type": "lu", "ksp_reuse_preconditioner": True}
 
 
 def solve_by_penalty(
     grid: mesh.Mesh, steps: int, penalty: float, seconds: float
 ) -> tuple[list[fem.Function], int]:
-    """Return the controls that it has after some time, and how often it took the gradient."""
+    """Return the heater field that it has after some time, and how often it took the gradient."""
     deadline = time.perf_counter() + seconds
     tau = 0.5 / steps
     pyadjoint.set_working_tape(pyadjoint.Tape())
@@ -86,3 +89,58 @@ def solve_by_penalty(
             options={"ftol": 1e-10, "gtol": 0, "maxcor": 20},
         )
     return apply(found.x), found.nfev
+
+
+def stokes_by_penalty(
+    problem: wgocp.FormProblem, best: float, error: float, seconds: float
+) -> tuple[float, int, bool]:
+    """Return the cost under the speed limit, the gradients taken, and whether it is near the best.
+
+    The penalty grows by tens, from the last controls, up to the least that allows that error.
+    """
+    deadline = time.perf_counter() + seconds
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    force = problem.controls["force"]
+    y, u = (dolfinx_adjoint.Function(each.function_space) for each in (problem.state, force))
+    F = ufl.replace(problem.F, {problem.state: ufl.TrialFunction(y.function_space), force: u})
+    options = OPTIONS | {"pc_factor_mat_solver_type": "mumps"}
+    forward = dolfinx_adjoint.LinearProblem(
+        *ufl.system(F), u=y, bcs=problem.bcs, petsc_options=options, adjoint_petsc_options=options
+    )
+    forward.solve()
+    penalty = fem.Constant(problem.mesh, 1.0)
+    excess = ufl.max_value(ufl.split(y)[0] ** 2 - 1, 0)
+    forms = [
+        ufl.replace(problem.cost, {problem.state: y, force: u}),
+        penalty / 2 * excess**2 * ufl.dx,
+    ]
+    terms = [dolfinx_adjoint.assemble_scalar(each) for each in forms]
+    reduced = pyadjoint.ReducedFunctional(terms[0] + terms[1], pyadjoint.Control(u))
+    masses = fem.assemble_matrix(fem.form(ufl.derivative(ufl.derivative(u**2 / 2 * ufl.dx, u), u)))
+    unit = 10 / np.sqrt(masses.to_scipy().diagonal())  # So that its steps are in the norm of L².
+    cost = paid = np.inf
+    count = 0
+
+    def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal cost, paid, count
+        u.x.array[:] = unit * values
+        total = float(reduced(u))
+        cost, paid = (float(each.block_variable.saved_output) for each in terms)
+        count += 1
+        return total, unit * reduced.derivative().x.array
+
+    def is_near() -> bool:
+        return abs(cost - best) <= error and paid <= error
+
+    def stop(_: np.ndarray) -> None:
+        if is_near() or time.perf_counter() > deadline:
+            raise StopIteration
+
+    values = np.zeros(len(unit))
+    with pyadjoint.stop_annotating():
+        for penalty.value, ftol in PENALTIES:
+            settings = {"ftol": ftol, "gtol": 0, "maxcor": 20, "maxfun": 10**6, "maxiter": 10**6}
+            values = scipy.optimize.minimize(
+                evaluate, values, jac=True, method="L-BFGS-B", callback=stop, options=settings
+            ).x
+    return cost, count, is_near()

@@ -12,13 +12,13 @@ from dolfinx import fem
 from ufl import dot, ds, dx, grad, inner, pi, sin
 
 import wgocp
+from support.forward import require_minimum
 from support.weak_forms import (
     Flow,
     Poisson,
     boundary,
     distance,
     held,
-    require_minimum,
     square,
     total,
 )

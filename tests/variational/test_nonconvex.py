@@ -6,7 +6,8 @@ import ufl
 from ufl import dot, ds, dx, grad
 
 import wgocp
-from support.weak_forms import Poisson, require_minimum, square, total
+from support.forward import require_minimum
+from support.weak_forms import Poisson, square, total
 from wgocp import Constraint
 
 

@@ -11,12 +11,12 @@ from dolfinx import fem, mesh
 from ufl import avg, div, dot, dS, ds, dx, grad, jump, pi
 
 import wgocp
+from support.forward import require_minimum
 from support.weak_forms import (
     Poisson,
     boundary,
     curved_disc,
     distance,
-    require_minimum,
     square,
     total,
 )

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.linalg.direct import forget_factors, is_mumps
-from wgocp.linalg.matrices import add, as_vec
+from wgocp.linalg.matrices import add, as_vec, blocks_of
 
 
 def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
@@ -21,10 +21,16 @@ def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
             add(kept, matrix)
             return
         add(matrix, kept, within_pattern=False)
-        if is_mumps(ksp.pc):
-            forget_factors(ksp.pc)
+        forget_pattern(ksp)
     ksp.setAttr("wgocp_matrix", matrix)
     ksp.setOperators(matrix)
+
+
+def forget_pattern(ksp: PETSc.KSP) -> None:
+    """Let the next matrix begin a new union. Collective."""
+    ksp.setAttr("wgocp_matrix", None)
+    if is_mumps(ksp.pc):
+        forget_factors(ksp.pc)
 
 
 def solution_of(ksp: PETSc.KSP, rhs: Array) -> Array:
@@ -36,9 +42,18 @@ def solution_of(ksp: PETSc.KSP, rhs: Array) -> Array:
 
 
 def _fits(matrix: PETSc.Mat, kept: PETSc.Mat) -> bool:
+    if not global_any(matrix.comm.tompi4py(), not _has_same_pattern(matrix, kept)):
+        return True
     room, wanted = (_positions(each) for each in (kept, matrix))
     found = np.append(room, -1)[room.searchsorted(wanted)]
     return not global_any(matrix.comm.tompi4py(), found != wanted)
+
+
+def _has_same_pattern(first: PETSc.Mat, second: PETSc.Mat) -> bool:
+    return all(
+        np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+        for a, b in zip(blocks_of(first), blocks_of(second), strict=True)
+    )
 
 
 def _positions(matrix: PETSc.Mat) -> npt.NDArray:

@@ -41,6 +41,7 @@ def draw_forms(scene: FormScene) -> Picture:
     if canvas is not None and has_contact:
         axes = chart()
         legend |= panels.draw_contact(axes, canvas, 0 * scene.panels[0].values, scene.contact)
+        panels.mark_lone_contacts(axes, canvas, scene.contact)
         panels.draw_frame(axes, canvas, "Contact set" + " at some time" * bool(scene.timeline))
     if scene.numbers:
         _draw_numbers(chart(), scene)

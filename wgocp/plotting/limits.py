@@ -10,11 +10,13 @@ from wgocp.plotting.scene import LimitCourse
 _VALUE = "#2166ac"
 _MISSED = "#b2182b"
 _MARGIN = 0.15
+_ON_BOUND = 1e-7  # So that the axis does not zoom in on the last digits.
 
 
 def draw_limit(axes: Axes, limit: LimitCourse) -> None:
     """Draw the worst value against the time or, if there is none, as a bar."""
     values, bounds = limit.course.T
+    values = np.where(np.isclose(values, bounds, _ON_BOUND, 0), bounds, values)
     color = _MISSED if limit.miss else _VALUE
     style: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.8}
     if limit.times is None:

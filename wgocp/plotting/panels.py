@@ -28,6 +28,7 @@ _LINES: dict[Kind, dict[str, Any]] = {
     "control": {"color": "#1b7837", "linewidth": 0.9},
 }
 _MOST_MARKERS = 5000
+_FEW_CONTACTS = 50
 
 
 def draw_state(axes: Axes, canvas: Canvas, image: npt.NDArray) -> None:
@@ -84,6 +85,15 @@ def draw_contact(
         colors[dots] = to_rgba(color)
     _show(axes, canvas, colors)
     return legend
+
+
+def mark_lone_contacts(axes: Axes, canvas: Canvas, vertices: dict[int, npt.NDArray]) -> None:
+    """Mark a few places of contact, which dots alone would hide, above all on the boundary."""
+    for side, (_, color) in _BOUNDS.items():
+        pixels = np.argwhere(vertices[side])[:, ::-1]
+        if len(pixels) <= _FEW_CONTACTS:
+            x = canvas.low + (pixels + 0.5) / canvas.size * (canvas.high - canvas.low)
+            axes.plot(*x.T, "o", ms=4, color=color, clip_on=False)
 
 
 def draw_sets(axes: Axes, outline: npt.NDArray, tracked: list[tuple[Kind, npt.NDArray]]) -> Legend:

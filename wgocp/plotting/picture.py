@@ -132,7 +132,7 @@ def _limits(solution: Solution) -> list[LimitCourse]:
     found = [
         LimitCourse(name, solution._courses[name], times, each["miss"], each["sensitivity"])
         for name, each in solution.constraints.items()
-        if name not in shown
+        if name not in shown and name in solution._courses
     ]
     return sorted(found, key=lambda each: (not each.miss, not each.sensitivity))[:_MOST_LIMITS]
 

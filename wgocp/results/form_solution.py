@@ -80,6 +80,7 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
     is_placed = ~rows.is_control & ~rows.is_dense & is_active
     controls, figures, by_step = _controls(model, frames, is_idle)
     first = next(iter(controls.values()))
+    boxes = {each.key for each in filter(model.is_control_box, model.restraints)}
     nothing: Any = None
     return FormSolution(
         problem=model.problem,  # type: ignore[arg-type]
@@ -106,7 +107,7 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
         states=states if steps else (),
         route=tuple(progress.route),
         constraints=constraints,
-        _courses=courses,
+        _courses={key: each for key, each in courses.items() if key not in boxes},
         _extremes=np.array([list(_extremes(comm, frame[state]).values()) for frame in frames[::2]]),
         _figures=figures,
         _frames=tuple(Frame(nothing, nothing, {}, each) for each in by_step) if steps else (),

@@ -11,9 +11,9 @@ no more negative eigenvalues than the last two blocks have rows.
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_any
+from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import LinearSolveError
-from wgocp.linalg.changing import set_matrix, solution_of
+from wgocp.linalg.changing import forget_pattern, set_matrix, solution_of
 from wgocp.linalg.direct import factor, negative_pivots
 from wgocp.linalg.matrices import (
     add,
@@ -22,16 +22,20 @@ from wgocp.linalg.matrices import (
     block_matrix,
     diagonal_matrix,
     diagonal_of,
+    from_rows,
     gram,
     map_entries,
     multiply,
+    own_rows,
     plus,
+    product,
     set_diagonal,
     submatrix,
     transpose,
 )
 from wgocp.linalg.petsc_options import refuse_options
 from wgocp.optimize.kkt.interface import NewtonSolution
+from wgocp.optimize.nonconvex.decoupling import decoupling
 from wgocp.optimize.nonconvex.program import SmoothProgram
 from wgocp.optimize.nonconvex.shifted import ShiftedSystem
 from wgocp.optimize.tuning import NonconvexTuning
@@ -39,6 +43,7 @@ from wgocp.optimize.tuning import NonconvexTuning
 _REFINEMENT_RTOL = 1e-12
 _MAX_REFINEMENTS = 8
 _BALANCING_SWEEPS = 30
+_BALANCED = 0.1  # Each row then has a sum within this fraction of one.
 _LEAST_PIVOT = 1e-6
 
 
@@ -54,21 +59,19 @@ class WholeSystem(ShiftedSystem):
         refuse_options(ksp.prefix, ["pc_type", "pc_factor_mat_solver_type"], reason)
         self._ksp = ksp
         self._scaling: Array | None = None
+        self._may_decouple = True
+        self._lift: PETSc.Mat | None = None
         # With stored zeros, all of y and p at a node have the same neighbours from the first step
         # on. MUMPS then orders them together, sooner and only once.
-        near = plus(program.neighbours(), diagonal_matrix(self._comm, np.zeros(program.states)))
-        own, dense = (
-            diagonal_matrix(self._comm, np.zeros(count))
-            for count in (len(program.controls.group), program.rows.is_dense.sum())
+        ones = diagonal_matrix(self._comm, np.ones(program.states))
+        self._near = plus(program.neighbours(), ones, 0.0)
+        own = np.pad(np.zeros(program.states), (0, len(program.controls.group)))
+        picking = submatrix(
+            diagonal_matrix(self._comm, own + 1), np.arange(len(own)) < program.states
         )
-        self._zeros = block_matrix(
-            [
-                [near, None, near, None],
-                [None, own, None, None],
-                [near, None, near, None],
-                [None, None, None, dense],
-            ]
-        )
+        self._near_equation = product(self._near, picking)
+        self._near_curvature = product(transpose(picking), self._near_equation)
+        add(self._near_curvature, diagonal_matrix(self._comm, own), within_pattern=False)
         ksp.setType("fgmres")
         ksp.setTolerances(rtol=_REFINEMENT_RTOL, atol=0, max_it=_MAX_REFINEMENTS)
 
@@ -77,20 +80,43 @@ class WholeSystem(ShiftedSystem):
         is_dense = self._program.rows.is_dense
         equation = self._slopes.equation
         self._compliance = 1 / self._penalty[is_dense]
-        curvature = self._hessian.copy()
+        curvature = self._hessian
         if global_any(comm, ~is_dense):
-            add(curvature, gram(self._slopes.rows, self._penalty * ~is_dense), within_pattern=False)
+            curvature = plus(curvature, gram(self._slopes.rows, self._penalty * ~is_dense))
         dense = submatrix(self._slopes.rows, is_dense)
+        on_adjoint = self._near
+        between = None
+        self._set_lift(
+            decoupling(self._program, curvature, equation) if self._may_decouple else None
+        )
+        if self._lift is not None:
+            on_adjoint = plus(on_adjoint, product(equation, self._lift))
+            between = product(dense, self._lift)
+            coupling = plus(transpose(equation), product(curvature, self._lift))
+            rows = own_rows(coupling)
+            rows.data[rows.indptr[self._program.states] :] = 0
+            rows.eliminate_zeros()
+            equation = transpose(from_rows(comm, rows, self._program.states, consume=True))
+        equation = plus(equation, self._near_equation)
         blocks = [
-            [curvature, transpose(equation), transpose(dense)],
-            [equation, None, None],
-            [dense, None, diagonal_matrix(comm, -self._compliance)],
+            [plus(curvature, self._near_curvature), transpose(equation), transpose(dense)],
+            [equation, on_adjoint, between and transpose(between)],
+            [dense, between, diagonal_matrix(comm, -self._compliance)],
         ]
         self._matrix = block_matrix(blocks)
-        add(self._matrix, self._zeros, within_pattern=False)
         self._diagonal = diagonal_of(self._matrix)
 
+    def _set_lift(self, lift: PETSc.Mat | None) -> None:
+        """Keep the controls decoupled, or give that up for good."""
+        if lift is None and self._lift is not None:
+            forget_pattern(self._ksp)
+        self._lift = lift
+        self._may_decouple = lift is not None
+
     def _factor(self, added: Array) -> bool:
+        if self._lift is not None and self.shift > self._tuning.least_shift:
+            self._set_lift(None)
+            self._assemble()
         states = self._program.states
         below = states + len(self._compliance)
         set_diagonal(self._matrix, self._diagonal + np.pad(added, (states, below)))
@@ -112,15 +138,21 @@ class WholeSystem(ShiftedSystem):
 
     def _step(self, load: Array) -> NewtonSolution:
         assert self._scaling is not None
-        rhs = np.pad(load, (0, len(self._scaling) - len(load))) * self._scaling
+        adjoint = slice(len(load), len(load) + self._program.states)
+        rhs = np.pad(load, (0, len(self._scaling) - len(load)))
+        if self._lift is not None:
+            rhs[adjoint] = multiply(self._lift, load, transposed=True)
+        rhs *= self._scaling
         found = solution_of(self._ksp, rhs)
         self.iterations += self._ksp.getIterationNumber()
         if self._ksp.getIterationNumber() == 0:  # A zero step would pass for convergence.
             found = apply(self._ksp.pc, rhs)
         found *= self._scaling
         step = found[: len(load)]
+        if self._lift is not None:
+            step += multiply(self._lift, found[adjoint])
         change = multiply(self._slopes.rows, step)
-        on_dense = found[len(load) + self._program.states :]
+        on_dense = found[adjoint.stop :]
         change[self._program.rows.is_dense] = self._compliance * on_dense
         return NewtonSolution(step, change)
 
@@ -135,5 +167,8 @@ def _balanced(matrix: PETSc.Mat, scaling: Array | None) -> Array:
     scaling = np.ones(matrix.getLocalSize()[0]) if scaling is None else scaling
     for _ in range(_BALANCING_SWEEPS):
         sums = scaling * multiply(sizes, scaling)
-        scaling = scaling / np.sqrt(np.where(sums > 0, sums, 1.0))
+        sums[sums == 0] = 1
+        scaling = scaling / np.sqrt(sums)
+        if max_norm(matrix.comm.tompi4py(), np.log(sums)) < _BALANCED:
+            break
     return scaling
