@@ -1,7 +1,7 @@
 """Stokes's equations as a `FormProblem`, against peers: `python benchmarks/stokes.py [N [FACTOR]]`.
 
-Under a speed limit, the peer is dolfinx-adjoint with a penalty. Both stop once their cost is as near
-to the discrete optimum as that is to the exact one, and the peer also after FACTOR times our time.
+Under a speed limit, the peer is dolfinx-adjoint with a penalty. Both stop once their cost is as
+near to the discrete optimum as that is to the exact one, or the peer after FACTOR times our time.
 Under a bound on one component, it is Clarabel on the same matrices. All runs on one rank.
 """
 

@@ -89,8 +89,8 @@ def simulate(
     This shows what a control really does, for instance after its settings have been rounded.
 
     Args:
-        problem: The `ControlProblem` or `FormProblem`. Its constraints are not imposed. For a solution to an
-            `accuracy`, pass `Solution.problem`, which has the final mesh.
+        problem: A `ControlProblem` or a `FormProblem`. Its constraints are not imposed. For a
+            solution to an `accuracy`, pass `Solution.problem`, which has the final mesh.
         controls: A setting for each control by name, as in `Solution.controls`. That of a uniform
             control is a number. That of a field is any value, which is projected onto the space
             that `StateAdjoint` has for it or, for a Dirichlet control, interpolated. In time, a

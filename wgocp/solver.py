@@ -117,7 +117,8 @@ class Solver:
             )
         elif not isinstance(problem, ControlProblem | BiharmonicProblem):
             raise InputError(
-                f"Expected a ControlProblem or BiharmonicProblem, or a FormProblem, not {problem!r}."
+                "Expected a ControlProblem or BiharmonicProblem, or a FormProblem, "
+                f"not {problem!r}."
             )
         method = Automatic() if method is None else method
         if not isinstance(method, Method):

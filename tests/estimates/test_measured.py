@@ -221,3 +221,12 @@ def test_heaters_without_a_cost_converge_in_time():
     applied = wgocp.simulate(problem, solution.controls, degree=3)
     assert applied.cost == pytest.approx(solution.cost, rel=1e-8)
     assert solution.outer_iterations < 25
+
+
+@pytest.mark.serial
+def test_a_layer_in_which_a_control_leaves_its_bound_is_not_missed_by_both_solves():
+    """The control is on its bound up to a thin layer at the walls, where the adjoint vanishes."""
+    s = random_problems.draw(3633)
+    first, better = (wgocp.solve(random_problems.build(s), accuracy=each) for each in (0.03, 0.01))
+    samples = (random_problems.sample(s, each) for each in (first, better))
+    assert first.accuracy_reached and random_problems.true_errors(*samples)["control"] < 0.045

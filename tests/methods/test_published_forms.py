@@ -1,4 +1,4 @@
-"""The forms of `wgocp.forms` are those that are solved, and another stabiliser takes their place."""
+"""The forms of `wgocp.forms` are those that are solved, and another stabiliser can be."""
 
 import numpy as np
 import pytest

@@ -7,7 +7,7 @@ from ufl import dot, ds, dx, grad
 
 import wgocp
 from support.forward import require_minimum
-from support.weak_forms import Poisson, square, total
+from support.weak_forms import Poisson, distance, square, total
 from wgocp import Constraint
 
 
@@ -27,6 +27,15 @@ def test_a_start_on_a_saddle_point_is_left(own, kind):
     assert abs(solution.evaluate([[0.1, 0.2], [0.8, 0.9]])) == pytest.approx(
         np.sqrt(0.99), rel=1e-7
     )
+
+
+def test_a_saddle_point_that_only_the_equation_makes(own):
+    u = own.number(0)
+    F = own.laplace + (own.y - u**2) * own.v * dx
+    solution = wgocp.solve(
+        own.problem(F, ((own.y - 1) ** 2 + u**2 / 2) * dx, controls={"u": u}, bcs=[])
+    )
+    assert solution.controls["u"] ** 2 == pytest.approx(0.75, rel=1e-7)
 
 
 def test_a_constraint_that_is_not_convex(own):
@@ -138,3 +147,23 @@ def test_few_controls_need_only_the_users_solver(preset):
     solution = wgocp.solve(problem, petsc_options=preset)
     assert solution.route[0].optimizer == "reduced-dense"
     assert solution.controls["u"] == pytest.approx(wgocp.solve(problem).controls["u"], rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [8, 16])
+def test_a_conductivity_is_found_in_few_steps_on_any_mesh(n):
+    own = Poisson(square(n), control=("P", 1))
+    F = ufl.exp(own.u) * dot(grad(own.y), grad(own.v)) * dx - own.v * dx
+    true = 3 * ufl.sin(ufl.pi * own.x[0]) * ufl.sin(2 * ufl.pi * own.x[1])
+    measured = wgocp.simulate(own.problem(F), {"u": true}).state
+    solution = wgocp.solve(own.problem(F, ((own.y - measured) ** 2 + 1e-9 * grad(own.u) ** 2) * dx))
+    assert distance(solution.control, true) < 0.15 * 1.5
+    assert solution.outer_iterations <= 15
+
+
+def test_a_start_at_which_a_missed_constraint_has_no_slope(own):
+    centre = wgocp.Points([[0.5, 0.5]])
+    squared, plain = (
+        wgocp.solve(own.problem(cost=own.effort(), constraints=Constraint(*limit, on=centre)))
+        for limit in ((own.y**2, 1e4), (own.y, 100))
+    )
+    assert squared.cost == pytest.approx(plain.cost, rel=1e-7)

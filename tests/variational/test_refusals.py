@@ -93,7 +93,7 @@ def test_a_pressure_without_a_level():
 
 def test_a_part_from_sub_is_not_taken_for_data():
     flow = Flow(square(4))
-    with pytest.raises(InputError, match="Use ufl.split"):
+    with pytest.raises(InputError, match=r"Use ufl\.split"):
         wgocp.solve(flow.problem(flow.y.sub(0), 1e-3))
 
 
@@ -159,3 +159,8 @@ def test_settings_are_checked(own):
         wgocp.simulate(own.problem(), {"u": [1, 2]})
     with pytest.warns(UserWarning, match="pass the constraint 'constraint 1' by 2"):
         wgocp.simulate(own.problem(constraints=Constraint(own.u, upper=1)), {"u": 3})
+
+
+def test_a_kink_at_the_minimum_does_not_pass_for_convergence(own):
+    with pytest.raises(ConvergenceError):
+        wgocp.solve(own.problem(cost=own.cost() + 0.02 * abs(own.u) * dx), max_iterations=40)

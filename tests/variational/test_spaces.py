@@ -237,3 +237,27 @@ def test_a_node_between_two_bounds_takes_the_tighter():
     cap.interpolate(lambda x: np.where(x[0] < 0.5, np.inf, 0.2))
     solution = wgocp.solve(own.problem(constraints=Constraint(own.y, upper=cap)))
     assert solution.evaluate([[0.5, y] for y in np.linspace(0, 1, 9)]).max() == pytest.approx(0.2)
+
+
+@pytest.mark.parallel
+def test_ranks_that_have_no_cells(folder):
+    own = Poisson(square(1, "quadrilateral"))
+    offset = own.number(0)
+    limits = [
+        Constraint(own.y, upper=0.5),
+        Constraint(own.y**2 * dx, upper=1),
+        Constraint(offset, 0, 0.2),
+    ]
+    problem = own.problem(
+        own.F + (own.y - offset) * own.v * dx,
+        controls={"u": own.u, "offset": offset},
+        bcs=[],
+        constraints=[
+            *limits,
+            Constraint(own.y**2, upper=0.16, penalty=10, on=Points([[0.3, 0.3]])),
+        ],
+        tracking=Tracking(wgocp.Disc([0.5, 0.5], 0.3), 1),
+    )
+    solution = wgocp.solve(problem)
+    assert solution.evaluate([[0.5, 0.5]]) == pytest.approx(0.4)
+    assert reloaded(solution, folder, [[0.5, 0.5]]).controls["offset"] == pytest.approx(0.2)

@@ -20,6 +20,7 @@ from wgocp.methods.interface import Result
 from wgocp.problem.controls import Kind
 
 _MOST_THINNESS = 4  # Of √(w g² / β), which passes one where layers are thinner than the cells.
+_ALL_PINNED = 1 - 1e-9
 _TINY = np.finfo(float).tiny ** 0.25  # Stands for a stiffness of zero.
 
 
@@ -54,6 +55,8 @@ class ControlError(NamedTuple):
         pinned: ∫ 1 where u is on a bound.
         margin: ∫ of the move that the bound prevents there.
         square: ∫ e², for the error e of u.
+        hidden: The part of that from a layer in which u should leave the bound that holds it in
+            all of the cell. A higher degree stays on the bound too, and so does not show it.
         state: ∫ of the squared error that e causes in the state.
         cost: The error that e causes in the cost.
         energy: ∫ β u².
@@ -65,6 +68,7 @@ class ControlError(NamedTuple):
     pinned: Array
     margin: Array
     square: Array
+    hidden: Array
     state: Array
     cost: Array
     energy: Array
@@ -97,7 +101,10 @@ def control_errors(
         if not each.is_cellwise:  # A number has no local error, nor a pinned node.
             share = 0.0 if each.control.uniform else free
             error = error._replace(
-                square=share * error.square, state=share * error.state, cost=share * error.cost
+                hidden=0 * error.hidden,
+                square=share * error.square,
+                state=share * error.state,
+                cost=share * error.cost,
             )
         yield ControlError(kind, *map(each.integrals_by_cell, error[1:]))
 
@@ -183,6 +190,7 @@ def _densities(
         pinned=pinned,
         margin=pinned * abs(aim),
         square=square,
+        hidden=np.minimum(square, (pinned > _ALL_PINNED) * (np.clip(u + aim, *limits) - u) ** 2),
         state=square * gain**2 * depth,
         cost=cost,
         energy=beta * u**2,

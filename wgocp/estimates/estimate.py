@@ -209,7 +209,7 @@ class _Estimator:
         of_shape_and_cuts = of_shape + from_cut_cells * self._sum(from_cut_cells)
         unseen = [
             _ratio(of_shape_and_cuts * self._variation, self._square),
-            of_shape + at_corners + in_cut_cells,
+            of_shape + at_corners + np.maximum(in_cut_cells, _ratio(control.hidden, size)),
         ]
         indicators = np.array([of_state, of_control])
         return Estimate(errors, indicators, share, np.array(unseen), self._sum(far.of_shape))

@@ -19,7 +19,7 @@ class Attempt(NamedTuple):
     """A method with its solvers, as an entry of `Solution.route`.
 
     Attributes:
-        method: "weak-galerkin", "state-adjoint", "interior-penalty", or "forms" for a `FormProblem`.
+        method: "weak-galerkin", "state-adjoint", "interior-penalty" or "forms".
         optimizer: "active-set", "augmented-lagrangian", "interior-point", "reduced-dense",
             "reduced-low-rank", or the name of one of TAO's types.
         linear_solver: "multigrid", "direct", "riccati", "schwarz", "two-level-schwarz", or the

@@ -99,6 +99,12 @@ class NonconvexTuning:
     """Of one step."""
     unfelt: float = 1e-4
     """An error in the controls counts as no more than the relative cost that it has, over this."""
+    brisk_gain: float = 0.01
+    """After a step that gains this part of the energy, R″ is left out before any shift is tried."""
+    descent: float = 1e-6
+    """A step that gains this part of the energy counts as headway, whatever its residual."""
+    vanished_gap: float = 1e-40
+    """The relative gap at which steps that have not converged never will."""
     runaway: float = 1e20
     """Controls that have grown by this factor show that there is no minimum."""
 

@@ -93,7 +93,7 @@ def mark_lone_contacts(axes: Axes, canvas: Canvas, vertices: dict[int, npt.NDArr
         pixels = np.argwhere(vertices[side])[:, ::-1]
         if len(pixels) <= _FEW_CONTACTS:
             x = canvas.low + (pixels + 0.5) / canvas.size * (canvas.high - canvas.low)
-            axes.plot(*x.T, "o", ms=4, color=color, clip_on=False)
+            axes.plot(*x.T, "o", ms=4, color=color, clip_on=False, in_layout=False)
 
 
 def draw_sets(axes: Axes, outline: npt.NDArray, tracked: list[tuple[Kind, npt.NDArray]]) -> Legend:

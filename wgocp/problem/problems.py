@@ -388,7 +388,8 @@ def _refuse_ufl(tracking: Sequence[Tracking], constraints: Sequence[Constraint])
         if isinstance(each.of, Expr | ufl.Form):
             raise InputError(
                 "A constraint is of a dictionary of factors by control, or of a function such "
-                f"as lambda y, u: y, not of a {type(each.of).__name__}. Only a FormProblem takes UFL."
+                f"as lambda y, u: y, not of a {type(each.of).__name__}. "
+                "Only a FormProblem takes UFL."
             )
 
 

@@ -27,7 +27,7 @@ _NAMES_OF_TIME = ("t", "time")
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """The equal time steps of a `ControlProblem`, from zero to an end, and its initial state.
+    """The equal time steps of a problem, from zero to an end, and its initial state.
 
     The controls are constant in each step, and the bounds on the state hold at the end of each. The
     scheme is Alexander's two-stage SDIRK, which is of second order and L-stable. Any value of the

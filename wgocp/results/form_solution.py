@@ -38,7 +38,7 @@ class FormSolution(Solution):
 
 
 def shown_functions(solution: Solution, step: int = -1) -> dict[str, fem.Function]:
-    """Return, by name, the state after some steps and the functions among the last one's controls."""
+    """Return, by name, the state after some steps and the fields that steered the last."""
     found = {"state": solution.states[step] if solution.states else solution.state}
     for name, control in solution.controls.items():
         if isinstance(control, fem.Function | tuple):

@@ -49,6 +49,10 @@ class Solution:
     For a problem in time, `state` is the last state, and `control` and `adjoint` are those of the
     last step. The cost, the errors, the multiplier and the contact are those of all steps together.
 
+    For a `FormProblem`, the functions are in your own spaces, and `control` is the first of the
+    `controls`. The `piecewise_control`, `multiplier` and `contact` are `None`, and no error is
+    estimated. The `costs` have the functional as "form", and the `method` is "forms".
+
     Attributes:
         problem: The problem, with the β and the mesh of this solve.
         state: The state y, in continuous Lagrange elements, which are P2 by default.
@@ -170,7 +174,8 @@ class Solution:
             points: Coordinates, with one point to a row. They must be the same on every rank.
 
         Returns:
-            The value at each point, on every rank. In time, it is that of the last state.
+            The value at each point, on every rank. In time, it is that of the last state. A
+            state with components has a column for each.
 
         Raises:
             InputError: If a point lies outside the mesh.

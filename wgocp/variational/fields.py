@@ -97,7 +97,7 @@ class FormFields:
         return volumes, places
 
     def along(self, x: Array) -> Array:
-        """Return how far points lie along an oblique line through the mesh, from 0 to 1. Collective."""
+        """Return the places of points along an oblique line, from 0 to 1. Collective."""
         nodes = self.mesh.geometry.x @ OBLIQUE
         return (pad_to_3d(x) @ OBLIQUE - global_min(self.comm, nodes)) / global_range(
             self.comm, nodes

@@ -46,7 +46,7 @@ class FormModel:
         self.fixings = read_fixings(fields, problem.bcs)
         self.first = self._first_frames()
         self.equation = FormEquation(problem, fields, self.timetable, self.fixings, prefix)
-        near = self._near(self.with_conditions(self.first)[-1])
+        near = self.near(self.with_conditions(self.first)[-1])
         self.summands, self.readings, self.warnings = read_cost(
             problem, fields, self.timetable, near
         )
@@ -107,7 +107,7 @@ class FormModel:
         fields = self.fields
         equation = self.equation
         held = np.isin(np.arange(fields.size), self.fixings.sources).astype(float)
-        for probed in (frames, self._near(frames)):
+        for probed in (frames, self.near(frames)):
             for _ in self.each_stage(probed):
                 tables = [each[equation.is_free] for each in equation.slopes()]
                 tables += [
@@ -126,7 +126,7 @@ class FormModel:
         sums[0][:] = 1
         return np.concatenate(sums) == 0
 
-    def _near(self, frames: Array) -> Array:
+    def near(self, frames: Array) -> Array:
         """Return frames with a small, erratic change, at which no term vanishes by chance."""
         erratic = (2 + waves(self.fields.supports[1])[:, 0]) / 3
         return frames + _PROBE * erratic * np.where(frames, abs(frames), 1)

@@ -48,7 +48,7 @@ class Numbering:
         return from_rows(self._comm, rows, self.owned, consume=True)
 
     def rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return the sums of the rows of each number, for a matrix with one for each local entry."""
+        """Add up the rows of each number, in a matrix with one for each local entry."""
         return product(self._collecting, matrix)
 
 

@@ -37,7 +37,7 @@ class FormProgram(SmoothProgram):
         self.comm = model.comm
         self.model = model
         self._summands = summands
-        prices = soft_keys(restraints)
+        self.prices = prices = soft_keys(restraints)
         self.unknowns = unknowns = Unknowns(model, is_chosen, len(prices))
         self.stage_rows = StageRows(model, unknowns, restraints)
         self.states = unknowns.states
@@ -45,8 +45,8 @@ class FormProgram(SmoothProgram):
         self.rows = self.stage_rows.kinds
         self.controls = unknowns.kinds()
         self.has_constant_slope = model.equation.is_linear
-        self._prices = np.zeros(unknowns.entries.owned)
-        unknowns.own_misses(self._prices)[:] = list(prices.values())[
+        self._of_misses = np.zeros(unknowns.entries.owned)
+        unknowns.own_misses(self._of_misses)[:] = list(prices.values())[
             : len(prices) * (self.comm.rank == 0)
         ]
 
@@ -69,7 +69,7 @@ class FormProgram(SmoothProgram):
             for reading in self.model.each_reading(frames)
             for each in self._counting(reading)
         )
-        cost = self.comm.allreduce(float(cost)) + dot(self.comm, self._prices, x)
+        cost = self.comm.allreduce(float(cost)) + dot(self.comm, self._of_misses, x)
         return cost, self.stage_rows.values(shares, x)
 
     def linearize(self, x: Array) -> FirstOrder:
@@ -91,7 +91,7 @@ class FormProgram(SmoothProgram):
         self._require_finite(np.concatenate([each.data for each in tables]), "A constraint")
         if is_stale:
             self._linearize_equation(slopes)
-        gradient = self.unknowns.entries.collect(model.readings.mix.T @ gradients) + self._prices
+        gradient = self.unknowns.entries.collect(model.readings.mix.T @ gradients) + self._of_misses
         return FirstOrder(gradient, self._equation, self.stage_rows.slope(tables))
 
     def response(self, loads: Array, transposed: bool = False) -> Array:

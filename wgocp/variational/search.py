@@ -7,6 +7,7 @@ import numpy as np
 from wgocp.core.arrays import Array, Mask, global_any, global_max, max_norm
 from wgocp.core.errors import ConvergenceError, InfeasibleError, InputError, LinearSolveError
 from wgocp.optimize import route
+from wgocp.optimize.boxes import excess
 from wgocp.optimize.nonconvex.few_controls import COPIES
 from wgocp.optimize.nonconvex.iterate import inside
 from wgocp.optimize.nonconvex.scales import group_max
@@ -16,7 +17,6 @@ from wgocp.optimize.progress import Progress
 from wgocp.variational.findings import findings
 from wgocp.variational.model import FormModel, require_memory
 from wgocp.variational.program import FormProgram
-from wgocp.variational.rows import soft_keys
 
 _FIRST_MARGIN = 0.01  # Of a control's size or box, since F may be singular on its bounds.
 _TRUE_MISS = 1e-6  # Of a constraint's size.
@@ -48,15 +48,18 @@ def search(model: FormModel, frames: Array, options: SolverOptions, progress: Pr
     is_chosen = ~is_idle & ~model.fixings.is_fixed
     program = FormProgram(model, is_chosen, model.summands, model.restraints)
     minimum = _minimum(program, frames, options, progress)
-    frames = program.unknowns.frames(minimum.iterate.x)
     if minimum.verdict.failure is not None and minimum.iterate.violation() > _TRUE_MISS:
-        progress.say("The constraints are still missed. Finding out by how much they must be.")
-        _require_feasible(program, minimum, is_chosen, options)
+        progress.say("The constraints are still missed. Seeking controls that meet them.")
+        feasible = _feasible_frames(program, minimum, is_chosen, options)
+        if feasible is not None and len(progress.history) < options.max_iterations:
+            minimum = _minimum(program, feasible, options, progress)
+    frames = program.unknowns.frames(minimum.iterate.x)
     warnings = []
     if minimum.flat is not None:
+        name = _most_changed(program, minimum.flat, minimum.iterate.x)
         warnings.append(
-            f"The minimum is not unique: {_most_changed(program, minimum.flat, minimum.iterate.x)} can change "
-            "in a way that the cost does not feel. Add a small cost of its own."
+            f"The minimum is not unique: {name} can change in a way that the cost does not feel. "
+            "Add a small cost of its own."
         )
     if global_any(model.comm, is_idle) and global_any(
         model.comm, is_idle & ~model.idle_entries(frames)
@@ -88,12 +91,13 @@ def _minimum(
         return local_minimum(program, _first_point(program, frames), is_reduced, options, progress)
     except LinearSolveError as error:
         raise ConvergenceError(
-            f"No convergence at the values that the state and the controls begin with: {error}."
+            f"No convergence at the values that the state and the controls begin with: {error}. "
+            "Give them values that are nearer to a solution."
         ) from None
 
 
 def _first_point(program: FormProgram, frames: Array) -> Array:
-    """Return the frames as x, with controls inside their bounds and the state of those."""
+    """Return the frames as x, with controls inside their bounds, their state and its misses."""
     unknowns = program.unknowns
     kinds = program.controls
     misses = 0 * unknowns.own_misses(np.zeros(unknowns.entries.owned))
@@ -112,13 +116,23 @@ def _first_point(program: FormProgram, frames: Array) -> Array:
             f"{'A constraint' if np.isfinite(cost) else 'The cost'} is not finite at the values "
             "that the controls begin with. Give them others."
         )
-    return x
+    passed = abs(excess(values, program.bounds))
+    groups = map(program.stage_rows.keys.index, program.prices)
+    worst = [max_norm(program.comm, passed[program.rows.group == each]) for each in groups]
+    return unknowns.vector(frames, np.array(worst)[: len(misses)])
 
 
-def _require_feasible(
+def _feasible_frames(
     program: FormProgram, ended: LocalMinimum, is_chosen: Mask, options: SolverOptions
-) -> None:
-    """Minimise the misses of the hard constraints alone, and raise if some are left."""
+) -> Array | None:
+    """Minimise the misses of the hard constraints alone, from near the first values.
+
+    Returns:
+        Frames that miss none, or `None` if that search fails too.
+
+    Raises:
+        InfeasibleError: If it ends with some misses.
+    """
     model = program.model
     comm = model.comm
     sizes = ended.iterate.sizes()
@@ -133,16 +147,17 @@ def _require_feasible(
     ]
     relaxed = FormProgram(model, is_chosen, (), softened)
     try:
-        least = _minimum(relaxed, model.first, options, Progress(False, comm))
+        least = _minimum(relaxed, model.near(model.first), options, Progress(False, comm))
     except (ConvergenceError, InputError):
-        return
-    if least.verdict.failure is not None or least.iterate.cost < _TRUE_MISS:
-        return
-    figures = findings(model, relaxed.unknowns.frames(least.iterate.x), ~is_chosen).constraints
+        return None
+    frames = relaxed.unknowns.frames(least.iterate.x)
+    if least.iterate.cost < _TRUE_MISS:
+        return frames
+    if least.verdict.failure is not None:
+        return None
+    figures = findings(model, frames, ~is_chosen).constraints
     misses = [
-        f"{key!r} by {figures[key]['miss']:.3g}"
-        for key in soft_keys(softened)
-        if figures[key]["miss"]
+        f"{key!r} by {figures[key]['miss']:.3g}" for key in relaxed.prices if figures[key]["miss"]
     ]
     is_linear = model.equation.is_linear and all(each.quantity.is_linear for each in hard)
     raise InfeasibleError(

@@ -61,8 +61,9 @@ def _without_level(
         terms = group_max(fields.comm, equation.parts, multiply(sizes, shift))
         if not global_any(fields.comm, abs(multiply(matrix, shift)) > _CANCELLED * terms):
             return (
-                f"The form is singular: {part.label('state')} has no level, since adding a constant "
-                "to it changes nothing. Fix it with a dirichletbc: for a pressure, at one node"
+                f"The form is singular: {part.label('state')} has no level, since adding a "
+                "constant to it changes nothing. Fix it with a dirichletbc: for a pressure, at one "
+                "node"
             )
     return None
 

@@ -1,4 +1,4 @@
-"""The vector x of a `FormProblem`: the state in each stage, the controls in each step, the misses."""
+"""The vector x: the state in each stage, the controls in each step, and the misses."""
 
 import numpy as np
 import numpy.typing as npt

@@ -26,7 +26,7 @@ _NAME = "The stabilizer"
 def users_stabilizer(
     spaces: Spaces, make: Stabilizer, equation: Equation, y: fem.Function, sigma: Expr
 ) -> Functional:
-    """Return its energy, or raise `InputError` unless that is a quadratic functional. Collective."""
+    """Return its energy, which must be convex and quadratic. Collective."""
     with collective(spaces.comm), blame(_NAME):
         form = make(equation, y, sigma)
     if not isinstance(form, ufl.Form) or form.arguments():

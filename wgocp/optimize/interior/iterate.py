@@ -35,11 +35,13 @@ class Iterate(ABC):
         multipliers: The force of the bounds on each value, positive at an upper one.
         active_multipliers: The same, with zeros for the bounds that the last step showed inactive.
         penalty: That on each value in the last step.
+        is_descending: Whether that step has made headway that the residual need not show.
     """
 
     values: Array
     cost: float
     residual: Array
+    is_descending = False
 
     def __init__(
         self, comm: MPI.Comm, bounds: Array, system: KKTSystem, tuning: InteriorPointTuning

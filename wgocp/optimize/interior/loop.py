@@ -122,7 +122,7 @@ class _History:
 
     def step(self, residual: float) -> Step:
         iterate = self._iterate
-        self._idle += 1
+        self._idle = 0 if iterate.is_descending else self._idle + 1
         if residual < self._best / 2:
             self._best = residual
             self._idle = 0

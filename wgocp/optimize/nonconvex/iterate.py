@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_any, global_max, max_norm
 from wgocp.core.errors import InputError, LinearSolveError
@@ -60,6 +61,7 @@ class FeasibleIterate(Iterate):
         hessian = program.hessian(self.adjoint, self.multipliers)
         self._magnitudes = magnitudes(program, x, self.values, slopes, hessian)
         self._unexplained = 0.0
+        self._gain = 1.0
 
     def free_steps(self) -> Iterator[float]:
         """Take Newton's steps for ever, if there are no constraints."""
@@ -120,7 +122,7 @@ class FeasibleIterate(Iterate):
         self.residual = slopes.gradient + on_equation
         self._model = (slopes, multipliers, self.residual + on_rows)
         metric = self.energy() * program.controls.weights / self._control_sizes() ** 2
-        self.system.linearize(slopes, program.hessian(self.adjoint, multipliers), metric)
+        self.system.linearize(slopes, self._hessians(multipliers), metric)
 
     def predicted_error(self, predictor: Array, gap: float) -> float:
         """Return the relative change in the controls, unless the cost cannot feel it."""
@@ -128,7 +130,8 @@ class FeasibleIterate(Iterate):
         change = predictor[self._program.states :] / self._control_sizes()
         error = np.sqrt(dot(self.comm, kinds.weights, change**2))
         decrement = self._stiffness(predictor) / self.energy()
-        return min(error, max(decrement, gap) / self._own_tuning.unfelt)
+        error = min(error, max(decrement, gap) / self._own_tuning.unfelt)
+        return error if self._is_exact else max(error, 1.0)  # It could be a saddle point.
 
     def trusted(self, step: Array, length: float, gap: float) -> float:
         """Return the first of some halvings of a length at which the model still holds."""
@@ -142,6 +145,8 @@ class FeasibleIterate(Iterate):
         harmless = _ROUNDING * level + tuning.unfelt * tuning.harmless * self.energy()
         sizes = self.sizes()
         failure = "the cost does not follow its derivatives, as at a kink or a jump"
+        if 0 < gap < tuning.vanished_gap * self.energy():
+            raise LinearSolveError("the interior point steps stall")
         for _ in range(tuning.max_halvings):
             try:
                 trial = self._trial = self._tried(length * step)
@@ -161,6 +166,8 @@ class FeasibleIterate(Iterate):
                 ):
                     held_back = self.system.shift * length**2 * in_metric
                     self._unexplained = min(abs(missed) + held_back, gap)
+                    self._gain = -rise / self.energy()
+                    self.is_descending = self._gain > tuning.descent
                     return length
             length /= 2
         raise LinearSolveError(f"no step helps: {failure}")
@@ -178,6 +185,17 @@ class FeasibleIterate(Iterate):
     def leave_saddle(self, direction: Array) -> None:
         """Go some way along a direction of negative curvature, whose size is one in the metric."""
         self._go_toward(self._own_tuning.nudge * np.sqrt(self.energy()) * direction)
+
+    def _hessians(self, multipliers: Array) -> Iterator[PETSc.Mat]:
+        """Yield that of the Lagrangian and, while the cost falls briskly, that of Gauss and Newton.
+
+        The switch is that of Fletcher and Xu, Hybrid methods for nonlinear least squares (1987).
+        """
+        self._is_exact = True
+        yield self._program.hessian(self.adjoint, multipliers)
+        if not self._program.has_constant_slope and self._gain > self._own_tuning.brisk_gain:
+            self._is_exact = False
+            yield self._program.hessian(0 * self.adjoint, multipliers)
 
     def _go_toward(self, step: Array) -> None:
         """Take a step, or as much of it as leaves a state."""

@@ -7,6 +7,7 @@ interior-point filter line-search algorithm for large-scale nonlinear programmin
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -28,6 +29,7 @@ class ShiftedSystem(KKTSystem):
 
     _slopes: FirstOrder
     _hessian: PETSc.Mat
+    _hessians: Iterator[PETSc.Mat]
     _metric: Array
     _penalty: Array
 
@@ -38,24 +40,28 @@ class ShiftedSystem(KKTSystem):
         self._useful_shift = tuning.first_shift
         self.shift = tuning.least_shift
 
-    def linearize(self, slopes: FirstOrder, hessian: PETSc.Mat, metric: Array) -> None:
-        """Take the derivatives at a new point, and the diagonal of M."""
+    def linearize(self, slopes: FirstOrder, hessians: Iterator[PETSc.Mat], metric: Array) -> None:
+        """Take the derivatives at a new point, the W to try in turn, and the diagonal of M."""
         self._slopes = slopes
-        self._hessian = hessian
+        self._hessians = hessians
         self._metric = metric
 
     def update(self, penalty: Array) -> None:
-        """Set Σ, and find the shift."""
+        """Set Σ, and find the first W that is convex with it, or else the shift for the last."""
         tuning = self._tuning
         self._penalty = penalty
-        self._assemble()
         self.shift = tuning.least_shift
-        following = max(self._useful_shift / tuning.shift_decay, tuning.shift_growth * self.shift)
+        for hessian in self._hessians:
+            self._hessian = hessian
+            self._assemble()
+            if self._factor(self.shift * self._metric):
+                return
+        self.shift = max(self._useful_shift / tuning.shift_decay, tuning.shift_growth * self.shift)
         while not self._factor(self.shift * self._metric):
-            if following > tuning.max_shift:
+            self.shift *= tuning.shift_growth
+            if self.shift > tuning.max_shift:
                 raise LinearSolveError("no shift makes Newton's equations regular")
-            self.shift = self._useful_shift = following
-            following *= tuning.shift_growth
+        self._useful_shift = self.shift
 
     def solve(
         self, residual: Array, force: Array, multipliers: Array, rtol: float
