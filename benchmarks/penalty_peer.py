@@ -92,9 +92,9 @@ def solve_by_penalty(
 
 
 def stokes_by_penalty(
-    problem: wgocp.FormProblem, best: float, error: float, seconds: float
+    problem: wgocp.FormProblem, exact: float, error: float, seconds: float
 ) -> tuple[float, int, bool]:
-    """Return the cost under the speed limit, the gradients taken, and whether it is near the best.
+    """Return the cost under the speed limit, the gradients taken, and whether it is near enough.
 
     The penalty grows by tens, from the last controls, up to the least that allows that error.
     """
@@ -130,7 +130,7 @@ def stokes_by_penalty(
         return total, unit * reduced.derivative().x.array
 
     def is_near() -> bool:
-        return abs(cost - best) <= error and paid <= error
+        return abs(cost - exact) <= error and paid <= error
 
     def stop(_: np.ndarray) -> None:
         if is_near() or time.perf_counter() > deadline:

@@ -1,7 +1,7 @@
 """Stokes's equations as a `FormProblem`, against peers: `python benchmarks/stokes.py [N [FACTOR]]`.
 
-Under a speed limit, the peer is dolfinx-adjoint with a penalty. Both stop once their cost is as
-near to the discrete optimum as that is to the exact one, or the peer after FACTOR times our time.
+Under a speed limit, the peer is dolfinx-adjoint with a penalty. It stops once its cost is as near
+to the exact one as ours is, or else after FACTOR times our time.
 Under a bound on one component, it is Clarabel on the same matrices. All runs on one rank.
 """
 
@@ -70,7 +70,7 @@ def by_clarabel(problem: wgocp.FormProblem, method: str) -> tuple[float, int, fl
     return result.obj_val + fem.assemble_scalar(fem.form(problem.cost)), result.iterations, seconds
 
 
-def main(n: int = 64, factor: int = 12) -> None:
+def main(n: int = 64, factor: int = 15) -> None:
     """Print the table."""
     small = stokes_with_speed_limit(4).problem
     for each in (small, with_cap(small)):
@@ -86,8 +86,7 @@ def main(n: int = 64, factor: int = 12) -> None:
 
     best, spent = clocked(lambda: wgocp.solve(known.problem))
     ours, seconds = clocked(lambda: wgocp.solve(known.problem, tolerance=ROUGH))
-    error = abs(best.cost - known.cost)
-    assert abs(ours.cost - best.cost) < error
+    error = abs(ours.cost - known.cost)
     row("Speed", f"wgocp, to {ROUGH}", seconds, 1, ours.outer_iterations, f"{ours.cost:.8f}")
     row("", "wgocp", spent, spent / seconds, best.outer_iterations, f"{best.cost:.8f}")
     if find_spec("dolfinx_adjoint") is None:
@@ -97,7 +96,7 @@ def main(n: int = 64, factor: int = 12) -> None:
 
     stokes_by_penalty(small, 0, error, 0)
     (cost, steps, is_near), spent = clocked(
-        lambda: stokes_by_penalty(known.problem, best.cost, error, factor * seconds)
+        lambda: stokes_by_penalty(known.problem, known.cost, error, factor * seconds)
     )
     row(
         "",

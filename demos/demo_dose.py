@@ -64,7 +64,7 @@ problem = wgocp.FormProblem(
         wgocp.Constraint(D, upper=5, on=regions[1], at=end, name="nerve"),
         *(wgocp.Constraint(power, 0, 1e6, name=f"{name} power") for name, power in powers.items()),
     ],
-    time=wgocp.Time(end, steps=12, initial=ufl.as_vector([37.0, 0.0])),
+    time=wgocp.Time(end, steps=8, initial=ufl.as_vector([37.0, 0.0])),
     mass=mass,
 )
 solution = wgocp.solve(problem)

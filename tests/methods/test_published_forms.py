@@ -10,7 +10,7 @@ from support import known
 from support.weak_forms import distance, total
 from wgocp import Bounds, Equation, InputError, WeakGalerkin, forms
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 
 def solved(problem, **method):

@@ -90,6 +90,7 @@ def test_a_penalty_is_the_price_of_the_greatest_miss(own):
     assert cheap.cost == pytest.approx(raised.cost + price / 2 * miss, rel=1e-7)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("seed", range(8))
 def test_neither_units_nor_zeros_change_the_answer(seed):
     rng = np.random.default_rng(seed)

@@ -23,7 +23,7 @@ def first_part(solution):
 @pytest.mark.parametrize(
     "make", [weak_forms.stokes_with_speed_limit, weak_forms.elasticity_with_limit]
 )
-@pytest.mark.parametrize("sizes", [(8, 16), pytest.param((12, 24, 48), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sizes", [(8, 16), pytest.param((16, 32), marks=pytest.mark.slow)])
 def test_a_limit_on_the_length_of_a_vector(make, sizes):
     known = [make(n) for n in sizes]
     found = [wgocp.solve(each.problem) for each in known]

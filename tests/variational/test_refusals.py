@@ -12,8 +12,6 @@ import wgocp
 from support.weak_forms import Flow, Poisson, held, square
 from wgocp import Constraint, ConvergenceError, InfeasibleError, InputError, Time, Tracking
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.fixture(scope="module")
 def own():

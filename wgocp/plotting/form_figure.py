@@ -76,7 +76,9 @@ def _draw_points(axes: Axes, scene: FormScene, panel: FormPanel) -> None:
         x = x.reshape(-1, x.shape[2])
         plane = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:2])
         order = np.argsort(np.delete(x, plane, axis=1).sum(axis=1))
-        dots = axes.scatter(*x[order][:, plane].T, c=panel.values.ravel()[order], s=4, linewidths=0)
+        dots = axes.scatter(
+            x[order, plane[0]], x[order, plane[1]], c=panel.values.ravel()[order], s=4, linewidths=0
+        )
         axes.figure.colorbar(dots, ax=axes)
         axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
     axes.set_title(panel.title)

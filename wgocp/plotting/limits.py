@@ -15,8 +15,9 @@ _ON_BOUND = 1e-7  # So that the axis does not zoom in on the last digits.
 
 def draw_limit(axes: Axes, limit: LimitCourse) -> None:
     """Draw the worst value against the time or, if there is none, as a bar."""
-    values, bounds = limit.course.T
-    values = np.where(np.isclose(values, bounds, _ON_BOUND, 0), bounds, values)
+    bounds = limit.course[:, 1]
+    is_on_bound = np.isclose(limit.course[:, 0], bounds, _ON_BOUND, 0)
+    values = np.where(is_on_bound, bounds, limit.course[:, 0])
     color = _MISSED if limit.miss else _VALUE
     style: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.8}
     if limit.times is None:

@@ -90,7 +90,7 @@ def _with_symbols(fields: FormFields, expression: Expr) -> tuple[Expr, dict[Expr
     """Put a symbol for each component of the fields and their gradients, and tell which is what."""
     element = basix.ufl.element("DG", fields.mesh.basix_cell(), 0)
     space = ufl.FunctionSpace(fields.mesh.ufl_domain(), element)
-    meanings = {}
+    meanings = dict[Expr, Expr]()
     tensors = {}
     for node in unique_pre_traversal(expression):
         if (isinstance(node, Grad) and fields.held_by(node)) or any(

@@ -55,7 +55,9 @@ def findings(
     for each in model.restraints:
         if each.penalty is not None:
             totals[each.key] = each.penalty * float(watches[each.key].misses().max())
-    times = None if timetable.time is None else timetable.time.instant(1 + timetable.steps[ends])
+    times = (
+        None if timetable.time is None else np.linspace(0, timetable.time.end, len(ends) + 1)[1:]
+    )
     found = {
         key: watch.summary(forces.get(key), times)
         for key, watch in watches.items()

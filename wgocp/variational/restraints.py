@@ -59,7 +59,7 @@ def read_restraints(
     problem: FormProblem, fields: FormFields, timetable: Timetable
 ) -> list[Restraint]:
     """Read all constraints. Collective."""
-    found = []
+    found = list[Restraint]()
     for key, constraint in problem.named_constraints.items():
         name = f"the constraint {key!r}"
         subject = fields.own(_subject(problem, constraint, name), name)

@@ -20,6 +20,7 @@ def require_regular(fields: FormFields, equation: FormEquation) -> None:
     """Raise `InputError` if a stage's matrix is singular at the fields' frame. Collective."""
     matrix = equation.matrix(equation.slopes())
     sizes = map_entries(matrix, np.abs)
+    cause: str | None
     if global_any(fields.comm, ~np.isfinite(multiply(sizes, np.ones(equation.nodes.owned)))):
         cause = "The derivative of F by the state is not finite"
     else:

@@ -44,7 +44,7 @@ class Unknowns:
                 )
         self._chosen = np.flatnonzero(is_chosen & is_owned)
         stages = np.arange(len(timetable.times)) - timetable.given
-        self.states = nodes * (stages[-1] + 1)
+        self.states = nodes * (len(stages) - timetable.given)
         owned = self.states + self._steps * len(self._chosen) + self._own_misses
 
         start = offset(comm, owned)

@@ -14,6 +14,8 @@ from wgocp.linalg.matrices import (
     from_rows,
     multiply,
     own_rows,
+    plus,
+    product,
     scale_rows,
     transpose,
 )
@@ -56,3 +58,13 @@ def decoupling(
         )
         else lift
     )
+
+
+def decoupled(
+    program: SmoothProgram, curvature: PETSc.Mat, equation: PETSc.Mat, lift: PETSc.Mat
+) -> PETSc.Mat:
+    """Return R′ + SᵀW, without the columns of the controls, which hold rounding. Collective."""
+    rows = own_rows(plus(transpose(equation), product(curvature, lift)))
+    rows.data[rows.indptr[program.states] :] = 0
+    rows.eliminate_zeros()
+    return transpose(from_rows(program.comm, rows, program.states, consume=True))

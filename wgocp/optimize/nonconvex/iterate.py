@@ -5,6 +5,7 @@ problem. A step is halved until the Lagrangian has done nearly as well as its qu
 That never happens in a convex quadratic programme, which takes Mehrotra's steps as they are.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -128,7 +129,7 @@ class FeasibleIterate(Iterate):
         """Return the relative change in the controls, unless the cost cannot feel it."""
         kinds = self._program.controls
         change = predictor[self._program.states :] / self._control_sizes()
-        error = np.sqrt(dot(self.comm, kinds.weights, change**2))
+        error = math.sqrt(dot(self.comm, kinds.weights, change**2))
         decrement = self._stiffness(predictor) / self.energy()
         error = min(error, max(decrement, gap) / self._own_tuning.unfelt)
         return error if self._is_exact else max(error, 1.0)  # It could be a saddle point.

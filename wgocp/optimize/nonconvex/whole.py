@@ -16,17 +16,14 @@ from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.changing import forget_pattern, set_matrix, solution_of
 from wgocp.linalg.direct import factor, negative_pivots
 from wgocp.linalg.matrices import (
-    add,
     apply,
     as_vec,
     block_matrix,
     diagonal_matrix,
     diagonal_of,
-    from_rows,
     gram,
     map_entries,
     multiply,
-    own_rows,
     plus,
     product,
     set_diagonal,
@@ -35,7 +32,7 @@ from wgocp.linalg.matrices import (
 )
 from wgocp.linalg.petsc_options import refuse_options
 from wgocp.optimize.kkt.interface import NewtonSolution
-from wgocp.optimize.nonconvex.decoupling import decoupling
+from wgocp.optimize.nonconvex.decoupling import decoupled, decoupling
 from wgocp.optimize.nonconvex.program import SmoothProgram
 from wgocp.optimize.nonconvex.shifted import ShiftedSystem
 from wgocp.optimize.tuning import NonconvexTuning
@@ -61,17 +58,7 @@ class WholeSystem(ShiftedSystem):
         self._scaling: Array | None = None
         self._may_decouple = True
         self._lift: PETSc.Mat | None = None
-        # With stored zeros, all of y and p at a node have the same neighbours from the first step
-        # on. MUMPS then orders them together, sooner and only once.
-        ones = diagonal_matrix(self._comm, np.ones(program.states))
-        self._near = plus(program.neighbours(), ones, 0.0)
-        own = np.pad(np.zeros(program.states), (0, len(program.controls.group)))
-        picking = submatrix(
-            diagonal_matrix(self._comm, own + 1), np.arange(len(own)) < program.states
-        )
-        self._near_equation = product(self._near, picking)
-        self._near_curvature = product(transpose(picking), self._near_equation)
-        add(self._near_curvature, diagonal_matrix(self._comm, own), within_pattern=False)
+        self._zeros = _stored_zeros(program)
         ksp.setType("fgmres")
         ksp.setTolerances(rtol=_REFINEMENT_RTOL, atol=0, max_it=_MAX_REFINEMENTS)
 
@@ -84,23 +71,19 @@ class WholeSystem(ShiftedSystem):
         if global_any(comm, ~is_dense):
             curvature = plus(curvature, gram(self._slopes.rows, self._penalty * ~is_dense))
         dense = submatrix(self._slopes.rows, is_dense)
-        on_adjoint = self._near
-        between = None
         self._set_lift(
             decoupling(self._program, curvature, equation) if self._may_decouple else None
         )
+        on_x, on_equation, on_adjoint = self._zeros
+        between = None
         if self._lift is not None:
             on_adjoint = plus(on_adjoint, product(equation, self._lift))
             between = product(dense, self._lift)
-            coupling = plus(transpose(equation), product(curvature, self._lift))
-            rows = own_rows(coupling)
-            rows.data[rows.indptr[self._program.states] :] = 0
-            rows.eliminate_zeros()
-            equation = transpose(from_rows(comm, rows, self._program.states, consume=True))
-        equation = plus(equation, self._near_equation)
+            equation = decoupled(self._program, curvature, equation, self._lift)
+        equation = plus(equation, on_equation)
         blocks = [
-            [plus(curvature, self._near_curvature), transpose(equation), transpose(dense)],
-            [equation, on_adjoint, between and transpose(between)],
+            [plus(curvature, on_x), transpose(equation), transpose(dense)],
+            [equation, on_adjoint, None if between is None else transpose(between)],
             [dense, between, diagonal_matrix(comm, -self._compliance)],
         ]
         self._matrix = block_matrix(blocks)
@@ -155,6 +138,21 @@ class WholeSystem(ShiftedSystem):
         on_dense = found[adjoint.stop :]
         change[self._program.rows.is_dense] = self._compliance * on_dense
         return NewtonSolution(step, change)
+
+
+def _stored_zeros(program: SmoothProgram) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+    """Return zeros for the blocks of x, of the equation and of the adjoint.
+
+    With them, all of y and p at a node have the same neighbours from the first step on. MUMPS then
+    orders them together, sooner and only once.
+    """
+    comm = program.comm
+    is_state = np.arange(program.states + len(program.controls.group)) < program.states
+    identity = diagonal_matrix(comm, np.ones(len(is_state)))
+    picking = submatrix(identity, is_state)
+    on_adjoint = plus(program.neighbours(), diagonal_matrix(comm, np.zeros(program.states)))
+    on_equation = product(on_adjoint, picking)
+    return plus(product(transpose(picking), on_equation), identity, 0.0), on_equation, on_adjoint
 
 
 def _balanced(matrix: PETSc.Mat, scaling: Array | None) -> Array:
