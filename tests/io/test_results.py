@@ -143,9 +143,9 @@ def test_damaged_results_are_refused(folder, comm, name, damage, cause):
 
 def test_a_newer_format_is_neither_read_nor_replaced(folder, comm):
     save(made_up(plate()), folder)
-    edit_summary(folder, comm, format_version=6)
+    edit_summary(folder, comm, format_version=7)
     for action in (load_state, check_folder):
-        with pytest.raises(InputError, match="format version 6"):
+        with pytest.raises(InputError, match="format version 7"):
             action(folder, comm)
 
 

@@ -1,5 +1,6 @@
 """Problems stated by their own weak forms, most of them with known solutions."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -63,7 +64,10 @@ class Poisson:
         self.x = ufl.SpatialCoordinate(msh)
         self.laplace = inner(grad(self.y), grad(self.v)) * dx
         self.F = self.laplace - inner(self.u, self.v) * dx
-        self.bcs = [held(self.V)]
+
+    @cached_property
+    def bcs(self):
+        return [held(self.V)]
 
     def number(self, value):
         return fem.Constant(self.mesh, np.array(value, float))
@@ -76,7 +80,8 @@ class Poisson:
         return (self.y - target) ** 2 / 2 * dx + self.effort(beta)
 
     def problem(self, F=None, cost=None, **more):
-        given = {"state": self.y, "controls": {"u": self.u}, "bcs": self.bcs} | more
+        given = {"state": self.y, "controls": {"u": self.u}} | more
+        given["bcs"] = more["bcs"] if "bcs" in more else self.bcs
         return wgocp.FormProblem(
             self.F if F is None else F, self.cost() if cost is None else cost, **given
         )

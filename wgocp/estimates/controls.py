@@ -183,6 +183,7 @@ def _densities(
     square = np.minimum(square, ((near.state_error + near.gap) / gain) ** 2)
     cost = np.maximum(stiffness * square / 2, abs(slope) * np.sqrt(square) / 2)
     pinned = 1 - np.clip(free, 0, 1)
+    may_hide = (pinned > _ALL_PINNED) & (beta > 0)  # Without β there are switches, and no layers.
     return ControlError(
         kind,
         size=u**2,
@@ -190,7 +191,7 @@ def _densities(
         pinned=pinned,
         margin=pinned * abs(aim),
         square=square,
-        hidden=np.minimum(square, (pinned > _ALL_PINNED) * (np.clip(u + aim, *limits) - u) ** 2),
+        hidden=np.minimum(square, may_hide * (np.clip(u + aim, *limits) - u) ** 2),
         state=square * gain**2 * depth,
         cost=cost,
         energy=beta * u**2,

@@ -8,7 +8,7 @@ import numpy.typing as npt
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-from wgocp.core.arrays import Array, global_max, max_norm
+from wgocp.core.arrays import Array, Mask, global_max, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, require_same
 from wgocp.geometry.cells import COORDINATE_NOISE
@@ -66,6 +66,13 @@ class MappedCells:
         tangents = np.einsum("et,tqk,ckg->cqeg", edges, slopes, self._nodes[cells], optimize=True)
         measures = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
         return self.samples(cells, points, weights * measures)
+
+    def are_inverted(self) -> Mask:
+        """Tell which cells fill their space in the other orientation than the reference cell."""
+        centre = basix.geometry(self.cell).mean(axis=0)[None]
+        jacobians = self._element.tabulate(1, centre)[1:, 0, :, 0] @ self._nodes
+        is_square = jacobians.shape[1] == jacobians.shape[2]
+        return np.linalg.det(jacobians) < 0 if is_square else np.zeros(self.count, bool)
 
     def pull_back(self, cells: npt.NDArray, x: Array) -> tuple[Array, Array]:
         """Return the reference point nearest to each point in its cell, and what it misses by."""

@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh, create_mesh
 from wgocp.core.arrays import Array, offset
 from wgocp.geometry.mapped import MappedCells
 from wgocp.geometry.samples import SIMPLICES
+from wgocp.meshes.domain import free_late
 
 
 class Pieces:
@@ -35,6 +36,7 @@ class Pieces:
         vertices = (firsts[:, None, None] + simplices).reshape(-1, simplices.shape[1])
         element = basix.ufl.element("P", SIMPLICES[self.points.shape[1]], 1, shape=x.shape[1:])
         self.mesh: Mesh = create_mesh(comm, vertices, ufl.Mesh(element), x, _stay)
+        free_late(self.mesh)
         numbers = self.mesh.topology.original_cell_index - offset(comm, len(vertices))
         self.parents = (numbers // len(simplices)).astype(np.int32)
         geometry = self.mesh.geometry

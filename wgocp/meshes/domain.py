@@ -62,7 +62,7 @@ class Domain:
         names: Mapping[str, tuple[int, int]] | None = None,
     ) -> None:
         check_mesh(mesh)
-        _free_late(mesh)
+        free_late(mesh)
         listed = tags if isinstance(tags, Iterable) else [tags]
         groups = [g for one in listed if one is not None for g in groups_of_tags(mesh, one)]
         self.mesh = mesh
@@ -81,7 +81,7 @@ class Domain:
         :meta private:
         """
         check_mesh(mesh)
-        _free_late(mesh)
+        free_late(mesh)
         domain = cls.__new__(cls)
         domain.mesh = mesh
         domain.groups = tuple(groups)
@@ -144,7 +144,7 @@ def as_domain(mesh: Mesh | Domain | MeshData) -> Domain:
     return Domain(mesh)
 
 
-def _free_late(mesh: Mesh) -> None:
+def free_late(mesh: Mesh) -> None:
     """Keep a dropped mesh's communicator until the next domain is made.
 
     If a communicator is freed while an exception unwinds the stack, mpi4py 4.1 is left holding a

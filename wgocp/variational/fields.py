@@ -19,6 +19,7 @@ from wgocp.core.lifetime import lasting_comm
 from wgocp.core.parallel import require_same
 from wgocp.geometry.mapped import MappedCells
 from wgocp.meshes.coordinates import OBLIQUE, pad_to_3d
+from wgocp.meshes.domain import free_late
 from wgocp.meshes.functions import shared_space, with_fresh_ghosts
 from wgocp.meshes.validity import check_precision
 from wgocp.problem.form_problem import FormProblem
@@ -54,6 +55,7 @@ class FormFields:
         """Copy the state and the controls. Collective."""
         self.mesh = mesh = problem.mesh
         check_precision(mesh)
+        free_late(mesh)
         self.comm = lasting_comm(mesh.comm)
         self.cells = MappedCells(mesh)
         self.has_time = problem.time is not None

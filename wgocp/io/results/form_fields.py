@@ -19,6 +19,7 @@ from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from wgocp.core.arrays import Array
 from wgocp.io.results.elements import described, element_of
 from wgocp.meshes.distribute import fetch_rows
+from wgocp.meshes.domain import free_late
 from wgocp.meshes.functions import shared_function
 from wgocp.variational.parts import cell_dofs, parts_of
 
@@ -47,6 +48,7 @@ def functions_of(
     domain = ufl.Mesh(elements.pop("vertices"))
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
     mesh = create_mesh(comm, arrays["cells"], domain, arrays["vertices"], partitioner)
+    free_late(mesh)
     found = {}
     for name, element in elements.items():
         values = arrays[name]

@@ -8,20 +8,20 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
 from wgocp.geometry.mapped import MappedCells
-from wgocp.io.results.paraview import Sections, write_collections, write_joined
+from wgocp.io.results.paraview import (
+    SIMPLEX_TYPES,
+    Sections,
+    mirrored,
+    write_collections,
+    write_joined,
+)
 from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.results.form_solution import shown_degree, shown_functions
 from wgocp.results.solution import Solution
 from wgocp.variational.sampling import CellValues
 
-_LAGRANGE = {
-    "interval": 68,
-    "triangle": 69,
-    "quadrilateral": 70,
-    "tetrahedron": 71,
-    "hexahedron": 72,
-}
-_LINEAR = {"prism": 13, "pyramid": 14}  # VTK's numbers. These two are written with their corners.
+_LAGRANGE = {"quadrilateral": 70, "hexahedron": 72}  # VTK's numbers.
+_LINEAR = {"prism": 13, "pyramid": 14}  # These two are written with their corners.
 
 
 def write_forms(solution: Solution, folder: Path) -> None:
@@ -35,14 +35,19 @@ def write_forms(solution: Solution, folder: Path) -> None:
     ).points
     x = cells.samples(np.arange(cells.count), points).x
     order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, len(points)))
+    if kind == "hexahedron":  # In files of our version, VTK swaps the last two edges.
+        edges = 8 + (degree - 1) * 10 + np.arange(2 * (degree - 1))
+        order[edges] = np.roll(order[edges], degree - 1)
+    number = (_LAGRANGE | _LINEAR).get(kind) or SIMPLEX_TYPES[mesh.topology.dim][min(degree, 3) - 1]
+    nodes = np.arange(len(x), dtype=np.int32).reshape(-1, len(points))
+    inverted = cells.are_inverted()
+    nodes[inverted] = nodes[inverted][:, mirrored(points)]
     grid = {
         "Points": {"Points": pad_to_3d(x)},
         "Cells": {
-            "connectivity": np.arange(len(x), dtype=np.int32)
-            .reshape(-1, len(points))[:, order]
-            .ravel(),
+            "connectivity": nodes[:, order].ravel(),
             "offsets": len(points) * np.arange(1, cells.count + 1, dtype=np.int32),
-            "types": np.full(cells.count, (_LAGRANGE | _LINEAR)[kind], dtype=np.int32),
+            "types": np.full(cells.count, number, dtype=np.int32),
         },
     }
     read = CellValues(points)

@@ -24,7 +24,7 @@ from wgocp.meshes.coordinates import cell_corners, pad_to_3d
 from wgocp.results.settings import Setting
 from wgocp.results.solution import Solution
 
-_CELL_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
+SIMPLEX_TYPES = {1: (3, 21, 68), 2: (5, 22, 69), 3: (10, 24, 71)}
 """By dimension, VTK's linear, quadratic and Lagrange simplex. They order their nodes alike."""
 
 _AT_NODES = ("state", "multiplier", "contact", "adjoint")
@@ -172,10 +172,8 @@ def _grid(
     _, first, nodes = np.unique(nodes, return_index=True, return_inverse=True)
     x = (barycentric(reference) @ corners).reshape(-1, gdim)[first]
     if dim == gdim:  # ParaView would integrate over cells of the other orientation as negative.
-        turned = reference[:, [1, 0, *range(2, dim)]]
-        mirror = abs(reference[:, None] - turned).sum(axis=2).argmin(axis=0)
         inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-        nodes[inverted] = nodes[inverted][:, mirror]
+        nodes[inverted] = nodes[inverted][:, mirrored(reference)]
     order = np.argsort(cell_perm_vtk(CellType[SIMPLICES[dim].name], len(reference)))
     return {
         "PointData": {name: each.ravel()[first] for name, each in values.items()},
@@ -183,9 +181,15 @@ def _grid(
         "Cells": {
             "connectivity": nodes[:, order].ravel().astype(np.int32),
             "offsets": len(reference) * np.arange(1, count + 1, dtype=np.int32),
-            "types": np.full(count, _CELL_TYPES[dim][min(degree, 3) - 1], dtype=np.int32),
+            "types": np.full(count, SIMPLEX_TYPES[dim][min(degree, 3) - 1], dtype=np.int32),
         },
     }
+
+
+def mirrored(points: npt.NDArray) -> npt.NDArray:
+    """Return the order of a reference cell's nodes that turns the cell inside out."""
+    turned = 1 - points if points.shape[1] == 1 else points[:, [1, 0, *range(2, points.shape[1])]]
+    return abs(points[:, None] - turned).sum(axis=2).argmin(axis=0)
 
 
 def _write_piece(sections: Sections, path: Path) -> None:
