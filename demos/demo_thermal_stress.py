@@ -1,8 +1,8 @@
 r"""A heated part with a limit on its stress.
 
-A steel plate of 200 by 100 mm is held and cooled along its left edge. A heating foil, which can
-give up to 20 kW/m² anywhere, is to bring a disc on it to 450 K. The hot disc expands against the
-cold steel around it, and the stress of von Mises must stay below 90 MPa.
+A stainless sheet of 200 by 100 mm lies freely in air. A heating foil, which can give up to 20 kW/m²
+anywhere, is to bring a disc on it to 450 K with little power. The hot disc expands against the
+colder steel around it, and the stress of von Mises must stay below 50 MPa.
 
 The state is the temperature $T$ and the displacement $d$ together. With the thickness $s$,
 
@@ -14,7 +14,7 @@ $$
 in plane stress. All is in SI units, and nothing needs scaling. The stress is linear in each cell,
 so its limit at the nodes holds between them too.
 
-The picture shows that the foil warms the surroundings as well, since that relieves the disc.
+The picture shows that the foil warms the long edges too, where the stress is greatest.
 """
 
 from dataclasses import replace
@@ -30,14 +30,14 @@ from ufl import dot, dx, grad, inner, tr
 
 import wgocp
 
-THICKNESS = 2e-3
-CONDUCTIVITY = 45.0
+THICKNESS = 1e-3
+CONDUCTIVITY = 15.0
 TRANSFER = 25.0
 AMBIENT = 293.0
-YOUNG = 210e9
+YOUNG = 200e9
 POISSON = 0.3
-EXPANSION = 12e-6
-LIMIT = 90e6
+EXPANSION = 16e-6
+LIMIT = 50e6
 
 mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.2, 0.1]], [32, 16])
 parts = [element("P", "triangle", 1), element("P", "triangle", 2, shape=(2,))]
@@ -53,19 +53,14 @@ stress = YOUNG / (1 - POISSON**2) * ((1 - POISSON) * strain + POISSON * tr(strai
 heat = THICKNESS * CONDUCTIVITY * dot(grad(T), grad(theta)) + (TRANSFER * (T - AMBIENT) - u) * theta
 F = (heat + inner(stress, grad(v))) * dx
 
-# The left edge is at the ambient temperature, and can slide only along itself, but for one corner.
-edge = locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
-corner = locate_entities_boundary(mesh, 0, lambda x: np.isclose(x[0] + x[1], 0))
+# Two corners keep the plate from sliding and turning, and bear no load.
+left, right = (
+    locate_entities_boundary(mesh, 0, lambda x, end=end: np.hypot(x[0] - end, x[1]) < 1e-9)
+    for end in (0, 0.2)
+)
 mesh.topology.create_connectivity(0, 2)
-held = [
-    (W.sub(0), AMBIENT, 1, edge),
-    (W.sub(1).sub(0), 0.0, 1, edge),
-    (W.sub(1).sub(1), 0.0, 0, corner),
-]
-bcs = [
-    fem.dirichletbc(value, fem.locate_dofs_topological(part, dim, entities), part)
-    for part, value, dim, entities in held
-]
+held = [(W.sub(1).sub(0), left), (W.sub(1).sub(1), left), (W.sub(1).sub(1), right)]
+bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, corner), V) for V, corner in held]
 
 # The square is smooth where the stress vanishes, which the stress itself is not.
 squared_stress = 1.5 * inner(stress, stress) - 0.5 * tr(stress) ** 2
@@ -82,7 +77,7 @@ problem = wgocp.FormProblem(
 limited = wgocp.solve(problem)
 wgocp.plot(limited, "thermal_stress.png")
 
-# Without the limit, the same foil would strain the plate more.
+# Without the limit, the same foil would strain the sheet more.
 unlimited = wgocp.solve(replace(problem, constraints=[foil]))
 peaks = []
 for title, solution in (("With the limit", limited), ("Without it", unlimited)):

@@ -81,7 +81,8 @@ class Poisson:
 
     def problem(self, F=None, cost=None, **more):
         given = {"state": self.y, "controls": {"u": self.u}} | more
-        given["bcs"] = more["bcs"] if "bcs" in more else self.bcs
+        if "bcs" not in given:
+            given["bcs"] = self.bcs
         return wgocp.FormProblem(
             self.F if F is None else F, self.cost() if cost is None else cost, **given
         )
