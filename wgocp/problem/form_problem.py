@@ -34,7 +34,7 @@ class FormProblem:
         state: The function y in F, in any space on any cells.
         controls: The functions and constants that are to be chosen, by name. They may stand
             anywhere in the forms, and be the value of a Dirichlet condition.
-        bcs: The `dirichletbc`s of the state. One on the space of a control alone fixes that.
+        bcs: Each `dirichletbc` of the state. One on the space of a control alone fixes that.
         constraints: Each as a `Constraint` of UFL. A function or a component is limited at its
             nodes, any other expression at the nodes of its degree in each cell, and a functional as
             one number.

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot
+from wgocp.core.arrays import Array, dot, global_any
 from wgocp.core.errors import NotConvexError
 from wgocp.linalg.matrices import Shell, as_vec, shell_matrix
 from wgocp.optimize.kkt.interface import KKTSystem, NewtonSolution, require_finite_step
@@ -33,6 +33,9 @@ class SweptSystem(KKTSystem):
         self._riccati = Riccati(program, memory, tuning)
         self._least = np.tile(_LEAST_DIAGONAL * program.control_weights, program.equation.steps)
         self._last_iterations = 0
+        # Where β = 0, rounding keeps the recursion from being linear.
+        has_costless = global_any(self._comm, program.objective.control_diagonal < self._least)
+        self._ksp_type = "fgmres" if has_costless else "gmres"
 
     def update(self, penalty: Array) -> None:
         """Set D and the diagonal that is added to the controls' Hessian, and run the recursion."""
@@ -98,7 +101,7 @@ class SweptSystem(KKTSystem):
         try:
             ksp.setOptionsPrefix(self._prefix or None)
             ksp.setOperators(shell_matrix(comm, len(rhs), self._multiply))
-            ksp.setType("fgmres")  # Where β = 0, rounding keeps the recursion from being linear.
+            ksp.setType(self._ksp_type)
             ksp.setGMRESRestart(most)
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.pc.setType("python")
