@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from wgocp.core.errors import InputError
 from wgocp.problem.constraints import Constraint
-from wgocp.problem.problems import Tracking, expect, expect_list, names_of
+from wgocp.problem.problems import Tracking, by_name, expect, expect_list, names_of
 from wgocp.problem.time import Time, listed_instants
 
 FORM_COST = "form"
@@ -98,7 +98,7 @@ class FormProblem:
 
         :meta private:
         """
-        return dict(zip(names_of(self.tracking, "tracking"), self.tracking, strict=True))
+        return by_name(self.tracking, "tracking")
 
     @property
     def named_constraints(self) -> Mapping[str, Constraint]:
@@ -106,7 +106,7 @@ class FormProblem:
 
         :meta private:
         """
-        return dict(zip(names_of(self.constraints, "constraint"), self.constraints, strict=True))
+        return by_name(self.constraints, "constraint")
 
     def _check_controls(self) -> None:
         controls = self.controls

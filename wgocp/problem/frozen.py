@@ -41,7 +41,7 @@ class Freezer:
     def __call__(self, data: Any) -> Any:
         """Return a frozen copy of a problem, or of any part of it."""
         if isinstance(data, Expr):
-            return copied(data, {})
+            return _copied(data, {})
         if callable(data):
             return data if type(data).__module__.startswith("wgocp.") else self._record(data)
         if hasattr(data, "__dataclass_fields__") and not isinstance(
@@ -144,10 +144,10 @@ def _made(make: Callable, copies: dict[Any, Any], *arguments: Any) -> Any:
     """Return the UFL of some arguments, with the first copies of whatever else it holds."""
     made = make(*arguments)
     given = [v for each in arguments for v in (each.values() if isinstance(each, dict) else [each])]
-    return copied(made, copies, *given) if isinstance(made, Expr | ufl.Form) else made
+    return _copied(made, copies, *given) if isinstance(made, Expr | ufl.Form) else made
 
 
-def copied(data: Expr | ufl.Form, copies: dict[Any, Any], *kept: Expr) -> Expr | ufl.Form:
+def _copied(data: Expr | ufl.Form, copies: dict[Any, Any], *kept: Expr) -> Expr | ufl.Form:
     """Return UFL with a copy of each function and constant, unless it is in a `kept` expression."""
     found = _values_in(data).difference(*map(_values_in, kept))
     for each in sorted(found - copies.keys(), key=lambda each: each.count()):

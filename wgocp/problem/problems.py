@@ -218,7 +218,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return dict(zip(self.tracking_names, self.tracking, strict=True))
+        return by_name(self.tracking, "tracking")
 
     @property
     def squared_tracking(self) -> Mapping[str, Tracking]:
@@ -234,7 +234,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return dict(zip(names_of(self.constraints, "constraint"), self.constraints, strict=True))
+        return by_name(self.constraints, "constraint")
 
     @property
     def named_controls(self) -> Mapping[str, Control]:
@@ -242,7 +242,7 @@ class ControlProblem:
 
         :meta private:
         """
-        return dict(zip(names_of(self.controls), self.controls, strict=True))
+        return by_name(self.controls, "control")
 
     @property
     def acting_controls(self) -> Mapping[str, Control]:
@@ -396,6 +396,11 @@ def _refuse_ufl(tracking: Sequence[Tracking], constraints: Sequence[Constraint])
 def names_of(items: Sequence[Control | Constraint | Tracking], kind: str = "control") -> list[str]:
     """Return the name of each item, or else its kind and its number."""
     return [each.name or f"{kind} {i}" for i, each in enumerate(items, start=1)]
+
+
+def by_name[T: (Control, Constraint, Tracking)](items: Sequence[T], kind: str) -> dict[str, T]:
+    """Return the items under those names."""
+    return dict(zip(names_of(items, kind), items, strict=True))
 
 
 def expect(value: Any, name: str, *kinds: type) -> None:

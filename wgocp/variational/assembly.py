@@ -55,7 +55,7 @@ def summed(tables: Sequence[Table]) -> Table:
 
 
 def block_diagonal_of(tables: Sequence[Table]) -> Table:
-    """Return the table that has others along its diagonal, far sooner than SciPy's `block_diag`."""
+    """Return the table that has others along its diagonal, without converting any of them."""
     firsts = np.cumsum([0, *(each.shape[1] for each in tables)])
     counts = np.concatenate([[0], *(np.diff(each.indptr) for each in tables)])
     columns = np.concatenate(

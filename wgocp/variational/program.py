@@ -46,9 +46,8 @@ class FormProgram(SmoothProgram):
         self.controls = unknowns.kinds()
         self.has_constant_slope = model.equation.is_linear
         self._of_misses = np.zeros(unknowns.entries.owned)
-        unknowns.own_misses(self._of_misses)[:] = list(prices.values())[
-            : len(prices) * (self.comm.rank == 0)
-        ]
+        if self.comm.rank == 0:
+            unknowns.own_misses(self._of_misses)[:] = list(prices.values())
 
     def solved(self, x: Array) -> Array:
         """Return x with the state of its controls, for which its own is a guess."""

@@ -93,9 +93,8 @@ class StageRows:
         self.places = np.vstack([*places, nowhere.repeat(len(soft), axis=0)])[is_own]
 
         signs = column([block.sign for block in blocks], 1)[is_own]
-        which = column([soft.index(b.restraint.key) if b.sign else 0 for b in blocks], misses)[
-            is_own
-        ]
+        miss_of_block = [soft.index(b.restraint.key) if b.sign else 0 for b in blocks]
+        which = column(miss_of_block, misses)[is_own]
         rows = np.flatnonzero(signs)
         shape = (len(signs), comm.allreduce(unknowns.entries.owned))
         table = scipy.sparse.csr_array(

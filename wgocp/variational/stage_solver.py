@@ -28,7 +28,6 @@ class StageSolver:
 
     Attributes:
         name: "direct", or the `pc_type` of the options under `state_`.
-        iterations: The Krylov iterations so far.
     """
 
     def __init__(
@@ -42,7 +41,6 @@ class StageSolver:
         given = given_options(self._prefix)
         self.is_users = "pc_type" in given or "ksp_type" in given
         self.name = given.get("pc_type", "petsc") if self.is_users else route.DIRECT
-        self.iterations = 0
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._matrices: dict[bool, PETSc.Mat | None] = {}
 
@@ -69,17 +67,16 @@ class StageSolver:
         comm = self._comm
         matrix = ksp.getOperators()[0]
         norm = matrix.norm(PETSc.NormType.INFINITY)
+        allowed = 10 * _RTOL * max_norm(comm, load)
         x = np.zeros_like(load)
         left = load
         for _ in range(_MAX_REFINEMENTS):
             x += solution_of(ksp, left)
-            self.iterations += ksp.getIterationNumber()
             left = load - multiply(matrix, x)
             if ksp.getConvergedReason() < 0:
                 break
-            if max_norm(comm, left) <= 10 * _RTOL * max_norm(
-                comm, load
-            ) + _ROUNDING * norm * max_norm(comm, x):
+            rounding = _ROUNDING * norm * max_norm(comm, x)
+            if max_norm(comm, left) <= allowed + rounding:
                 return x
         raise NoState(
             f"the solver of the PETSc options {self._prefix}ksp_type {ksp.getType()} and "

@@ -130,7 +130,7 @@ class FeasibleIterate(Iterate):
         kinds = self._program.controls
         change = predictor[self._program.states :] / self._control_sizes()
         error = math.sqrt(dot(self.comm, kinds.weights, change**2))
-        decrement = self._stiffness(predictor) / self.energy()
+        decrement = self._stiffness(*self.system.curvatures(predictor)) / self.energy()
         error = min(error, max(decrement, gap) / self._own_tuning.unfelt)
         return error if self._is_exact else max(error, 1.0)  # It could be a saddle point.
 
@@ -139,8 +139,8 @@ class FeasibleIterate(Iterate):
         tuning = self._own_tuning
         slopes, multipliers, gradient = self._model
         slope = dot(self.comm, gradient, step)
-        curvature, _, in_metric = self.system.curvatures(step)
-        stiffness = self._stiffness(step)
+        curvature, of_barrier, in_metric = self.system.curvatures(step)
+        stiffness = self._stiffness(curvature, of_barrier, in_metric)
         change = multiply(slopes.rows, step)
         level = abs(self.cost) + dot(self.comm, abs(multipliers), abs(self.values))
         harmless = _ROUNDING * level + tuning.unfelt * tuning.harmless * self.energy()
@@ -217,8 +217,7 @@ class FeasibleIterate(Iterate):
             raise NoState("the cost or a constraint is not finite")
         return _Trial(x, cost, values)
 
-    def _stiffness(self, step: Array) -> float:
-        of_lagrangian, of_barrier, in_metric = self.system.curvatures(step)
+    def _stiffness(self, of_lagrangian: float, of_barrier: float, in_metric: float) -> float:
         return abs(of_lagrangian + of_barrier + self.system.shift * in_metric)
 
     def _control_sizes(self) -> Array:
