@@ -224,9 +224,10 @@ def test_heaters_without_a_cost_converge_in_time():
 
 
 @pytest.mark.serial
-def test_a_layer_in_which_a_control_leaves_its_bound_is_not_missed_by_both_solves():
-    """The control is on its bound up to a thin layer at the walls, where the adjoint vanishes."""
-    s = random_problems.draw(3633)
+@pytest.mark.parametrize("seed", [3633, pytest.param(4127, marks=pytest.mark.slow)])
+def test_the_place_where_a_control_leaves_its_bound_is_not_missed_by_both_solves(seed):
+    """One leaves it in a thin layer at the walls, and the other by a jump along a wall."""
+    s = random_problems.draw(seed)
     first, better = (wgocp.solve(random_problems.build(s), accuracy=each) for each in (0.03, 0.01))
     samples = (random_problems.sample(s, each) for each in (first, better))
     assert first.accuracy_reached and random_problems.true_errors(*samples)["control"] < 0.045

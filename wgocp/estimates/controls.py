@@ -20,6 +20,7 @@ from wgocp.methods.interface import Result
 from wgocp.problem.controls import Kind
 
 _MOST_THINNESS = 4  # Of √(w g² / β), which passes one where layers are thinner than the cells.
+_STEEP = 10  # A bound that prevents a move of so many times the swing in a cell marks a switch.
 _ALL_PINNED = 1 - 1e-9
 _TINY = np.finfo(float).tiny ** 0.25  # Stands for a stiffness of zero.
 
@@ -55,8 +56,8 @@ class ControlError(NamedTuple):
         pinned: ∫ 1 where u is on a bound.
         margin: ∫ of the move that the bound prevents there.
         square: ∫ e², for the error e of u.
-        hidden: The part of that from a layer in which u should leave the bound that holds it in
-            all of the cell. A higher degree stays on the bound too, and so does not show it.
+        hidden: The part of that which a higher degree has too, and so does not show. It is from a
+            switch, or from a layer in which u should leave the bound that holds all of the cell.
         state: ∫ of the squared error that e causes in the state.
         cost: The error that e causes in the cost.
         energy: ∫ β u².
@@ -106,7 +107,24 @@ def control_errors(
                 state=share * error.state,
                 cost=share * error.cost,
             )
-        yield ControlError(kind, *map(each.integrals_by_cell, error[1:]))
+        error = ControlError(kind, *map(each.integrals_by_cell, error[1:]))
+        of_switch = _of_switch(each, u, error) / model.spaces.degree
+        yield error._replace(
+            square=np.maximum(error.square, of_switch), hidden=error.hidden + of_switch
+        )
+
+
+def _of_switch(actuator: Actuator, u: Array, error: ControlError) -> Array:
+    """Return ∫ (u − its mean)² over each cell in which u jumps off a bound.
+
+    No polynomial places a jump better than to the spacing of its nodes. At a kink, by contrast,
+    the move that the bound prevents is no greater than the swing of u beside it.
+    """
+    measures = np.where(error.measure > 0, error.measure, np.inf)
+    means = actuator.from_cells(actuator.integrals_by_cell(u) / measures)
+    swing = actuator.integrals_by_cell((u - means) ** 2)
+    prevented = error.margin**2 / measures
+    return swing * prevented / np.maximum(prevented + _STEEP**2 * swing, _TINY)
 
 
 def _extra_beta(model: Model) -> Array:
