@@ -18,6 +18,7 @@ from wgocp.methods.interface import Method, Request, Result, Start
 from wgocp.methods.sqp import SequentialQuadratic
 from wgocp.methods.steady import SteadyProblem
 from wgocp.methods.transient.problem import TransientProblem
+from wgocp.optimize.interior.rough import FEASIBLE
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.optimize.progress import Progress
@@ -98,18 +99,28 @@ class Driver:
         return [warning for warning in self.warnings if warning not in before]
 
     def solve(
-        self, beta: float | None, start: Start | None, show: bool, last: bool, estimate: bool = True
+        self,
+        beta: float | None,
+        start: Start | None,
+        show: bool,
+        last: bool,
+        estimate: bool = True,
+        control_error: float = 0.0,
     ) -> Outcome:
         """Solve for the problem's β or for another, and perhaps show the progress on rank 0.
 
-        The `last` solve frees the matrices, so that the estimates can have their memory.
+        The `last` solve frees the matrices, so that the estimates can have their memory. See
+        `SolverOptions` for the `control_error`.
         """
         model = self.model
         comm = model.spaces.comm
         beta = model.beta if beta is None else float(beta)
         progress = Progress(show, comm)
         progress.say(f"{_size(model)} on {comm.size} rank(s)")
-        result = self._optimize(Request(beta, self._options.with_petsc_choices(), progress), start)
+        options = self._options.with_petsc_choices()
+        if not model.problem.bounds.everywhere:  # Its peaks have to settle to four digits.
+            options = replace(options, control_error=control_error)
+        result = self._optimize(Request(beta, options, progress), start)
         if last:
             del self._problem
         collect_garbage(comm)
@@ -172,9 +183,10 @@ class Driver:
         for number in range(1, min(tuning.max_rounds, options.max_iterations) + 1):
             enough = min(tuning.round_tightening * enough, distance**tuning.round_order)
             tolerance = max(options.tolerance, enough)
-            looser = request._replace(options=replace(options, tolerance=tolerance))
+            error = options.control_error * tuning.round_tightening ** ((number - 1) / 2)
+            own = replace(options, tolerance=tolerance, control_error=error)
             try:
-                result = self._with_linear_rows(looser, start)
+                result = self._with_linear_rows(request._replace(options=own), start)
             except (InfeasibleError, NotConvexError):
                 problem.convex.confirm_conflict()
                 raise
@@ -183,7 +195,7 @@ class Driver:
             distance = problem.approximate(result)
             request.progress.say(f"Round {number}: the tangents are off by {distance:.1e}")
             result = replace(result, residual=max(result.residual, distance))
-            if result.residual <= options.tolerance:
+            if result.residual <= options.tolerance or (result.solver_error and distance < FEASIBLE):
                 return result
             start = problem.convex.start(result)
         failure = f"the constraints are off by {distance:.1e} after {number} rounds of tangents"

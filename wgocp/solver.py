@@ -4,16 +4,17 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy.typing as npt
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from wgocp.adaptivity.loop import Adaptivity, check_accuracy
+from wgocp.adaptivity.mesh_tolerance import MeshTolerance
 from wgocp.adaptivity.second_solve import confirmed
 from wgocp.core.arrays import global_any
-from wgocp.core.checks import one_of, positive_number, whole_number
+from wgocp.core.checks import one_of, whole_number
 from wgocp.core.errors import ConvergenceError, InputError, warn
 from wgocp.core.lifetime import collect_garbage, lasting_comm
 from wgocp.core.parallel import one_thread
@@ -26,7 +27,7 @@ from wgocp.linalg.subdomains import Schwarz
 from wgocp.meshes.domain import as_domain
 from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method, Start
-from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner
+from wgocp.optimize.options import OPTIMIZERS, SolverOptions, as_preconditioner, as_tolerance
 from wgocp.problem.changes import Changes
 from wgocp.problem.data import Value
 from wgocp.problem.form_problem import FormProblem
@@ -34,6 +35,11 @@ from wgocp.problem.frozen import Freezer
 from wgocp.problem.problems import BiharmonicProblem, Bounds, ControlProblem, Problem
 from wgocp.results.postprocessor import Postprocessor
 from wgocp.results.solution import Solution
+
+_NO_MESH_ERROR = (
+    'A FormProblem has no estimate of its mesh\'s error, so its tolerance cannot be "auto". Give '
+    "a number."
+)
 
 
 class Solver:
@@ -66,7 +72,8 @@ class Solver:
             "two-level-schwarz", or a `Schwarz` with its subdomains and overlap. A problem in time
             is always factored.
         tolerance: The bound on `Solution.kkt_residual` at which a solve has converged. An
-            `accuracy` loosens it to suit each mesh.
+            `accuracy` loosens it to suit each mesh. With "auto", a solve ends as soon as its error
+            in the controls is under a tenth of the mesh's.
         max_iterations: The most outer steps that each method may take on the finest level. For a
             nonlinear equation, it limits the Newton steps too.
         petsc_options: Options for TAO and its linear solvers, such as `{"tao_monitor": None}`.
@@ -100,14 +107,17 @@ class Solver:
         max_unknowns: int = 2_000_000,
         optimizer: str = "auto",
         preconditioner: str | Schwarz = "auto",
-        tolerance: float = 1e-8,
+        tolerance: float | Literal["auto"] = 1e-8,
         max_iterations: int = 200,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "",
         progress: bool = False,
     ) -> None:
         started = time.perf_counter()
+        follows_mesh = isinstance(tolerance, str) and tolerance == "auto"
         if isinstance(problem, FormProblem):
+            if follows_mesh:
+                raise InputError(_NO_MESH_ERROR)
             _refuse_for_forms(
                 method=method is not None,
                 degree=degree is not None,
@@ -134,7 +144,7 @@ class Solver:
         options = SolverOptions(
             preconditioner=as_preconditioner(preconditioner),
             optimizer=one_of(optimizer, "optimizer", OPTIMIZERS),
-            tolerance=positive_number(tolerance, "tolerance"),
+            tolerance=as_tolerance(tolerance),
             max_iterations=whole_number(max_iterations, "max_iterations", 1),
             prefix=petsc_options_prefix,
         )
@@ -146,6 +156,7 @@ class Solver:
         self._progress = progress
         max_unknowns = whole_number(max_unknowns, "max_unknowns", 1)
         self._work: Driver | Adaptivity | FormDriver
+        self._mesh_tolerance = None
         self._freeze = Freezer(keeps_answers=problem.time is not None)
         if isinstance(problem, FormProblem):
             with self._reading():
@@ -156,6 +167,8 @@ class Solver:
             with self._reading():
                 self._work = Driver(frozen, method, options)
             self._comm = self._work.model.spaces.comm
+            if follows_mesh:
+                self._mesh_tolerance = MeshTolerance(self._work, options, progress)
             for warning in self._work.warnings:
                 warn(warning)
         else:
@@ -286,9 +299,12 @@ class Solver:
         has_changed = global_any(self._comm, self._freeze.notice_changes())
         _require_same_bounds(problem, has_changed)
         guess = None if start is None else Start(interpolate_state(work.model.spaces, start))
-        outcome = work.solve(beta, guess, self._progress, last, estimate)
-        if not has_changed:
-            outcome = confirmed(outcome, self._options, self._progress)
+        if self._mesh_tolerance is not None:
+            outcome = self._mesh_tolerance.solve(beta, guess, estimate, not has_changed)
+        else:
+            outcome = work.solve(beta, guess, self._progress, last, estimate)
+            if not has_changed:
+                outcome = confirmed(outcome, self._options, self._progress)
         solution = Postprocessor(work.model).solution(problem, outcome, started)
         return solution, outcome.result.failure, len(work.warnings)
 

@@ -63,8 +63,13 @@ class Measurement(NamedTuple):
         return modelled._replace(errors=errors, indicators=squares, is_measured=True)
 
 
-def confirmed(first: Outcome, options: SolverOptions, show: bool) -> Outcome:
-    """Return an outcome with measured errors, if that is cheap or its estimate is alarming."""
+def confirmed(
+    first: Outcome, options: SolverOptions, show: bool, control_error: float = 0.0
+) -> Outcome:
+    """Return an outcome with measured errors, if that is cheap or its estimate is alarming.
+
+    The second solve may leave the `control_error` of `SolverOptions`.
+    """
     estimate = first.estimate
     tuning = options.tuning
     if estimate is None or not (_is_cheap(first, tuning) or _is_alarming(first, estimate)):
@@ -73,7 +78,10 @@ def confirmed(first: Outcome, options: SolverOptions, show: bool) -> Outcome:
     is_fine = choice.is_fine(model.spaces.mesh, options) or not model.problem.has_control
     method = Automatic() if is_fine else StateAdjoint()
     tuning = replace(tuning, nonlinear=replace(tuning.nonlinear, least_defect=_DEFECT))
-    options = SolverOptions(tolerance=_TOLERANCE, prefix=f"{options.prefix}second_", tuning=tuning)
+    prefix = f"{options.prefix}second_"
+    options = SolverOptions(
+        tolerance=_TOLERANCE, control_error=control_error, prefix=prefix, tuning=tuning
+    )
     Progress(show, model.spaces.comm).say("Measuring the errors by a second solve.")
     try:
         measurement = measure(first, method, options, Aim(only_measures=True), show=False)
@@ -100,7 +108,9 @@ def measure(
     driver = Driver(_with_halved_steps(first.model.problem), method, options, aim)
     start = transfer(first, driver.model, Descent.of_itself(spaces.mesh))
     is_for_accuracy_in_time = bool(first.steps and aim.error)  # Its overshoot takes the estimate.
-    second = driver.solve(first.beta, start, show, last=True, estimate=is_for_accuracy_in_time)
+    second = driver.solve(
+        first.beta, start, show, True, is_for_accuracy_in_time, options.control_error
+    )
     if second.result.failure is not None:
         raise ConvergenceError(f"In a richer space, {second.result.failure}.")
     return Measurement(second, differences(_solved(first), _solved(second)))

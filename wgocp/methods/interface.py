@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from wgocp.core.arrays import Array
 from wgocp.core.checks import whole_number
 from wgocp.core.errors import InputError
@@ -89,6 +91,7 @@ class Result:
         costs: The terms of the cost, by name.
         residual: The residual of the optimality conditions, free of units.
         failure: Why this is no solution, if it is none.
+        solver_error: The relative error of its controls, if that has ended the solve, or zero.
         nonconformity: What a check has found, unless the method is conforming.
         inaccuracy: If a check found it off, a sentence on how far and where.
         warnings: Reasons to doubt its accuracy.
@@ -109,12 +112,23 @@ class Result:
     costs: dict[str, float]
     residual: float
     failure: str | None
+    solver_error: float = 0.0
     nonconformity: Nonconformity | None = None
     inaccuracy: str | None = None
     warnings: tuple[str, ...] = ()
     newton_steps: int = 0
     row_forces: dict[str, Array] = field(default_factory=dict)
     report: Report | None = None
+
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether its residual is within a tolerance, or its controls were good enough."""
+        return self.residual <= tolerance or self.solver_error > 0
+
+    def as_start(self, error: float) -> Start:
+        """Return it as a start with some error, for a problem that has the same rows."""
+        forces = np.concatenate([self.multiplier, self.control_multiplier])
+        contact = None if self.nonconformity is None else self.contact
+        return Start(self.state, self.control, contact, error, forces, self.row_forces)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ from wgocp.methods.interface import Request, Result, Start
 from wgocp.optimize.options import SolverOptions
 
 _STEP_NOISE = 1e-6  # Along a smaller step, the Lagrangian's slope is the noise of the solvers.
+_ROUGH_DEFECT = 1e-6  # What a result whose controls need not be exact may leave of the equation.
+_TIGHTENING = 0.3  # Of the error allowed in each step's controls, whose noise would keep a defect.
 _ADJOINT_FLOOR = 1e-4  # Where β = 0, the adjoint gains this share of its size for a flat target.
 
 
@@ -47,6 +49,9 @@ class SequentialQuadratic:
             InfeasibleError: If the steps settle at a state that cannot meet the bounds.
         """
         tolerance = self._request.options.tolerance
+        least_defect = self._tuning.least_defect
+        if self._request.options.control_error:
+            least_defect = max(least_defect, _ROUGH_DEFECT)
         self._start = start
         u = self._problem.least_control()
         if start is not None and start.control is not None:
@@ -54,7 +59,7 @@ class SequentialQuadratic:
             self._defect = min(start.error, 1.0)
         result = None
         for number in range(1, min(MAX_STEPS, self._request.options.max_iterations) + 1):
-            options = self._loosened()
+            options = self._loosened(number)
             try:
                 result = replace(self._minimize(options), newton_steps=number)
             except ConvergenceError as error:
@@ -67,9 +72,9 @@ class SequentialQuadratic:
             step = NewtonStep(self._dynamics, result.state)
             self._measure(step, result, result.adjoint)
             self._say(f"Newton step {number}: nonlinear residual {self._defect:.1e}")
-            is_solved = options.tolerance == tolerance or result.residual <= tolerance
+            is_solved = options.tolerance == tolerance or result.meets(tolerance)
             result = replace(result, residual=max(result.residual, self._defect))
-            is_solved &= self._defect <= max(tolerance, self._tuning.least_defect)
+            is_solved &= self._defect <= max(tolerance, least_defect)
             if self._conflict is None and is_solved:
                 return result
             if self._conflict is not None and step.size < self._tuning.infeasible_step:
@@ -92,12 +97,13 @@ class SequentialQuadratic:
             result, failure=f"{cause.rstrip('.')}, in Newton step {number}, at a state {span}"
         )
 
-    def _loosened(self) -> SolverOptions:
+    def _loosened(self, number: int) -> SolverOptions:
         """Return the options for a step, which will leave about the square of the last defect.
 
         They never loosen again, or the solver's own noise could keep all later steps short.
         """
         options = self._request.options
+        options = replace(options, control_error=options.control_error * _TIGHTENING**number)
         defect = min(self._defect, self._best_defect)
         tolerance = min(self._tuning.loosest_tolerance, defect**2 / 10)
         is_worth_it = tolerance > 100 * options.tolerance

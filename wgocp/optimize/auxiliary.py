@@ -185,6 +185,7 @@ class Auxiliary:
             negated=self._padded(self._signs < 0, False),
             misses=np.arange(self._size) >= count,
             prices=prices,
+            kinds=layout.kinds,
         )
 
     def _restate(self, steps: Sequence[Sequence[Rows]]) -> list[list[Rows]]:

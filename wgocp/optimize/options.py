@@ -5,7 +5,8 @@ from typing import Self
 
 from petsc4py import PETSc
 
-from wgocp.core.checks import one_of
+from wgocp.core.checks import one_of, positive_number
+from wgocp.core.errors import InputError
 from wgocp.linalg.petsc_options import given_options, refuse_options
 from wgocp.linalg.subdomains import Schwarz
 from wgocp.optimize.tuning import Tuning
@@ -22,6 +23,15 @@ def as_preconditioner(choice: str | Schwarz) -> str | Schwarz:
     return Schwarz(two_level=choice != "schwarz") if "schwarz" in choice else choice
 
 
+def as_tolerance(choice: float | str) -> float:
+    """Check a tolerance. "auto" may end a solve sooner, and so has the default."""
+    if not isinstance(choice, str):
+        return positive_number(choice, "tolerance")
+    if choice != "auto":
+        raise InputError(f'tolerance must be a positive, finite number or "auto", not {choice!r}.')
+    return SolverOptions.tolerance
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
     """The checked options of `Solver`, which mean the same to every method.
@@ -30,6 +40,7 @@ class SolverOptions:
         optimizer: "auto" for our own optimisers, or one of TAO's types.
         preconditioner: "auto", "multigrid", "direct" or a Schwarz method.
         tolerance: For the residual of the optimality conditions.
+        control_error: A relative error in the controls at which a solve may end sooner, or zero.
         max_iterations: For the outer steps on the finest level.
         prefix: Of the PETSc options.
         pc_type: The preconditioner that those name, if any.
@@ -38,6 +49,7 @@ class SolverOptions:
     optimizer: str = "auto"
     preconditioner: str | Schwarz = "auto"
     tolerance: float = 1e-8
+    control_error: float = 0.0
     max_iterations: int = 200
     prefix: str = ""
     pc_type: str | None = None

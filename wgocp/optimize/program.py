@@ -61,6 +61,7 @@ class ControlLayout(NamedTuple):
         negated: Whether each is the negative part of a control.
         misses: Whether each is no control, but widens some rows.
         prices: The part of the cost's gradient that stands for kinks, in all steps.
+        kinds: For each part that is no miss, a name that those with the same unit share.
     """
 
     parts: Sequence[slice]
@@ -73,6 +74,7 @@ class ControlLayout(NamedTuple):
     negated: Mask | np.bool_ = np.False_
     misses: Mask | np.bool_ = np.False_
     prices: Array | float = 0.0
+    kinds: Sequence[str] = ()
 
 
 class Guess(NamedTuple):

@@ -19,6 +19,7 @@ from wgocp.optimize.infeasibility import Conflict
 from wgocp.optimize.interior.held import held_steps
 from wgocp.optimize.interior.least_miss import least_miss
 from wgocp.optimize.interior.loop import interior_point
+from wgocp.optimize.interior.rough import RoughEnd
 from wgocp.optimize.interior.sequential import SequentialIterate
 from wgocp.optimize.interior.simultaneous import SimultaneousIterate
 from wgocp.optimize.kkt.bordered import CycleGeometry
@@ -90,8 +91,11 @@ def minimize_in_time(
 
     system = SweptSystem(program, options.prefix, memory, tuning.riccati)
     iterate = SequentialIterate(program, system, tuning.interior_point_in_time, origin.shift(guess))
+    rough = RoughEnd(program, iterate, options.control_error)
     with open_tao(program.comm, options) as run:
-        verdict = run.draw(interior_point(iterate, run.tolerance), progress.step)
+        verdict = run.draw(interior_point(iterate, run.tolerance), progress.step, rough.suffices)
+    if rough.minimum is not None:
+        return origin.restore(rough.minimum), Verdict(verdict.residual, None, rough.error)
     return origin.restore(iterate.minimum(run.tolerance)), verdict
 
 
@@ -112,20 +116,25 @@ def _steady(
     conditions = OptimalityConditions(program, hints.scales(program), hints.undetermined())
     with open_tao(program.comm, options) as run, without_option(options.prefix, "pc_type"):
         system = _steady_system(conditions, hints, attempt, options, run.ksp)
-        new_iterate = partial(SimultaneousIterate, conditions, system, tuning.interior_point)
+        is_rough = options.control_error and attempt.linear_solver == route.MULTIGRID
+        of_steps = tuning.rough_interior_point if is_rough else tuning.interior_point
+        new_iterate = partial(SimultaneousIterate, conditions, system, of_steps)
         iterate = new_iterate(guess)
+        rough = RoughEnd(program, iterate, options.control_error)
         if attempt.optimizer == route.ACTIVE_SET:
             assert guess is not None and guess.active_set is not None
             steps = held_steps(iterate, guess.active_set, tuning.thresholds.held_steps)
         else:
             steps = interior_point(iterate, run.tolerance)
         try:
-            verdict = run.draw(steps, progress.step)
+            verdict = run.draw(steps, progress.step, rough.suffices)
         except Conflict as conflict:
             if program.controls.fills_domain:  # Each trial would cost as much as a large solve.
                 raise
             progress.say("The bounds conflict. Finding out by how much.")
             raise least_miss(conflict, partial(new_iterate, None)) from None
+    if rough.minimum is not None:
+        return rough.minimum, Verdict(verdict.residual, None, rough.error)
     if attempt.linear_solver == route.MULTIGRID and verdict.failure is None:
         verdict = _verified(iterate, verdict, run.tolerance)
     return iterate.minimum(run.tolerance), verdict

@@ -27,10 +27,12 @@ class Verdict(NamedTuple):
     Attributes:
         residual: That of the optimality conditions. It is infinite if the optimiser broke down.
         failure: Why the last iterate is no solution, or else `None`.
+        error: The relative error of the controls, if that has ended the run, or else zero.
     """
 
     residual: float
     failure: str | None
+    error: float = 0.0
 
 
 class TaoRun:
@@ -47,9 +49,14 @@ class TaoRun:
         self.ksp = ksp
         self.tolerance: float = tao.getTolerances()[0]
 
-    def draw(self, steps: Iterator[Step], report: Callable[[Step], None]) -> Verdict:
-        """Draw and report an optimiser's steps, until TAO's test stops them."""
-        context = _Stepping(steps, report)
+    def draw(
+        self,
+        steps: Iterator[Step],
+        report: Callable[[Step], None],
+        suffices: Callable[[Step], bool] | None = None,
+    ) -> Verdict:
+        """Draw and report an optimiser's steps, until TAO's test stops them or one suffices."""
+        context = _Stepping(steps, report, suffices)
 
         def solve() -> float:
             self.tao.setPythonContext(context)
@@ -98,9 +105,15 @@ def open_tao(comm: MPI.Comm, options: SolverOptions) -> Iterator[TaoRun]:
 class _Stepping:
     """The context of a Python TAO, whose solve draws the steps of an optimiser."""
 
-    def __init__(self, steps: Iterator[Step], report: Callable[[Step], None]) -> None:
+    def __init__(
+        self,
+        steps: Iterator[Step],
+        report: Callable[[Step], None],
+        suffices: Callable[[Step], bool] | None,
+    ) -> None:
         self._steps = steps
         self._report = report
+        self._suffices = suffices
         self.residual = math.inf
         self.errors: list[BaseException] = []
 
@@ -112,6 +125,9 @@ class _Stepping:
                 tao.setIterationNumber(number)
                 tao.monitor(number, step.cost, min(step.residual, PETSc.INFINITY))
                 if tao.checkConverged():
+                    return
+                if self._suffices is not None and self._suffices(step):
+                    tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
                     return
         except BaseException as error:  # Passing through PETSc would wrap it in a trace of C calls.
             self.errors.append(error)

@@ -127,7 +127,7 @@ class GmresTuning:
     slow_iterations: float = 4
     """With more iterations than this for each digit, larger subdomains pay."""
     useless_error: float = 0.1
-    """The relative error from which a step is not worth taking."""
+    """The relative error from which a step is not worth taking, unless no less is asked for."""
     state_cap: float = 1e8
     """The cap that it allows. With more it fails more often, and with less it takes more steps."""
 
@@ -301,6 +301,10 @@ class Tuning:
     state_only: StateOnlyTuning = StateOnlyTuning()
     reduced: ReducedTuning = ReducedTuning()
     interior_point: InteriorPointTuning = InteriorPointTuning()
+    rough_interior_point: InteriorPointTuning = InteriorPointTuning(
+        corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.1
+    )
+    """By multigrid, where two or three digits of the controls will do."""
     interior_point_in_time: InteriorPointTuning = InteriorPointTuning(
         corrector_up_to=0,
         predictor_rtol=0.3,

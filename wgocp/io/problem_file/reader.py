@@ -162,6 +162,9 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
         with entry.blamed():
             return check_accuracy(entry.number())
 
+    def tolerance(entry: Entry) -> float | str:
+        return entry.choice(["auto"]) if isinstance(entry.data, str) else entry.positive()
+
     def count(entry: Entry) -> int:
         is_whole = isinstance(entry.data, float) and entry.data.is_integer()  # As in 2e6.
         return (entry.holding(int(entry.data)) if is_whole else entry).whole(1)
@@ -176,7 +179,7 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
         "subdomains": partial(Entry.whole, least=1),
         "overlap": partial(Entry.whole, least=1),
         "max_iterations": partial(Entry.whole, least=1),
-        "tolerance": Entry.positive,
+        "tolerance": tolerance,
         "start": start,
     }
     options = {key: readers[key](entry) for key, entry in solver.table(readers).items()}

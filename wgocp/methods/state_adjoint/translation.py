@@ -27,6 +27,7 @@ def layout_of(controls: Controls) -> ControlLayout:
         controls.follows_level,
         controls.fills_domain,
         controls.is_tied,
+        kinds=[each.control.kind for each in controls.actuators],
     )
 
 
@@ -68,6 +69,7 @@ def result_of(
         costs={},
         residual=verdict.residual,
         failure=verdict.failure,
+        solver_error=verdict.error,
         row_forces=constraints.forces_by_name(minimum.multipliers),
     )
 

@@ -99,7 +99,7 @@ class TransientProblem(DiscreteProblem):
         trajectory = result.state.reshape(self.dynamics.shape)
         states = trajectory[:, 1]
         u = result.control
-        if self._undershoot.revise(self.dynamics.equation, u, states):
+        if self._undershoot.revise(self.dynamics.equation, u, states, result.solver_error > 0):
             return True
         if exchange is None:
             return False

@@ -15,6 +15,7 @@ from wgocp.dynamics.stepped import name_place_and_time
 from wgocp.fem.time_model import TimeModel
 from wgocp.geometry.samples import lattice
 from wgocp.linalg.matrices import map_entries, multiply
+from wgocp.optimize.interior.rough import FEASIBLE
 from wgocp.optimize.sweeps import SteppedEquation
 
 _SIGNS = np.array([-1.0, 1.0])  # Of the way past the lower and the upper bound.
@@ -59,12 +60,12 @@ class Undershoot:
         margins = (_SIGNS[:, None] * self.margins)[:, None]
         return self._bounds + np.where(self._starts_on, margins, 0.0)
 
-    def revise(self, equation: SteppedEquation, u: Array, states: Array) -> bool:
+    def revise(self, equation: SteppedEquation, u: Array, states: Array, is_rough: bool) -> bool:
         """Check a result, and tell whether it needs another solve with new margins."""
         if not self._sides or self._rounds == _MAX_ROUNDS:
             return False
         excess = self._excess(states).max(axis=1)
-        noise = _NOISE * global_range(self._comm, states)
+        noise = (FEASIBLE if is_rough else _NOISE) * global_range(self._comm, states)
         if not global_any(self._comm, excess > noise):
             return False
         undershoot = self._of(equation, u)

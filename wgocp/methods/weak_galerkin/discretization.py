@@ -184,6 +184,7 @@ class ReducedDiscretization:
             costs=self._reduced.costs(x, beta),
             residual=verdict.residual,
             failure=verdict.failure,
+            solver_error=verdict.error,
             nonconformity=Nonconformity(0 * x, 0 * u, 0.0, 0 * x),
             row_forces=row_forces,
         )

@@ -35,12 +35,14 @@ class Iterate(ABC):
         multipliers: The force of the bounds on each value, positive at an upper one.
         active_multipliers: The same, with zeros for the bounds that the last step showed inactive.
         penalty: That on each value in the last step.
+        predictor: That step's predictor, if it had one.
         is_descending: Whether that step has made headway that the residual need not show.
     """
 
     values: Array
     cost: float
     residual: Array
+    predictor: Array | None = None
     is_descending = False
 
     def __init__(

@@ -65,6 +65,7 @@ def _follow_path(
         predicted = iterate.predicted_error(predictor.step, gap)
 
         barrier.advance(direction)
+        iterate.predictor = predictor.step
         iterate.move(direction.length * direction.step)
         iterate.multipliers = barrier.multipliers()
         iterate.active_multipliers = barrier.active_multipliers(direction)

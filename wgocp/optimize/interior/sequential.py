@@ -85,6 +85,14 @@ class SequentialIterate(Iterate):
         effect, d = np.split(step, [len(self._y)])
         self._move_to(self._u + d, self._y + effect)
 
+    def state(self) -> Array:
+        """Return y."""
+        return self._y
+
+    def predicted_controls(self) -> Array | None:
+        """Return the part of the `predictor` in u."""
+        return None if self.predictor is None else self.predictor[len(self._y) :]
+
     def sizes(self) -> Array:
         """Return the maximum norms of the state and of each control."""
         comm = self.comm

@@ -84,6 +84,14 @@ class SimultaneousIterate(Iterate):
         self._p = self._p + step[len(self.values) :]
         self._move_to(self.values + step[: len(self.values)])
 
+    def state(self) -> Array:
+        """Return y."""
+        return self._constraints.split_outputs(self.values)[0]
+
+    def predicted_controls(self) -> Array | None:
+        """Return the part of the `predictor` in u."""
+        return None if self.predictor is None else self._constraints.split(self.predictor)[1]
+
     def sizes(self) -> Array:
         """Return the size of y for the outputs, and that of u in each control's unit."""
         of_state, of_control = self._floored_norms()
@@ -134,9 +142,8 @@ class SimultaneousIterate(Iterate):
         is_off = program.switched_off(*(self._constraints.split(each)[1] for each in vectors))
         self._constraints.split(reach)[1][is_off] /= np.sqrt(tolerance)
         landed = self._constraints.land(self.values, self.multipliers, reach)
-        y = self._constraints.split_outputs(self.values)[0]
         adjoint = -self._constraints.split_outputs(self._p)[0]
-        return program.minimum(y, adjoint, *landed)
+        return program.minimum(self.state(), adjoint, *landed)
 
     def true_error(self) -> float:
         """Check the point by a state and an adjoint solve, independently of Newton's solver.

@@ -116,7 +116,7 @@ class MultigridSystem(KKTSystem):
                 break
             reduction = min(stop.rtol * size / error, 1) / 2
             ksp.setTolerances(rtol=0, atol=reduction * ksp.getResidualNorm())
-        if not error <= self._tuning.useless_error * size:
+        if not error <= max(self._tuning.useless_error, stop.rtol) * size:
             raise LinearSolveError(f"multigrid does not converge. {REMEDY}")
         return step, iterations
 

@@ -22,6 +22,7 @@ from wgocp.optimize.state_only.program import Point, StateProgram
 from wgocp.optimize.state_only.tao_types import run_tao_type
 from wgocp.optimize.tao import Verdict, open_tao
 
+_WITH_ROWS = 1e-6  # The residual covers their violation, so it stays small whatever error will do.
 _ON_BOUND = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
 
 
@@ -77,12 +78,17 @@ def minimize_in_state(
             point = first_guess(point, options.prefix, tuning, progress)
         if options.optimizer != "auto":
             return point, run.judge(partial(run_tao_type, run.tao, point, system, report))
+        enough = min(options.control_error, _WITH_ROWS) if has_rows else options.control_error
+        goal = max(run.tolerance, enough)
         if has_rows:
-            steps = lagrangian_steps(point, system, run.tolerance, tuning, guess.multipliers)
+            steps = lagrangian_steps(point, system, goal, tuning, guess.multipliers)
         else:
             on_patch = partial(solve_inexactly, prefix=f"{options.prefix}patch_", tuning=tuning)
-            steps = active_set_steps(point, system, run.tolerance, tuning, on_patch)
-        return point, run.draw(steps, report)
+            steps = active_set_steps(point, system, goal, tuning, on_patch)
+        verdict = run.draw(steps, report, lambda step: step.residual <= enough)
+    if verdict.residual <= enough:
+        return point, Verdict(verdict.residual, None, verdict.residual)
+    return point, verdict
 
 
 def _point_at(program: StateProgram, x: Array) -> Point:
