@@ -195,7 +195,9 @@ class Driver:
             distance = problem.approximate(result)
             request.progress.say(f"Round {number}: the tangents are off by {distance:.1e}")
             result = replace(result, residual=max(result.residual, distance))
-            if result.residual <= options.tolerance or (result.solver_error and distance < FEASIBLE):
+            if result.residual <= options.tolerance or (
+                result.solver_error and distance < FEASIBLE
+            ):
                 return result
             start = problem.convex.start(result)
         failure = f"the constraints are off by {distance:.1e} after {number} rounds of tangents"

@@ -83,6 +83,9 @@ class GhostedDomain:
         source = with_fresh_ghosts(source)
         home = source.function_space.mesh
         target = shared_function(mesh, source.ufl_element(), source.name)
+        if target.function_space is source.function_space:
+            target.x.array[:] = source.x.array
+            return target
         every = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         here, there = (every, every) if home is mesh else (self._cells[home], self._cells[mesh])
         if home is not mesh and source.function_space.element.needs_dof_transformations:

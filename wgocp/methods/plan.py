@@ -50,8 +50,8 @@ class Facts:
     """Whether some part has only Neumann conditions and no reaction, which makes A singular."""
     has_diagonal_cost: bool = False
     """Whether the cost of the controls has a positive, diagonal Hessian, and there is no other."""
-    has_step_responses: bool = False
-    """Whether a control's response in one step stands for all, and gives a definite Hessian."""
+    has_moving_controls: bool = False
+    """Whether the profile of a control depends on the time."""
     can_hold_contact: bool = False
     """Whether the start has a contact set, on which unbounded controls can hold the state."""
     is_multigrid_futile: bool = False
@@ -175,12 +175,9 @@ def _in_time(facts: Facts, options: SolverOptions) -> list[Attempt]:
     if options.preconditioner not in ("auto", "direct"):
         raise InputError(refusal)
 
-    limits = options.tuning.thresholds
-    most = min(limits.per_side_in_time * math.sqrt(facts.nodes), limits.max_dense_in_time)
-    unknowns = facts.controls + facts.auxiliary
-    are_few = unknowns * facts.steps <= max(limits.few_in_time, most)
+    are_few = facts.controls + facts.auxiliary <= options.tuning.thresholds.few_in_time
     attempts = [Attempt(STATE_ADJOINT, route.INTERIOR_POINT, route.RICCATI)]
-    if facts.has_step_responses and are_few and unknowns <= limits.max_responses:
+    if are_few and not facts.has_moving_controls:
         attempts.insert(0, Attempt(STATE_ADJOINT, route.REDUCED_DENSE, route.DIRECT))
     return attempts
 

@@ -32,11 +32,11 @@ from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.origin import Origin
 from wgocp.optimize.program import ControlProgram, Guess, Minimum, SteadyProgram, SteppedProgram
 from wgocp.optimize.progress import Progress
+from wgocp.optimize.projected.model import ProjectedModel
 from wgocp.optimize.reduced.constraint_generation import ConstraintGeneration
 from wgocp.optimize.reduced.dense import DenseModel
 from wgocp.optimize.reduced.low_rank import LowRankModel
 from wgocp.optimize.reduced.model import ReducedModel
-from wgocp.optimize.reduced.step_responses import StepResponses
 from wgocp.optimize.tao import Verdict, open_tao
 
 _LENIENCE = 30  # Verifying a multigrid result may find an error of this many times the tolerance.
@@ -86,7 +86,8 @@ def minimize_in_time(
     origin = Origin(program)
     program = origin.program
     if attempt.optimizer == route.REDUCED_DENSE:
-        minimum, verdict = _in_controls(program, StepResponses(program), options, progress)
+        model = ProjectedModel(program, tuning.projection)
+        minimum, verdict = _in_controls(program, model, options, progress, origin.shift(guess))
         return origin.restore(minimum), verdict
 
     system = SweptSystem(program, options.prefix, memory, tuning.riccati)
@@ -141,9 +142,13 @@ def _steady(
 
 
 def _in_controls(
-    program: ControlProgram, model: ReducedModel, options: SolverOptions, progress: Progress
+    program: ControlProgram,
+    model: ReducedModel,
+    options: SolverOptions,
+    progress: Progress,
+    guess: Guess | None = None,
 ) -> tuple[Minimum, Verdict]:
-    iterate = ConstraintGeneration(program, model, options.tuning.reduced)
+    iterate = ConstraintGeneration(program, model, options.tuning.reduced, guess)
     with open_tao(program.comm, options) as run:
         verdict = run.draw(iterate.steps(run.tolerance), progress.step)
     if verdict.residual == math.inf:

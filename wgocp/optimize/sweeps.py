@@ -9,6 +9,7 @@ The first has Z = y, the state before the step. The second has Z = y + (1 − γ
 Y is the next state. An array of shape (steps, 2, nodes) is a trajectory: it holds both stages.
 """
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
@@ -25,7 +26,8 @@ from wgocp.linalg.matrices import blocks_of, multiply, product
 from wgocp.linalg.repeated import LinearSolver
 from wgocp.optimize.equation import LinearEquation
 
-_STAGE_RTOL = 1e-12  # The relative error of a stage that iterates with the factors of another.
+STAGE_RTOL = 1e-12
+"""The relative error of a stage that iterates with the factors of another."""
 
 
 class Stage(NamedTuple):
@@ -81,20 +83,20 @@ class Sweeps:
         """Return the two stages of a step."""
         first, second = self.steps[n]
         load = multiply(first.control_matrix, u)
-        middle = first.solver.solve(multiply(first.history, y) + load + loads[0], _STAGE_RTOL)
+        middle = first.solver.solve(multiply(first.history, y) + load + loads[0], STAGE_RTOL)
         if second.control_matrix is not first.control_matrix:
             load = multiply(second.control_matrix, u)
         load += multiply(second.history, y + REACH * (middle - y))
-        return middle, second.solver.solve(load + loads[1], _STAGE_RTOL)
+        return middle, second.solver.solve(load + loads[1], STAGE_RTOL)
 
     def step_back(
         self, n: int, on_end: Array, on_middle: Array | float = 0.0
     ) -> tuple[Array, Array, Array]:
         """Return the adjoints of a step's two stages, and the derivative by the state before it."""
         first, second = self.steps[n]
-        end = second.solver.solve(on_end, _STAGE_RTOL, True)
+        end = second.solver.solve(on_end, STAGE_RTOL, True)
         carried = multiply(second.history, end, transposed=True)
-        middle = first.solver.solve(REACH * carried + on_middle, _STAGE_RTOL, True)
+        middle = first.solver.solve(REACH * carried + on_middle, STAGE_RTOL, True)
         return middle, end, (1 - REACH) * carried + multiply(first.history, middle, True)
 
     def on_controls(self, n: int, middle: Array, end: Array) -> Array:
@@ -149,6 +151,8 @@ class SteppedEquation(LinearEquation):
     @cached_property
     def uncontrolled(self) -> Array:
         """The state for u = 0."""
+        if not (global_any(self.comm, self._initial) or global_any(self.comm, self._loads)):
+            return np.zeros(math.prod(self.shape))
         return self.simulate(np.zeros(self.steps * self.sweeps.controls))
 
     def apply(self, y: Array) -> Array:

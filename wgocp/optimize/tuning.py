@@ -159,7 +159,7 @@ class ReducedTuning:
     patience: int = 12
     """The steps without a new row in which the residual has to fall tenfold."""
     first_rows: int = 50
-    """At most so many rows are added at once, plus as many as there are already."""
+    """At most so many rows for each time step are added at once, plus as many as there are already."""
     refresh_below: float = 1e-5
     """The residual from which the rounding that the steps leave in y is removed."""
     remainder: float = 0.1
@@ -170,6 +170,39 @@ class ReducedTuning:
     """So it is with more rows."""
     max_entries: float = 2e8
     """The most entries in the dense rows of all ranks together, which then take 1.6 GB."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectionTuning:
+    """For the small model of a few controls in time."""
+
+    accuracy: float = 1e-11
+    """What its basis may miss of the response to a control. One correction then gives 8 digits."""
+    varying_accuracy: float = 1e-6
+    """That for each of the stages that stand for all, if the matrices vary."""
+    sampled_stages: int = 3
+    """The number of those."""
+    max_krylov: int = 3000
+    """The most vectors from which the basis is chosen."""
+    interior_point: InteriorPointTuning = InteriorPointTuning(
+        corrector_up_to=0,
+        first_slack=0.3,
+        least_guess_error=1e-12,
+        guess_caution=30,
+        state_cap=1e7,
+        negligible_violation=0,
+        short_steps=3,
+        stuck_steps=2,
+    )
+    """For the loop that solves its programmes."""
+    error_growth: float = 10
+    """The factor by which a restart of that loop raises the error that it assumes."""
+    max_interior_steps: int = 150
+    """For one programme."""
+    noise: float = 1e-6
+    """A residual below this may be rounding,"""
+    idle_steps: int = 4
+    """and is if it has not halved in so many steps."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -270,14 +303,8 @@ class Thresholds:
     """nor more than give A⁻¹B so many entries."""
     max_border_rows: int = 1000
     """With more points of constraints, even a user cannot have multigrid."""
-    few_in_time: int = 300
-    """In time, so many unknowns in all steps together are few."""
-    per_side_in_time: float = 10
-    """So are this many times √nodes,"""
-    max_dense_in_time: int = 1500
-    """up to this limit."""
-    max_responses: int = 30
-    """The most unknowns in one step, each of which keeps the states of all steps."""
+    few_in_time: int = 40
+    """In time, so many unknowns in each step are few."""
     fine_cells_in_2d: int = 6000
     """For an accuracy, the cells from which a user's mesh is cheaper by weak Galerkin."""
     fine_cells_in_3d: int = 4000
@@ -300,6 +327,7 @@ class Tuning:
     nonlinear: NonlinearTuning = NonlinearTuning()
     state_only: StateOnlyTuning = StateOnlyTuning()
     reduced: ReducedTuning = ReducedTuning()
+    projection: ProjectionTuning = ProjectionTuning()
     interior_point: InteriorPointTuning = InteriorPointTuning()
     rough_interior_point: InteriorPointTuning = InteriorPointTuning(
         corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.1

@@ -1,9 +1,11 @@
 """A control that is one number times a profile."""
 
+from functools import cached_property
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from petsc4py import PETSc
 
@@ -79,11 +81,28 @@ class UniformActuator(SampledActuator):
         """Return a Dirichlet value at the corners, or else each cell's mean, as a profile jumps."""
         if self.control.kind == "dirichlet":
             return Drawing(u, *self._on_lattice(u, 1), 1)
+        corners, means = self._unit_drawing
+        return Drawing(u, corners, global_sum(self._spaces.comm, u) * means, 1)
+
+    def add_source(self, total: Array, u: Array) -> None:
+        """Add a multiple of the profile's projection."""
+        cells, coefficients = self._unit_source
+        total[cells] += global_sum(self._spaces.comm, u) * coefficients
+
+    @cached_property
+    def _unit_drawing(self) -> tuple[Array, Array]:
         cells, vertices, corners = self._patch.simplices()
         samples = self.samples
-        integrals = np.bincount(samples.cells, self.at_samples(u) * samples.weights)[cells]
+        integrals = np.bincount(samples.cells, self._sampled_profile * samples.weights)[cells]
         means = integrals / np.bincount(samples.cells, samples.weights)[cells]
-        return Drawing(u, corners, means[:, None].repeat(vertices.shape[1], axis=1), 1)
+        return corners, means[:, None].repeat(vertices.shape[1], axis=1)
+
+    @cached_property
+    def _unit_source(self) -> tuple[npt.NDArray, Array]:
+        total = np.zeros((self._spaces.owned_cells, self._spaces.control_basis.size))
+        super().add_source(total, np.ones(len(self.x)))
+        cells = np.flatnonzero(total.any(axis=1))
+        return cells, total[cells]
 
     def _in_step(self, samples: Samples) -> tuple[Array, Array]:
         """Return the mean and the variance of the profile over the present step."""

@@ -122,13 +122,7 @@ class TransientProblem(DiscreteProblem):
 
     def facts(self, request: Request, start: Start | None) -> Facts:
         """Return the facts."""
-        tracking = self._objectives[request.beta].tracking
-        is_invariant = self.dynamics.equation.sweeps.is_invariant and not self.dynamics.curvature
-        is_invariant &= all(each is term.hessians[0] for term in tracking for each in term.hessians)
-        # With β = 0 and no tracking in some steps, the Hessian is mostly singular, which is slow.
-        is_always_tracked = any(term.weights[:, 1, 1].all() for term in tracking)
-        is_definite = is_always_tracked or self.has_positive_beta(request.beta)
-        return replace(self._facts, has_step_responses=is_invariant and is_definite)
+        return replace(self._facts, has_moving_controls="profile" in self.model.varies)
 
     def attempt(self, request: Request, attempt: Attempt, start: Start | None) -> Result:
         """Solve by the solvers that are named."""

@@ -2,22 +2,25 @@
 
 With S = A⁻¹B, the state is an affine function of u, and each of its bounds is a dense row of S.
 Few of those bounds bind, so each step solves a model programme with only the rows that earlier
-steps violated. The model's gradient is exact, so the steps converge to the exact solution even if
-its Hessian is an approximation. This is an exchange method, as in Hettich and Kortanek,
+steps violated. The state and the Lagrangian's gradient are true ones, so the steps converge to the
+exact solution even if the model's Hessian and rows are approximations.
+
+This is an exchange method, as in Hettich and Kortanek,
 Semi-infinite programming: theory, methods, and applications (1993).
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import Array, dot, global_max, max_norm
+from wgocp.core.arrays import Array, dot, max_norm
 from wgocp.core.errors import LinearSolveError
 from wgocp.optimize.boxes import greatest_gain
 from wgocp.optimize.infeasibility import Conflict, conflict_of, farkas_margin
 from wgocp.optimize.objective import require_finite
-from wgocp.optimize.program import LEVEL_ROUNDING, ControlProgram, Minimum, Step
-from wgocp.optimize.reduced.model import ReducedModel
+from wgocp.optimize.program import LEVEL_ROUNDING, ControlProgram, Guess, Minimum, Step
+from wgocp.optimize.reduced.model import ReducedModel, Subproblem
 from wgocp.optimize.reduced.working_set import WorkingSet
 from wgocp.optimize.tuning import ReducedTuning
 
@@ -29,20 +32,35 @@ _COST_FLOOR = 1e-11  # A cost of the controls below this part of yᵀH y and J i
 _SIZE_FLOOR = 1e-5  # The controls may cancel the first state. This part of it still counts.
 
 
+class _Dual(NamedTuple):
+    """Some forces of the rows, with the true adjoint and the Lagrangian's gradient for them."""
+
+    forces: Array
+    adjoint: Array
+    slope: Array
+
+
 class ConstraintGeneration:
     """An iterate, and the steps that move it to the solution. All methods are collective."""
 
-    def __init__(self, program: ControlProgram, model: ReducedModel, tuning: ReducedTuning) -> None:
+    def __init__(
+        self,
+        program: ControlProgram,
+        model: ReducedModel,
+        tuning: ReducedTuning,
+        guess: Guess | None = None,
+    ) -> None:
+        """Start from the controls of a guess, or else from the least ones."""
         self._program = program
         self._model = model
         self._tuning = tuning
         self._comm = program.comm
-        self._held = WorkingSet(program, model)
+        self._held = WorkingSet(program, model, None if guess is None else guess.multipliers)
         self._box = program.constraints.split(program.constraints.bounds)[1]
-        self._u = np.clip(0, *self._box)
+        self._u = np.clip(0 if guess is None else guess.control, *self._box)
         self._y = program.equation.state_of(self._u)
         self._outputs = program.outputs(self._y, self._u)
-        self._adjoint: Array | None = None
+        self._dual: _Dual | None = None
         self._widening = 0.0  # Of the bounds on the state, since they are known to conflict.
         self._conflict = Conflict(np.empty(0), 0.0)
 
@@ -62,9 +80,9 @@ class ConstraintGeneration:
         least_size = 0.0
         best = np.inf
         idle = 0
-        for _ in range(self._tuning.max_steps):
+        for number in range(self._tuning.max_steps):
             was_active = held.forces > 0
-            self._evaluate()
+            self._evaluate(by_model=number == 0 and not held.forces.any())
             least_size = least_size or _SIZE_FLOOR * max_norm(comm, self._outputs)
             d, effect = self._step(tolerance)
             gap = self._gap()
@@ -72,10 +90,10 @@ class ConstraintGeneration:
 
             size = self._size(self._outputs) + least_size or np.finfo(float).tiny
             change = max_norm(comm, correction + effect) / size
-            violation = global_max(comm, held.violations(self._outputs, 0.0)) / size
+            violation = held.violation(self._outputs) / size
             residual = max(change, violation, self._relative(d), gap)
             has_grown = len(held) > len(was_active)
-            is_final = self._model.is_exact or not has_grown
+            is_final = self._model.is_cheap or not has_grown
             if is_final and (self._conflict.miss or 0.0) > tolerance * size / 2:
                 raise self._conflict
             changes = np.pad(was_active, (0, len(held) - len(was_active))) != (held.forces > 0)
@@ -88,7 +106,7 @@ class ConstraintGeneration:
                 idle = 0
             if idle == self._tuning.patience:
                 break
-            is_due = self._model.is_exact or residual < self._tuning.refresh_below
+            is_due = self._model.is_cheap or residual < self._tuning.refresh_below
             correction = self._correct_state() if is_due else np.zeros_like(effect)
         raise LinearSolveError("the steps in the controls alone make no headway")
 
@@ -96,25 +114,37 @@ class ConstraintGeneration:
         """Return the iterate, whose state is right to a relative tolerance."""
         program = self._program
         constraints = program.constraints
-        on_outputs = self._held.on_outputs(self._held.signs * self._held.forces)
-        _, by_y, by_u = program.objective.evaluate(self._y, self._u)
-        adjoint, slope = program.pull_back(on_outputs, by_y, near=self._adjoint)
-        multipliers = np.concatenate([on_outputs, -slope - by_u])
+        dual = self._dual
+        forces = self._held.forces
+        is_stale = dual is None or len(dual.forces) < len(forces)
+        if dual is None or is_stale or (abs(forces - dual.forces) > tolerance * forces.sum()).any():
+            dual = self._true_dual(*program.objective.evaluate(self._y, self._u)[1:])
+        on_outputs = self._held.on_outputs(self._held.signs * dual.forces)
+        multipliers = np.concatenate([on_outputs, -dual.slope])
         reach = constraints.spread(tolerance * self._size(self._outputs), 0)
         landed = constraints.land(np.concatenate([self._outputs, self._u]), multipliers, reach)
-        return program.minimum(self._y, adjoint, *landed)
+        return program.minimum(self._y, dual.adjoint, *landed)
 
-    def _evaluate(self) -> None:
-        """Find the cost and the reduced gradient."""
-        equation = self._program.equation
+    def _evaluate(self, by_model: bool) -> None:
+        """Find the cost, and the gradient that gives the model the Lagrangian's true one."""
         objective = self._program.objective
         self._cost, by_y, by_u = objective.evaluate(self._y, self._u)
         require_finite(self._comm, self._cost, by_y, by_u)
-        self._adjoint = equation.adjoint_of(by_y, near=self._adjoint)
-        self._gradient = by_u + equation.on_controls(self._adjoint)
+        if by_model:
+            self._gradient = by_u + self._model.slope(by_y)
+        else:
+            self._dual = self._true_dual(by_y, by_u)
+            self._gradient = self._dual.slope - self._model.on_controls(self._held.forces)
         self._room = self._box - self._u
         energy = objective.state_energy(self._y + self._program.level)
         self._cost_floor = _COST_FLOOR * (abs(energy) + abs(self._cost))
+
+    def _true_dual(self, by_y: Array, by_u: Array) -> _Dual:
+        held = self._held
+        near = None if self._dual is None else self._dual.adjoint
+        forces = held.on_outputs(held.signs * held.forces)
+        adjoint, slope = self._program.pull_back(forces, by_y, near)
+        return _Dual(held.forces, adjoint, by_u + slope)
 
     def _size(self, outputs: Array) -> float:
         return max_norm(self._comm, outputs) + LEVEL_ROUNDING * abs(self._program.level)
@@ -123,20 +153,25 @@ class ConstraintGeneration:
         """Return a step and its effect on the outputs, and take in the bounds that it violates."""
         held = self._held
         negligible = _NEGLIGIBLE * tolerance
+        size = self._size(self._outputs)
+        start = np.zeros_like(self._u)
         while True:
             limits = held.slacks(self._outputs, self._widening)
-            d, forces = self._model.minimize(
-                self._gradient, self._room, held.rows, limits, held.forces
+            task = Subproblem(
+                self._gradient, self._room, limits, start, held.forces, self._u, size, negligible
             )
+            d, forces = self._model.minimize(task)
             if d is None:
                 self._widen(forces, negligible * self._size(self._outputs))
                 continue
+            start = d
             held.forces = forces
             effect = self._program.constraints.outputs_of(self._model.effect(d), d)
             reached = self._outputs + effect
-            least = negligible * self._size(reached)
-            most = self._tuning.first_rows + len(held)
-            if not held.take_in(reached, self._widening, least, most) or not self._model.is_exact:
+            size = self._size(reached)
+            most = self._tuning.first_rows * self._program.equation.steps + len(held)
+            has_grown = held.take_in(reached, self._widening, negligible * size, most)
+            if not (has_grown and self._model.is_cheap):
                 return d, effect
 
     def _move(self, d: Array, effect: Array) -> None:
@@ -160,9 +195,9 @@ class ConstraintGeneration:
         """
         held = self._held
         forces = forces * (forces > _ROUNDING * forces.max())
-        z = forces @ held.rows
+        z = self._true_sum(forces)
         is_bounded = np.isfinite(np.where(z > 0, *self._room))
-        counts = is_bounded | (abs(z) > _CANCELLED * (forces @ abs(held.rows)))
+        counts = is_bounded | (abs(z) > _CANCELLED * self._model.magnitudes(forces))
         level = float(forces @ held.slacks(self._outputs, 0.0))
         margin = farkas_margin(self._comm, z * counts, level, self._room)
         on_values = np.concatenate([held.on_outputs(forces), z])
@@ -174,6 +209,10 @@ class ConstraintGeneration:
         self._conflict = conflict
         self._widening = wider
         held.forces = np.zeros_like(forces)
+
+    def _true_sum(self, forces: Array) -> Array:
+        """Return the sum of the true rows, each times its force."""
+        return self._program.pull_back(self._held.on_outputs(self._held.signs * forces))[1]
 
     def _relative(self, d: Array) -> float:
         """Return the size of a step beside the controls, in the norm of their cost."""
@@ -188,7 +227,7 @@ class ConstraintGeneration:
         """
         held = self._held
         diagonal = self._model.diagonal
-        slope = self._gradient + held.forces @ held.rows
+        slope = self._gradient + self._model.on_controls(held.forces)
         gap = greatest_gain(self._comm, slope, diagonal, self._program.within_reach(self._room))
         gap += float(held.forces @ abs(held.slacks(self._outputs, self._widening)))
         size = abs(self._cost) + dot(self._comm, diagonal, self._u**2) + self._cost_floor

@@ -17,6 +17,7 @@ from wgocp.optimize.equation import ACCURATE
 from wgocp.optimize.objective import NOT_CONVEX
 from wgocp.optimize.program import SteadyProgram
 from wgocp.optimize.reduced.least_distance import shortest_near
+from wgocp.optimize.reduced.model import DenseRows, Subproblem
 
 _BLOCK = 32  # Controls at a time. More gain MUMPS little, and take memory.
 _DIAGONAL_SHIFT = 1e-13  # It makes a Hessian definite that is singular but for rounding.
@@ -26,36 +27,58 @@ _MAX_DISTANCE = 1e5  # With |v|² so many times the cost's possible fall in the 
 _OF_REACH = 1e-2  # A miss counts as so narrow. A step can still take it far beyond its reach.
 
 
-class DenseHessian:
-    """The part of a `ReducedModel` that needs only the Hessian, of which each rank has all."""
+class DenseModel(DenseRows):
+    """Holds all of S = A⁻¹B, whose rows stay on their ranks, and H. See `ReducedModel`."""
 
-    is_exact = True
+    is_cheap = True
 
-    def __init__(self, comm: MPI.Comm, hessian: Array, own: slice, reach: Array) -> None:
-        """Take the Hessian, the rows that belong to this rank's controls, and their `reach`."""
+    def __init__(self, program: SteadyProgram) -> None:
+        """Solve for the state of each control."""
+        super().__init__(program.constraints)
+        equation = program.equation
+        matrix = equation.control_matrix
+        self._own = slice(*matrix.getOwnershipRangeColumn())
+        count = matrix.getSize()[1]
+        units = np.eye(count)[:, self._own]
+        self._states = np.empty((count, len(equation.load)))
+        hessian = np.zeros((count, count))
+        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+        for block in blocks:
+            self._states[block] = equation.effect(units[block], ACCURATE)
+        variables = (self._states, units)
+        for (row, column), part in program.objective.hessian.items():
+            for block in blocks:
+                hessian[block] += multiply(part, variables[column][block]) @ variables[row].T
+        self._comm.Allreduce(MPI.IN_PLACE, hessian)
         if not np.isfinite(hessian).all():
             raise LinearSolveError("the state of a control is not finite")
-        self._comm = comm
-        self._own = own
-        self._reach = self.whole(reach)
+        self._reach = self._whole(program.reach)
         self._hessian = (hessian + hessian.T) / 2
-        self.diagonal: Array = abs(hessian.diagonal()[own])
+        self.diagonal: Array = abs(hessian.diagonal()[self._own])
         self._factor: Array | None = None
-        self._last = np.zeros(len(hessian))  # The last v, which the next will be near.
+        self._last = np.zeros(count)  # The last v, which the next will be near.
+
+    def effect(self, d: Array) -> Array:
+        """Return S d."""
+        return self._whole(d) @ self._states
 
     def times(self, d: Array) -> Array:
         """Return H d."""
-        return self._hessian[self._own] @ self.whole(d)
+        return self._hessian[self._own] @ self._whole(d)
 
-    def minimize(
-        self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
-    ) -> tuple[Array | None, Array]:
+    def minimize(self, task: Subproblem) -> tuple[Array | None, Array]:
         """Return the step and the multipliers of the rows. Rank 0 finds them."""
-        gradient, box, rows = map(self.whole, (gradient, box, rows))
-        d, forces = on_root(self._comm, lambda: self._solve(gradient, box, rows, limits))
+        gradient, box, rows = map(self._whole, (task.gradient, task.room, self._rows))
+        d, forces = on_root(self._comm, lambda: self._solve(gradient, box, rows, task.limits))
         return None if d is None else d[self._own], forces
 
-    def whole(self, values: Array) -> Array:
+    def _at_nodes(self, nodes: npt.NDArray) -> Array:
+        return np.vstack(self._comm.allgather(self._states[:, nodes].T))[:, self._own]
+
+    def _pull_back(self, forces: Array) -> Array:
+        return self._comm.allreduce(forces @ self._states.T)[:, self._own]
+
+    def _whole(self, values: Array) -> Array:
         """Join the ranks' values for their controls."""
         return np.concatenate(self._comm.allgather(values), axis=-1)
 
@@ -80,42 +103,6 @@ class DenseHessian:
         d[below] = np.where(on_lower > 0, box[0, below], d[below])
         d[above] = np.where(on_upper > 0, box[1, above], d[above])
         return d, forces
-
-
-class DenseModel(DenseHessian):
-    """Holds all of S = A⁻¹B, whose rows stay on their ranks. See `ReducedModel`."""
-
-    def __init__(self, program: SteadyProgram) -> None:
-        """Solve for the state of each control."""
-        comm = program.comm
-        equation = program.equation
-        matrix = equation.control_matrix
-        own = slice(*matrix.getOwnershipRangeColumn())
-        count = matrix.getSize()[1]
-        units = np.eye(count)[:, own]
-        self._states = np.empty((count, len(equation.load)))
-        hessian = np.zeros((count, count))
-        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
-        for block in blocks:
-            self._states[block] = equation.effect(units[block], ACCURATE)
-        variables = (self._states, units)
-        for (row, column), part in program.objective.hessian.items():
-            for block in blocks:
-                hessian[block] += multiply(part, variables[column][block]) @ variables[row].T
-        comm.Allreduce(MPI.IN_PLACE, hessian)
-        super().__init__(comm, hessian, own, program.reach)
-
-    def effect(self, d: Array) -> Array:
-        """Return S d."""
-        return self.whole(d) @ self._states
-
-    def rows(self, nodes: npt.NDArray, known: int) -> Array:
-        """Return the rows of S for each rank's nodes in turn."""
-        return np.vstack(self._comm.allgather(self._states[:, nodes].T))[:, self._own]
-
-    def pull_back(self, step: int, forces: Array) -> Array:
-        """Apply Sᵀ to rows of forces."""
-        return self._comm.allreduce(forces @ self._states.T)[:, self._own]
 
 
 def _refined(step: Array, normals: Array, room: Array) -> Array:

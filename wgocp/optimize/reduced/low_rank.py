@@ -22,6 +22,7 @@ from wgocp.optimize.equation import ACCURATE
 from wgocp.optimize.infeasibility import farkas_margin
 from wgocp.optimize.program import SteadyProgram
 from wgocp.optimize.reduced.least_distance import nonnegative_least_squares
+from wgocp.optimize.reduced.model import DenseRows, Subproblem
 from wgocp.optimize.tuning import ReducedTuning
 
 _BLOCK = 16  # Solves at a time.
@@ -29,16 +30,16 @@ _MAX_DUAL_STEPS = 100  # For one programme. From the last multipliers, a few are
 _SINGULAR = 1e-13  # This part of the greatest eigenvalue, or of the dual diagonal, is rounding.
 
 
-class LowRankModel:
+class LowRankModel(DenseRows):
     """The `ReducedModel` for many controls whose cost has a positive, diagonal Hessian."""
 
-    is_exact = False
+    is_cheap = False
 
     def __init__(self, program: SteadyProgram, tuning: ReducedTuning) -> None:
         """Approximate the Hessian of the tracking terms."""
+        super().__init__(program.constraints)
         self._equation = program.equation
         self._tuning = tuning
-        self._comm = program.comm
         self._transposed = transpose(self._equation.control_matrix)
         self._root = np.sqrt(program.objective.control_diagonal)
         self._factor = np.empty((0, len(self._root)))
@@ -68,11 +69,12 @@ class LowRankModel:
         d = self._root * d
         return self._root * (d + self._comm.allreduce(self._factor @ d) @ self._factor)
 
-    def rows(self, nodes: npt.NDArray, known: int) -> Array:
+    def _at_nodes(self, nodes: npt.NDArray) -> Array:
         """Return the rows of S for each rank's nodes in turn, by an adjoint solve each."""
         counts = self._comm.allgather(len(nodes))
         controls = self._equation.control_matrix.getSize()[1]
-        if known + sum(counts) > min(self._tuning.max_rows, self._tuning.max_entries / controls):
+        most = min(self._tuning.max_rows, self._tuning.max_entries / controls)
+        if len(self._rows) + sum(counts) > most:
             raise LinearSolveError("too many bounds on the state bind")
         places = sum(counts[: self._comm.rank]) + np.arange(len(nodes))
         rows = []
@@ -83,20 +85,16 @@ class LowRankModel:
             rows.append(self._pull_back(forces))
         return np.vstack(rows)
 
-    def pull_back(self, step: int, forces: Array) -> Array:
-        """Apply Sᵀ to rows of forces, by an adjoint solve each."""
-        return self._pull_back(forces)
-
-    def minimize(
-        self, gradient: Array, box: Array, rows: Array, limits: Array, guess: Array
-    ) -> tuple[Array | None, Array]:
-        """Return the step and the multipliers of the rows, starting from a guess of those."""
+    def minimize(self, task: Subproblem) -> tuple[Array | None, Array]:
+        """Return the step and the multipliers of the rows, starting from the guess of those."""
         comm = self._comm
+        gradient, box, limits = task.gradient, task.room, task.limits
+        rows = self._rows
         rank = len(self._factor)
         root = self._root
         matrix = np.vstack([self._factor, rows / root])
         squares = comm.allreduce(np.einsum("ij,ij->i", matrix, matrix))
-        z = np.concatenate([np.zeros(rank), guess])
+        z = np.concatenate([np.zeros(rank), task.forces])
         scaled = box * root
         free_step = -gradient / root - z @ matrix
         for _ in range(_MAX_DUAL_STEPS):

@@ -1,9 +1,9 @@
-"""The bounds on outputs that constraint generation holds, each as a dense row in the controls."""
+"""The bounds on outputs that constraint generation holds, each as a row of its model."""
 
 import numpy as np
 import numpy.typing as npt
 
-from wgocp.core.arrays import Array, Mask, global_any, offset
+from wgocp.core.arrays import Array, Mask, global_any, max_norm, offset
 from wgocp.linalg.matrices import blocks_of
 from wgocp.optimize.boxes import excess
 from wgocp.optimize.program import ControlProgram
@@ -17,11 +17,11 @@ class WorkingSet:
 
     Attributes:
         signs: For each, 1 if it is an upper bound and −1 if it is a lower one.
-        rows: The derivative of its output by this rank's controls, times that sign.
         forces: Its multiplier, which is not negative.
     """
 
-    def __init__(self, program: ControlProgram, model: ReducedModel) -> None:
+    def __init__(self, program: ControlProgram, model: ReducedModel, guess: Array | None) -> None:
+        """Hold the nodes on which a guess of the multipliers has a force."""
         self._program = program
         self._model = model
         self._comm = program.comm
@@ -30,18 +30,18 @@ class WorkingSet:
         self._first = offset(self._comm, constraints.outputs)
         self._entries = np.empty(0, np.int64)  # Among the outputs of all ranks.
         self.signs = np.empty(0)
-        self.rows = np.empty((0, constraints.steps * constraints.controls))
         self.forces = np.empty(0)
-        if model.is_exact and constraints.matrices:
+        if model.is_cheap and constraints.matrices:
             self._take_rows_on_controls()
+        if guess is not None:
+            self._take_guess(constraints.split_outputs(guess)[0])
 
     def __len__(self) -> int:
         return len(self.signs)
 
-    def violations(self, outputs: Array, widening: float) -> Array:
-        """Return how far each output passes its bounds, if those on the state are widened."""
-        allowed = widening * self._constraints.depends_on_state
-        return np.maximum(abs(excess(outputs, self._box)) - allowed, 0)
+    def violation(self, outputs: Array) -> float:
+        """Return how far the outputs pass their bounds at most."""
+        return max_norm(self._comm, self._violations(outputs, 0.0, 0.0)[1])
 
     def slacks(self, outputs: Array, widening: float) -> Array:
         """Return how far the outputs are inside each bound of the set."""
@@ -64,49 +64,65 @@ class WorkingSet:
         A flat or rough state has such peaks all over, of which the `most` highest will do for now.
         Tell whether any was added.
         """
-        violations = self.violations(outputs, widening)
-        signs = np.where(outputs > self._box[1], 1.0, -1.0)
-        mine, entries = self._mine()
-        violations[entries[signs[entries] == self.signs[mine]]] = 0
-        peaks = self._peaks(violations, least)
-        heights = np.sort(np.concatenate(self._comm.allgather(violations[peaks])))
+        entries, beyond = self._violations(outputs, widening, _OF_GENERAL_ROWS * least)
+        signs = np.sign(beyond)
+        mine, held = self._mine()
+        is_node = entries < self._constraints.steps * self._constraints.nodes
+        counts = ~np.isin((entries + 1) * signs, (held + 1) * self.signs[mine])
+        counts &= ~is_node | (abs(beyond) > least)
+        is_peak = np.zeros(len(entries), bool)
+        for kind, are_peaks in ((is_node, self._are_peak_nodes), (~is_node, self._are_peak_rows)):
+            is_peak[counts & kind] = are_peaks(entries[counts & kind], abs(beyond[counts & kind]))
+        heights = np.sort(np.concatenate(self._comm.allgather(abs(beyond[is_peak]))))
         if not len(heights):
             return False
-        highest = peaks[np.argsort(-violations[peaks], kind="stable")][:most]
-        highest = highest[violations[highest] >= heights[-most:][0]]
+        highest = np.flatnonzero(is_peak)[np.argsort(-abs(beyond[is_peak]), kind="stable")][:most]
+        highest = highest[abs(beyond[highest]) >= heights[-most:][0]]
 
-        is_node = highest < self._constraints.steps * self._constraints.nodes
-        nodes = highest[is_node]
-        if global_any(self._comm, is_node):
-            self._add(nodes, signs[nodes], self._model.rows(nodes, len(self)))
-        general = highest[~is_node]
-        if global_any(self._comm, ~is_node):
-            self._add(general, signs[general], self._general_rows(general))
+        nodes = highest[is_node[highest]]
+        if global_any(self._comm, len(nodes)):
+            self._model.hold_nodes(entries[nodes], signs[nodes])
+            self._add(entries[nodes], signs[nodes])
+        general = highest[~is_node[highest]]
+        if global_any(self._comm, len(general)):
+            self._add_rows(entries[general], signs[general])
         return True
+
+    def _violations(
+        self, outputs: Array, widening: float, least: float
+    ) -> tuple[npt.NDArray, Array]:
+        """Return the outputs that pass their bounds by over `least`, and their signed excess."""
+        entries = np.flatnonzero((outputs < self._box[0]) | (outputs > self._box[1]))
+        allowed = widening * self._constraints.depends_on_state[entries]
+        beyond = excess(outputs[entries], self._box[:, entries] + [-allowed, allowed])
+        return entries[abs(beyond) > least], beyond[abs(beyond) > least]
 
     def _take_rows_on_controls(self) -> None:
         """Hold all of these at once. They cost no solve, and a ramp would add one at a time."""
         is_bounded = np.isfinite(self._box) & ~self._constraints.depends_on_state
         sides, entries = is_bounded.nonzero()
-        self._add(entries, 2.0 * sides - 1, self._general_rows(entries))
+        self._add_rows(entries, 2.0 * sides - 1)
 
-    def _peaks(self, violations: Array, least: float) -> npt.NDArray:
-        """Return the outputs whose violation no neighbour in the same step exceeds."""
-        constraints = self._constraints
-        is_node = np.arange(len(violations)) < constraints.steps * constraints.nodes
-        violated = np.flatnonzero(violations > least * np.where(is_node, 1, _OF_GENERAL_ROWS))
-        of_nodes = violated[is_node[violated]]
-        steps, nodes = np.divmod(of_nodes, max(constraints.nodes, 1))
+    def _take_guess(self, forces: Array) -> None:
+        nodes = np.flatnonzero(forces)
+        nodes = nodes[np.isfinite(self._box[(forces[nodes] > 0).astype(int), nodes])]
+        nodes = nodes[self._are_peak_nodes(nodes, abs(forces[nodes]))]
+        known = len(self)
+        self._model.hold_nodes(nodes, np.sign(forces[nodes]))
+        self._add(nodes, np.sign(forces[nodes]))
+        self.forces[known:] = np.concatenate(self._comm.allgather(abs(forces[nodes])))
+
+    def _are_peak_nodes(self, entries: npt.NDArray, heights: Array) -> Mask:
+        """Tell for some nodes, whether none beside in the same step is higher."""
+        count = self._constraints.nodes
+        steps, nodes = np.divmod(entries, max(count, 1))
+        table = np.zeros(self._constraints.steps * count)
+        table[entries] = heights
         around = self._program.equation.graph[nodes].tocoo()
-        beside = violations[steps[around.row] * constraints.nodes + around.col]
-        greatest = np.zeros(len(violated))
-        np.maximum.at(greatest, around.row, beside)
-        of_rows = violated[~is_node[violated]]
-        is_peak = violations[violated] >= greatest
-        is_peak[~is_node[violated]] = self._are_peaks(of_rows, violations[of_rows])
-        return violated[is_peak]
+        is_lower = heights[around.row] < table[steps[around.row] * count + around.col]
+        return np.bincount(around.row[is_lower], minlength=len(entries)) == 0
 
-    def _are_peaks(self, entries: npt.NDArray, heights: Array) -> Mask:
+    def _are_peak_rows(self, entries: npt.NDArray, heights: Array) -> Mask:
         """Tell for some general rows whether none of them that shares a node is higher."""
         constraints = self._constraints
         steps, numbers = self._places(entries)
@@ -125,31 +141,17 @@ class WorkingSet:
         constraints = self._constraints
         return np.divmod(entries - constraints.steps * constraints.nodes, max(constraints.rows, 1))
 
-    def _general_rows(self, entries: npt.NDArray) -> Array:
-        """Return C_y S + C_u + C_p for each rank's general rows in turn."""
-        constraints = self._constraints
-        steps, numbers = self._places(entries)
-        numbers = offset(self._comm, constraints.rows) + numbers
-        steps, numbers = np.hstack(self._comm.allgather([steps, numbers]))
-        rows = np.zeros((len(steps), constraints.steps * constraints.controls))
-        by_step = constraints.by_step(rows)
-        for step in np.unique(steps).tolist():
-            own = steps == step
-            on_state, by_step[own, step], on_previous = constraints.dense_rows(step, numbers[own])
-            if step:
-                by_step[own, step - 1] = on_previous
-            if global_any(self._comm, on_state):
-                rows[own] += self._model.pull_back(step, on_state)
-        return rows
+    def _add_rows(self, entries: npt.NDArray, signs: Array) -> None:
+        self._model.hold_rows(*self._places(entries), signs)
+        self._add(entries, signs)
 
-    def _add(self, entries: npt.NDArray, signs: Array, rows: Array) -> None:
+    def _add(self, entries: npt.NDArray, signs: Array) -> None:
         signs = np.concatenate(self._comm.allgather(signs))
         self._entries = np.concatenate(
             [self._entries, *self._comm.allgather(self._first + entries)]
         )
         self.signs = np.concatenate([self.signs, signs])
-        self.rows = np.vstack([self.rows, signs[:, None] * rows])
-        self.forces = np.pad(self.forces, (0, len(rows)))
+        self.forces = np.pad(self.forces, (0, len(signs)))
 
     def _mine(self) -> tuple[npt.NDArray, npt.NDArray]:
         """Return the bounds whose outputs this rank has, and those outputs."""

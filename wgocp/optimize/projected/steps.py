@@ -1,0 +1,125 @@
+"""Galerkin's projection of the steps and their cost onto a basis. All is collective."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from wgocp.core.arrays import Array
+from wgocp.core.errors import LinearSolveError
+from wgocp.core.sdirk import REACH
+from wgocp.linalg.matrices import multiply
+from wgocp.optimize.program import SteppedProgram
+from wgocp.optimize.sweeps import Stage
+
+
+class SmallStep(NamedTuple):
+    """One step in the coordinates z of the basis, for the controls d of all ranks.
+
+    Attributes:
+        stages: The map from (z before it, d) to both of its stages.
+        on_stages: The Hessian of its cost by those.
+        cross: That by the stages and by d.
+        on_controls: That by (d of the step before, d).
+    """
+
+    stages: Array
+    on_stages: Array
+    cross: Array
+    on_controls: Array
+
+
+def small_steps(program: SteppedProgram, basis: Array, units: Array) -> list[SmallStep]:
+    """Project each step. Those that have the same matrices share one record."""
+    projection = _Projection(program, basis, units)
+    return [projection.step(n) for n in range(program.equation.steps)]
+
+
+class _Projection:
+    """Projects each matrix once, however many steps have it."""
+
+    def __init__(self, program: SteppedProgram, basis: Array, units: Array) -> None:
+        self._program = program
+        self._objective = program.objective
+        self._basis = basis
+        self._units = units
+        self._matrices: dict[int, Array] = {}
+        self._steps: dict[tuple, SmallStep] = {}
+
+    def step(self, n: int) -> SmallStep:
+        objective = self._objective
+        curvature = objective.curvature
+        terms = [*objective.tracking, *objective.crosses]
+        key = (
+            *map(id, self._program.equation.sweeps.steps[n]),
+            *((tables[n].tobytes(), id(matrices[n])) for tables, matrices in terms),
+            id(objective.control_hessians[n]),
+            n if curvature is not None else n == 0 and objective.of_changes is not None,
+        )
+        if key not in self._steps:
+            parts: tuple[Callable[[int], Array], ...] = (
+                self._stages,
+                self._on_stages,
+                self._cross,
+                self._on_controls,
+            )
+            self._steps[key] = SmallStep(*(part(n) for part in parts))
+        return self._steps[key]
+
+    def _stages(self, n: int) -> Array:
+        first, second = self._program.equation.sweeps.steps[n]
+        rank = len(self._basis)
+        middle = self._stage(first)
+        end = self._stage(second)
+        history = REACH * middle + (1 - REACH) * np.eye(*middle.shape)
+        return np.vstack(
+            [middle, end[:, :rank] @ history + end * (np.arange(end.shape[1]) >= rank)]
+        )
+
+    def _stage(self, stage: Stage) -> Array:
+        basis = self._basis
+        history = self._small(stage.history, basis, basis)
+        loads = self._small(stage.control_matrix, basis, self._units)
+        try:
+            matrix = self._small(stage.matrix, basis, basis)
+            return np.linalg.solve(matrix, np.hstack([history, loads]))
+        except np.linalg.LinAlgError:
+            raise LinearSolveError("a step of the small model is singular") from None
+
+    def _on_stages(self, n: int) -> Array:
+        basis = self._basis
+        hessian = np.zeros((2, len(basis), 2, len(basis)))
+        for tables, matrices in self._objective.tracking:
+            if tables[n].any():
+                hessian += (
+                    tables[n][:, None, :, None] * self._small(matrices[n], basis, basis)[:, None]
+                )
+        if (curvature := self._objective.curvature) is not None:
+            for stage in (0, 1):
+                matrix = curvature.matrices[2 * n + stage]
+                hessian[stage, :, stage] += self._small(matrix, basis, basis)
+        return hessian.reshape(2 * len(basis), 2 * len(basis))
+
+    def _cross(self, n: int) -> Array:
+        cross = np.zeros((2 * len(self._basis), len(self._units)))
+        for mixes, matrices in self._objective.crosses:
+            cross += np.kron(mixes[n][:, None], self._small(matrices[n], self._basis, self._units))
+        return cross
+
+    def _on_controls(self, n: int) -> Array:
+        objective = self._objective
+        units = self._units
+        hessian = np.zeros((2, len(units), 2, len(units)))
+        for matrix in filter(None, (objective.control_hessians[n], objective.smoothing)):
+            hessian[1, :, 1] += self._small(matrix, units, units)
+        if n and objective.of_changes is not None:
+            signs = np.array([[1, -1], [-1, 1]])[:, None, :, None]
+            hessian += signs * self._small(objective.of_changes, units, units)[:, None]
+        return hessian.reshape(2 * len(units), 2 * len(units))
+
+    def _small(self, matrix: PETSc.Mat, left: Array, right: Array) -> Array:
+        if id(matrix) not in self._matrices:
+            own = left @ multiply(matrix, right).T
+            self._matrices[id(matrix)] = self._program.comm.allreduce(own)
+        return self._matrices[id(matrix)]
