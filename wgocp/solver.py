@@ -184,10 +184,12 @@ class Solver:
         targets: Mapping[str, Value | npt.ArrayLike] | None = None,
         bounds: Bounds | None = None,
         control_bounds: Bounds | Mapping[str, Bounds] | None = None,
+        initial: Value | None = None,
     ) -> None:
-        """Give the problem new targets or bounds, for all later solves. Collective.
+        """Give the problem new targets, bounds or an initial state, for later solves. Collective.
 
-        Only what is named is read, and no matrix is assembled again, unless the problem is in time.
+        Only what is named is read, and no matrix is assembled again, except for new targets or
+        bounds in time.
         After a change of up to 5%, in these or in β, the next solve starts from the last solution
         where that helps. Any other change, such as a new weight, needs a new `Solver`. With an
         `accuracy`, it is the next solve that reads the values, and so refuses bad ones.
@@ -197,6 +199,8 @@ class Solver:
             bounds: New `Bounds` on the state. They replace both the lower and the upper bound.
             control_bounds: New `Bounds` on the default control, or a dictionary of them by the
                 names of listed controls.
+            initial: A new `Time.initial`, such as one of `Solution.states`. The time starts at zero
+                again. The next solve starts from the last one, shifted to its nearest state.
 
         Raises:
             InputError: If any of them is not valid. The solver then keeps all that it had.
@@ -209,10 +213,10 @@ class Solver:
             raise InputError(
                 "A FormProblem takes no update. Change its data, and make a new solver."
             )
-        changes = Changes(self._problem, targets, bounds, control_bounds)
+        changes = Changes(self._problem, targets, bounds, control_bounds, initial)
         warnings = []
         if isinstance(self._work, Driver):
-            frozen = self._freeze([targets, bounds, control_bounds])
+            frozen = self._freeze([targets, bounds, control_bounds, initial])
             with self._reading():
                 warnings = self._work.update(Changes(self._work.model.problem, *frozen))
         self._problem = changes.problem

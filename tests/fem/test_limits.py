@@ -19,7 +19,7 @@ from wgocp.geometry.evaluate import evaluate_at_points
 
 pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
-_THRESHOLDS = NEVER_REDUCED["thresholds"] | {"max_responses": 0}
+_THRESHOLDS = NEVER_REDUCED["thresholds"] | {"few_in_time": 0}
 SOLVERS = {"planned": wgocp.solve, "interior": tuned(**NEVER_REDUCED | {"thresholds": _THRESHOLDS})}
 by_both = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
 

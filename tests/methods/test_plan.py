@@ -27,7 +27,7 @@ SOURCE = Facts(
 )
 HEATERS = replace(SOURCE, controls=5, fills_domain=False, obstacle="controls that are listed")
 PATCH = replace(HEATERS, controls=10**4, has_diagonal_cost=True)
-IN_TIME = replace(HEATERS, steps=20, has_step_responses=True)
+IN_TIME = replace(HEATERS, steps=20)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,8 @@ IN_TIME = replace(HEATERS, steps=20, has_step_responses=True)
         (replace(HEATERS, is_floating=True), [FACTORED]),
         (PATCH, [LOW_RANK, FACTORED]),
         (IN_TIME, [DENSE, RICCATI]),
-        (replace(IN_TIME, steps=10**4), [RICCATI]),
+        (replace(IN_TIME, steps=10**4), [DENSE, RICCATI]),
+        (replace(IN_TIME, controls=10**3), [RICCATI]),
     ],
 )
 def test_the_default_plans(facts, expected):

@@ -16,7 +16,7 @@ SOLVERS = {
     "factored": (0, "interior-point", "direct"),
     "by LU": (0, "interior-point", "lu"),
     "multigrid": (0, "interior-point", "multigrid"),
-    "step responses": (4, "reduced-dense", "direct"),
+    "projected": (4, "reduced-dense", "direct"),
     "Riccati": (4, "interior-point", "riccati"),
 }
 

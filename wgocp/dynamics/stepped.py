@@ -57,6 +57,10 @@ class SteppedDynamics(Dynamics):
         """Linearise at the initial state."""
         self.linearize(np.broadcast_to(self.model.initial, self.shape).ravel())
 
+    def follow_initial(self) -> None:
+        """Take the model's new initial state, and keep the stages with their factors."""
+        self._equation = self.equation.started_from(self.model.initial)
+
     def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
         """Move the base, and with an adjoint take the curvature of each stage."""
         model = self.model

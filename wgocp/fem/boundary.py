@@ -15,14 +15,14 @@ from ufl.classes import Expr
 
 from wgocp.core.arrays import Array, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
-from wgocp.core.jit import compile_form
 from wgocp.fem.boundary_parts import in_part, is_all
 from wgocp.fem.data.coefficients import constant, refuse
 from wgocp.fem.data.facets import integrals_by_cell, is_plain, is_zero, read_on_part
+from wgocp.fem.kept_forms import KeptForms
 from wgocp.fem.linearity import holds, partial_derivatives, read_with_state
 from wgocp.fem.patches import boundary_patch
 from wgocp.fem.spaces import Spaces
-from wgocp.geometry.evaluate import evaluate
+from wgocp.geometry.evaluate import blame, evaluate
 from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part, Robin
@@ -75,6 +75,7 @@ class Boundary:
         ds_dirichlet: The measure of the rest of the boundary.
         state_fluxes: Each flux that depends on the state, with its measure. Its part has it
             linearised at the function `base`, whatever values that has.
+        forms: Those that hold its parts.
         has_data: For each condition, whether it has a flux that is not zero or a value that varies.
     """
 
@@ -87,6 +88,7 @@ class Boundary:
     ) -> None:
         self._spaces = spaces
         self._base = base
+        self.forms = KeptForms(spaces.comm, spaces.forms.keeps)
         by_precedence = sorted(conditions, key=lambda condition: not is_all(condition.on))
         self.conditions: list[Condition] = [Dirichlet("all"), *by_precedence]
         self.facets = exterior_facet_indices(spaces.mesh.topology)
@@ -143,9 +145,7 @@ class Boundary:
     def load(self) -> Array:
         """Return the integrals of the flux for y = 0 against the basis of V. Collective."""
         spaces = self._spaces
-        v = ufl.TestFunction(spaces.V)
-        forms = (compile_form(p.flux * v * p.ds, spaces.comm) for p in self.flux_boundaries)
-        return sum(map(spaces.assemble_vector, forms), np.zeros(spaces.owned))
+        return sum(self._integrals("flux", self.flux_boundaries, spaces.V), np.zeros(spaces.owned))
 
     def beside_jumps(self, state: Array) -> npt.NDArray[np.bool_]:
         """Mark the owned cells around the places where a state's Dirichlet values jump. Collective.
@@ -180,19 +180,16 @@ class Boundary:
     def inflow_moments(self) -> Array:
         """Return the integrals of the flux for y = 0 against the basis of U. Collective."""
         spaces = self._spaces
-        q = ufl.TestFunction(spaces.U)
         if not (spaces.control_basis.degree or self.state_fluxes):
             return self._inflow
-        forms = (compile_form(p.flux * q * p.ds, spaces.comm) for p in self.flux_boundaries)
         nothing = np.zeros(spaces.U.dofmap.index_map.size_local)
-        return sum(map(spaces.assemble_vector, forms), nothing)
+        return sum(self._integrals("flux", self.flux_boundaries, spaces.U), nothing)
 
     def exchange(self) -> Array:
         """Return the integral of the transfer coefficient around each owned cell. Collective."""
-        parts = (
-            integrals_by_cell(self._spaces, p.transfer, _NEUMANN, p.ds) for p in self._linearised
-        )
-        return sum(parts, self._exchange)
+        with blame(_NEUMANN):
+            parts = self._integrals("transfer", self._linearised, self._spaces.Q)
+            return sum(parts, self._exchange)
 
     def mean_ambient(self) -> float | None:
         """Return the mean ambient value, weighted by the transfer, if there is any. Collective."""
@@ -206,6 +203,14 @@ class Boundary:
         edges = np.diff(spaces.mesh.geometry.x[vertices], axis=1)
         measures = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (spaces.dim - 1)
         return global_sum(spaces.comm, measures)
+
+    def _integrals(
+        self, name: str, parts: Sequence[FluxBoundary], space: fem.FunctionSpace
+    ) -> Iterator[Array]:
+        """Yield the integrals of each part's flux, or its transfer, against a space's basis."""
+        for number, part in enumerate(parts):
+            build = partial(_tested, getattr(part, name), space, part.ds)
+            yield self._spaces.assemble_vector(self.forms(f"{name} {number} {id(space)}", build))
 
     def _claim(self, parts: Mapping[str, Part]) -> dict[str, npt.NDArray]:
         """Take the facets of the Dirichlet controls away from the conditions, and return them."""
@@ -337,6 +342,10 @@ def boundary_data(condition: Condition) -> dict[str, Value]:
     if isinstance(condition, Dirichlet):
         return {_DIRICHLET: condition.value}
     return dict(zip(_DATA, _flux_data(condition), strict=False))
+
+
+def _tested(density: Expr, space: fem.FunctionSpace, ds: ufl.Measure) -> ufl.Form:
+    return density * ufl.TestFunction(space) * ds
 
 
 def _flux_data(condition: Condition) -> list[Value]:

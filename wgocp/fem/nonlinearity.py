@@ -21,6 +21,7 @@ from ufl.classes import Expr, Zero
 from wgocp.core.arrays import Array
 from wgocp.core.jit import compile_expression, compile_form
 from wgocp.fem.data.coefficients import Sampling, refuse, with_midpoint
+from wgocp.fem.kept_forms import KeptForms
 from wgocp.fem.linearity import Split, diffusion_in, partial_derivatives
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces, assign
@@ -58,6 +59,7 @@ class Nonlinearity:
         self._flux = split.flux
         self._lower_order = split.lower_order
         self._densities = [(split.lower_order, self._dx), *((-h, ds) for h, ds in boundary_fluxes)]
+        self._forms = KeptForms(spaces.comm, keeps=True)
         self._tables: dict[bytes, fem.Expression] = {}
 
     def tangent(self, sampling: Sampling) -> tuple[Operator, Array]:
@@ -108,7 +110,9 @@ class Nonlinearity:
         """
         assign(self._adjoint, p)
         form = self._convex_curvature if convex else self._curvature
-        return None if form.empty() else self._spaces.assemble_matrix(form)
+        if form.empty():
+            return None
+        return self._spaces.assemble_matrix(self._forms(f"curvature {convex}", lambda: form))
 
     @cached_property
     def _coefficients(self) -> list[Expr]:

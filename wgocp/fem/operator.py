@@ -43,15 +43,11 @@ class Operator(NamedTuple):
 
     def in_ufl(self, spaces: Spaces) -> Equation:
         """Return the linear flux and lower-order terms, without those that vanish. Collective."""
-        K, w, b, c = (self._in_ufl(spaces, values) for values in self[1:-1])
+        return equation_of(*self.coefficients(spaces))
 
-        def flux(y: Expr) -> Expr:
-            return K * ufl.grad(y) if w is None else K * ufl.grad(y) + w * y
-
-        def lower_order(y: Expr) -> Expr:
-            return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
-
-        return Equation(flux, None if b is None and c is None else lower_order)
+    def coefficients(self, spaces: Spaces) -> list[Expr | None]:
+        """Return K, w, b and c in UFL, or `None` for one that vanishes. Collective."""
+        return [self._in_ufl(spaces, values) for values in self[1:-1]]
 
     def offset_in_ufl(self, spaces: Spaces) -> Expr | None:
         """Return the offset, unless it vanishes. Collective."""
@@ -91,6 +87,18 @@ class Operator(NamedTuple):
     def _in_ufl(self, spaces: Spaces, values: Any) -> Expr | None:
         is_used = global_any(spaces.comm, values)
         return coefficient(spaces, self.sampling, values) if is_used else None
+
+
+def equation_of(K: Expr, w: Expr | None, b: Expr | None, c: Expr | None) -> Equation:
+    """Return the linear flux and lower-order terms that have some coefficients."""
+
+    def flux(y: Expr) -> Expr:
+        return K * ufl.grad(y) if w is None else K * ufl.grad(y) + w * y
+
+    def lower_order(y: Expr) -> Expr:
+        return (0 if b is None else ufl.dot(b, ufl.grad(y))) + (0 if c is None else c * y)
+
+    return Equation(flux, None if b is None and c is None else lower_order)
 
 
 def with_offset(equation: Equation, offset: Expr | None) -> Equation:

@@ -24,6 +24,7 @@ from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.fem.bernstein import bernstein
+from wgocp.fem.kept_forms import KeptForms
 from wgocp.geometry.evaluate import Compiled
 from wgocp.geometry.samples import Samples, barycentric, interior_rule
 from wgocp.geometry.snapshot import snapshot
@@ -90,6 +91,7 @@ class Spaces:
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.data_warnings: dict[str, str] = {}
         self.clock = fem.Constant(self.mesh, 0.0) if timed else None
+        self.forms = KeptForms(self.comm, keeps=timed)
         self.step_rule: list[tuple[float, float]] = []
         self._copies: dict[Any, Any] = {self.clock: self.clock}  # Data in time are read often.
         self._readings: dict[Operator, Expr] = {}
@@ -110,7 +112,13 @@ class Spaces:
             self.compiled[id(copy)] = {}
         return self._readings[data]
 
-    def _copy(self, data: Any, name: str, variables: Mapping[Any, Any] | None) -> Any:
+    def read_once(self, data: Any, name: str) -> Any:
+        """Do so for a value that is not read again, and keep no copy of it. Collective."""
+        return self._copy(data, name, None, keeps=False)
+
+    def _copy(
+        self, data: Any, name: str, variables: Mapping[Any, Any] | None, keeps: bool = True
+    ) -> Any:
         clocks = symbols_in(data, Clock) if isinstance(data, Expr | ufl.Form) else []
         replacements = dict(variables or {})
         if self.clock is None:
@@ -118,7 +126,7 @@ class Spaces:
                 raise InputError(f"{name} depends on the time, but the problem has none.")
             return snapshot(self.ghosted, data, name, replacements)
         replacements |= dict.fromkeys(clocks, self.clock)
-        copies = dict(self._copies) if symbols_in(data, SavedRun) else self._copies
+        copies = self._copies if keeps and not symbols_in(data, SavedRun) else dict(self._copies)
         return snapshot(self.ghosted, self.now(data, name), name, ChainMap(copies, replacements))
 
     def now(self, value: Any, name: str) -> Any:
@@ -311,9 +319,10 @@ class Spaces:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: vector.index_map.size_local]
 
-    def assemble_matrix(self, form: ufl.Form) -> PETSc.Mat:
-        """Compile a bilinear form, and assemble it into a distributed matrix."""
-        matrix = fem.assemble_matrix(compile_form(form, self.comm))
+    def assemble_matrix(self, form: ufl.Form | fem.Form) -> PETSc.Mat:
+        """Assemble a bilinear form into a distributed matrix."""
+        compiled = compile_form(form, self.comm) if isinstance(form, ufl.Form) else form
+        matrix = fem.assemble_matrix(compiled)
         matrix.scatter_reverse()
         starts = matrix.indptr[: matrix.index_map(0).size_local + 1]
         entries = slice(starts[-1])

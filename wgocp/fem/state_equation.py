@@ -1,5 +1,7 @@
 """The state equation by conforming finite elements: A y = B u + f."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,9 +11,8 @@ from ufl import dot, grad
 from ufl.core.expr import Expr
 
 from wgocp.core.arrays import Array, Mask
-from wgocp.core.jit import compile_form
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.operator import Operator
+from wgocp.fem.operator import Operator, equation_of
 from wgocp.fem.spaces import Spaces
 from wgocp.linalg.matrices import add, as_vec, diagonal_of, product, scale_rows, set_diagonal
 
@@ -36,36 +37,40 @@ class StateEquation:
         self, spaces: Spaces, boundary: Boundary, operator: Operator, source: Expr
     ) -> None:
         self._spaces = spaces
-        self._flux_boundaries = boundary.flux_boundaries
+        self._boundary = boundary
         self.operator = operator
         self.source = source
         self.fixed: Mask = boundary.fixed[: spaces.owned]
         self.load: Array = source_load(spaces, source) + boundary.load()
         offset = operator.offset_in_ufl(spaces)
         if offset is not None:
-            form = dot(offset, grad(ufl.TestFunction(spaces.V))) * _measure(spaces, offset)
-            self.load -= spaces.assemble_vector(compile_form(form, spaces.comm))
+            form = spaces.forms("offset", partial(_offset_form, spaces), offset)
+            self.load -= spaces.assemble_vector(form)
 
     def stiffness(self) -> PETSc.Mat:
         """Assemble the matrix A."""
+        coefficients = self.operator.coefficients(self._spaces)
+        form = self._boundary.forms("stiffness", self._stiffness_form, *coefficients)
+        return self._spaces.assemble_matrix(form)
+
+    def _stiffness_form(self, *coefficients: Expr | None) -> ufl.Form:
         spaces = self._spaces
-        equation = self.operator.in_ufl(spaces)
+        equation = equation_of(*coefficients)
         y = ufl.TrialFunction(spaces.V)
         v = ufl.TestFunction(spaces.V)
         density = dot(equation.flux(y), grad(v))
         if equation.lower_order is not None:
             density += equation.lower_order(y) * v
         form = density * _measure(spaces, density)
-        for part in self._flux_boundaries:
+        for part in self._boundary.flux_boundaries:
             if part.transfer is not None:
                 form += part.transfer * y * v * part.joint_ds
-        return spaces.assemble_matrix(form)
+        return form
 
 
 def source_load(spaces: Spaces, source: Expr) -> Array:
     """Return ∫ f v for a source as `integrand` returns it. Collective."""
-    form = source * ufl.TestFunction(spaces.V) * _measure(spaces, source)
-    return spaces.assemble_vector(compile_form(form, spaces.comm))
+    return spaces.assemble_vector(spaces.forms("source", partial(_source_form, spaces), source))
 
 
 def set_dirichlet_rows(comm: MPI.Comm, matrix: PETSc.Mat, pivots: Array) -> None:
@@ -92,6 +97,14 @@ def lift_controls(
     scale_rows(load_matrix, np.where(pivots, 0.0, 1.0))
     if lifting is not None:
         add(load_matrix, scale_rows(lifting.copy(), pivots), within_pattern=False)
+
+
+def _source_form(spaces: Spaces, source: Expr) -> ufl.Form:
+    return source * ufl.TestFunction(spaces.V) * _measure(spaces, source)
+
+
+def _offset_form(spaces: Spaces, offset: Expr) -> ufl.Form:
+    return dot(offset, grad(ufl.TestFunction(spaces.V))) * _measure(spaces, offset)
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:

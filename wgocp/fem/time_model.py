@@ -78,14 +78,19 @@ class TimeModel(Model):
         if holds_time(spaces, self.linear_equation):
             self.varies.add("operator")
         self._read_capacity()
-        name = "The initial state"
-        nodes = spaces.nodes.select(slice(spaces.owned))
-        initial = spaces.read(last_states(self.time.initial), name)
-        self.initial: Array = evaluate(initial, spaces.mesh, nodes, name)
+        self.initial = self._read_initial(problem)
         self.rules = TimeRules(self, problem, self.time)
         self._controls_step: tuple[int, int] | None = None
         self.move_controls(0)
         self._require_some_effect()
+
+    def restart(self, problem: Problem) -> None:
+        """Take a problem that differs in its initial state alone, or nothing if that is refused."""
+        assert isinstance(problem, ControlProblem) and problem.time is not None
+        self.initial = self._read_initial(problem)
+        self.problem = problem
+        self.time = problem.time
+        vars(self).pop("level", None)
 
     @cached_property
     def level(self) -> float:
@@ -213,6 +218,14 @@ class TimeModel(Model):
         v = ufl.TestFunction(self.spaces.V)
         dx = ufl.dx(degree=self.spaces.quadrature_degree)
         return self.spaces.assemble_matrix(self.capacity * y * v * dx)
+
+    def _read_initial(self, problem: ControlProblem) -> Array:
+        assert problem.time is not None
+        spaces = self.spaces
+        name = "The initial state"
+        spaces.set_time(0.0)
+        initial = spaces.read_once(last_states(problem.time.initial), name)
+        return evaluate(initial, spaces.mesh, spaces.nodes.select(slice(spaces.owned)), name)
 
     def _read_controls(self) -> None:
         """Read them for the first step. At time zero their data need not be valid."""

@@ -137,6 +137,10 @@ class SteppedEquation(LinearEquation):
         self._initial = initial
         self._loads = loads
 
+    def started_from(self, initial: Array) -> "SteppedEquation":
+        """Return the equation with another state before the steps."""
+        return SteppedEquation(self.sweeps, initial, self._loads, self.mass)
+
     def simulate(self, u: Array) -> Array:
         """Return the state of some controls, by one sweep.
 

@@ -159,7 +159,7 @@ class ReducedTuning:
     patience: int = 12
     """The steps without a new row in which the residual has to fall tenfold."""
     first_rows: int = 50
-    """At most so many rows for each time step are added at once, plus as many as there are already."""
+    """So many rows for each time step may be added at once, plus as many as there are already."""
     refresh_below: float = 1e-5
     """The residual from which the rounding that the steps leave in y is removed."""
     remainder: float = 0.1

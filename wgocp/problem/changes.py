@@ -1,4 +1,4 @@
-"""New targets and bounds for a problem, which leave its matrices as they are."""
+"""New targets, bounds and initial states for a problem, which leave its matrices as they are."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -16,6 +16,8 @@ class Changes:
         targets: The new targets, by the names of their tracking terms.
         has_bounds: Whether the state has new bounds.
         control_bounds: The new bounds of controls, by their names.
+        has_initial: Whether the initial state is new.
+        is_only_initial: Whether nothing else is.
         problem: The problem with all of these.
     """
 
@@ -25,6 +27,7 @@ class Changes:
         targets: Mapping[str, Any] | None,
         bounds: Bounds | None,
         control_bounds: Bounds | Mapping[str, Bounds] | None,
+        initial: Any = None,
     ) -> None:
         controls = problem.acting_controls if problem.has_control else {}
         if isinstance(control_bounds, Bounds) and controls and not problem.named_controls:
@@ -44,6 +47,12 @@ class Changes:
             ]
         if self.control_bounds:
             new |= _bounded_controls(problem, self.control_bounds)
+        self.has_initial = initial is not None
+        self.is_only_initial = self.has_initial and not new
+        if initial is not None:
+            if problem.time is None:
+                raise InputError("A steady problem has no initial state. Give solve a start.")
+            new["time"] = replace(problem.time, initial=initial)
         self.problem = replace(problem, **new)
 
 

@@ -23,6 +23,7 @@ from wgocp.fem.data.roughness import with_true_moments
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import evaluate_in_cells
 from wgocp.geometry.samples import interior_rule
+from wgocp.meshes.functions import shared_function
 from wgocp.meshes.validity import place
 from wgocp.problem.time import takes_time
 
@@ -102,7 +103,7 @@ def integrand(
         values = np.full(len(cells[:1]), value)
     else:
         points, element = at_quadrature_points(spaces)
-        coefficient = fem.Function(fem.functionspace(spaces.mesh, element(())))
+        coefficient = shared_function(spaces.mesh, element(()))
         values = sample(spaces, value, points, name, cells)
         _check_means(spaces, value, name, cells, values)
         if signed:  # A weight has to stay positive.
@@ -126,7 +127,7 @@ def held_plus(spaces: Spaces, held: Expr, tabulated: Array) -> Expr:
     """Return an `integrand` plus more values at its points, which are laid out as by `tabulate`."""
     if tabulated.shape[1] == 1 and not tabulated.any():
         return held
-    total = fem.Function(fem.functionspace(spaces.mesh, at_quadrature_points(spaces).element(())))
+    total = shared_function(spaces.mesh, at_quadrature_points(spaces).element(()))
     dofs = total.function_space.dofmap.list
     own = float(held.value) if isinstance(held, fem.Constant) else held.x.array[dofs]
     total.x.array[dofs] = own + tabulated[:, :-1]
@@ -300,8 +301,8 @@ def coefficient(spaces: Spaces, sampling: Sampling, values: Array) -> Expr:
         element = sampling.element(shape)
         values = values[:, :-1]
     else:
-        element = ("DG", 0, shape or None)
+        element = basix.ufl.element("DG", spaces.mesh.basix_cell(), 0, shape=shape or None)
         values = middle
-    function = fem.Function(fem.functionspace(spaces.mesh, element))
+    function = shared_function(spaces.mesh, element)
     function.x.array.reshape(-1, *shape)[function.function_space.dofmap.list] = values
     return function

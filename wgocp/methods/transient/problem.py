@@ -23,6 +23,7 @@ from wgocp.methods.state_adjoint.translation import (
 from wgocp.methods.transient.memory import allowance
 from wgocp.methods.transient.objective import read_objective
 from wgocp.methods.transient.reading import read_kinks, read_layout, read_rows
+from wgocp.methods.transient.receding import shifted
 from wgocp.methods.transient.shorter_steps import replay, with_shorter_steps
 from wgocp.methods.transient.undershoot import Undershoot
 from wgocp.methods.transient.within_steps import PARTS, WithinSteps, starts_outside
@@ -63,18 +64,34 @@ class TransientProblem(DiscreteProblem):
         self._objectives = {model.beta: read_objective(model, model.beta)}
         self.dynamics = SteppedDynamics(model, self._memory.factors, f"{options.prefix}state_")
         self._is_at_first_guess = True
+        self._last: tuple[Start, Array] | None = None  # A result, and its initial state.
+        self._has_new_initial = False
         self.warnings = tuple(model.diagnose())
         self.forget_revisions()
 
     def updated(self, changes: Changes) -> "TransientProblem":
-        """Read the changed problem anew."""
-        model = self._method.model(changes.problem)
-        assert isinstance(model, TimeModel)
-        return TransientProblem(model, self._method, self._options)
+        """Read the changed problem anew, unless only its initial state is new."""
+        changed = self
+        is_tracked = any(counts[0] for counts in self.model.instants.values())
+        if changes.is_only_initial and not is_tracked:
+            self.model.restart(changes.problem)
+            self._undershoot = Undershoot(self.model, self._as_stated.constraints.state_bounds)
+            self.dynamics.follow_initial()
+            self._is_at_first_guess = False
+        else:
+            model = self._method.model(changes.problem)
+            assert isinstance(model, TimeModel)
+            changed = TransientProblem(model, self._method, self._options)
+            changed._last = self._last
+        changed._has_new_initial |= changes.has_initial
+        return changed
 
     def begin(self, beta: float, start: Start | None) -> Start | None:
         """Read the cost for β, and linearise a nonlinear equation at a start or the first state."""
         model = self.model
+        if self._has_new_initial and self._last is not None:
+            start = start or shifted(model, *self._last)
+        self._has_new_initial = False
         if beta not in self._objectives:
             own = self._objectives[model.beta]
             self._objectives = {model.beta: own, beta: read_objective(model, beta)}
@@ -147,9 +164,10 @@ class TransientProblem(DiscreteProblem):
         return replace(result, adjoint=dynamics.extend(found[0].adjoint))
 
     def finish(self, result: Result, beta: float) -> Result:
-        """Add a warning if the state undershoots a bound."""
+        """Keep a result for a later start, and add a warning if it undershoots a bound."""
         if result.failure is not None:
             return result
+        self._last = result.as_start(1.0), self.model.initial
         states = result.state.reshape(self.dynamics.shape)[:, 1]
         return replace(result, warnings=self._undershoot.warnings(states))
 
