@@ -185,10 +185,10 @@ class ProjectionTuning:
     max_krylov: int = 3000
     """The most vectors from which the basis is chosen."""
     interior_point: InteriorPointTuning = InteriorPointTuning(
-        corrector_up_to=0,
+        max_step_fraction=0.9999,
         first_slack=0.3,
         least_guess_error=1e-12,
-        guess_caution=30,
+        guess_caution=1,
         state_cap=1e7,
         negligible_violation=0,
         short_steps=3,

@@ -20,7 +20,7 @@ from wgocp.optimize.projected.steps import SmallStep
 _LEAST_BLOCK = 60  # The controls in a block. It has as many as x has entries, if those are more.
 
 
-class _Block(NamedTuple):
+class _Link(NamedTuple):
     """Some steps, as functions of w.
 
     Attributes:
@@ -168,7 +168,7 @@ class Chain:
         return abs(np.concatenate(found[::-1]))
 
 
-def _condensed(steps: Sequence[SmallStep]) -> _Block:
+def _condensed(steps: Sequence[SmallStep]) -> _Link:
     count = steps[0].cross.shape[1]
     rank = len(steps[0].stages) // 2
     size = rank + (1 + len(steps)) * count
@@ -184,4 +184,4 @@ def _condensed(steps: Sequence[SmallStep]) -> _Block:
         so_far[-count:] += cross.T
         so_far[-2 * count :, -2 * count :] += step.on_controls
         state = end[:, : stages.shape[1]] = stages[rank:]
-    return _Block(ends, hessian, np.vstack([state, np.eye(count, size, size - count)]))
+    return _Link(ends, hessian, np.vstack([state, np.eye(count, size, size - count)]))

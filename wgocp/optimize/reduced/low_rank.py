@@ -88,7 +88,8 @@ class LowRankModel(DenseRows):
     def minimize(self, task: Subproblem) -> tuple[Array | None, Array]:
         """Return the step and the multipliers of the rows, starting from the guess of those."""
         comm = self._comm
-        gradient, box, limits = task.gradient, task.room, task.limits
+        box = task.room
+        limits = task.limits
         rows = self._rows
         rank = len(self._factor)
         root = self._root
@@ -96,7 +97,7 @@ class LowRankModel(DenseRows):
         squares = comm.allreduce(np.einsum("ij,ij->i", matrix, matrix))
         z = np.concatenate([np.zeros(rank), task.forces])
         scaled = box * root
-        free_step = -gradient / root - z @ matrix
+        free_step = -task.gradient / root - z @ matrix
         for _ in range(_MAX_DUAL_STEPS):
             d = np.clip(free_step, *scaled)
             slope = np.concatenate([z[:rank], limits]) - comm.allreduce(matrix @ d)
