@@ -9,7 +9,8 @@ from wgocp.methods.interface import Start
 from wgocp.optimize.options import SolverOptions
 
 _SHARE = 0.1
-_OF_CELL = 3  # A control is expected to err by so many times the relative width of its cells,
+# By dimension, a control is expected to err by so many times the relative width of its cells,
+_OF_CELL = {1: 2, 2: 6, 3: 4}
 _OF_STEP = 2  # or of its steps,
 _LOOSEST = 0.3  # up to this. A greater estimate says little of the true error.
 _SPARE = 0.7  # A solve aims at this part of what an earlier estimate has allowed.
@@ -64,7 +65,7 @@ def _expected(model: Model) -> float:
             own = spaces.owned_cells if each.fills_domain else len(np.unique(each.samples.cells))
             dim = spaces.dim - (each.control.kind != "region")
             width = spaces.comm.allreduce(own) ** (-1 / dim)
-            errors.append(_OF_CELL * width ** min(spaces.control_basis.degree + 1, 2))
+            errors.append(_OF_CELL[dim] * width ** min(spaces.control_basis.degree + 1, 2))
     return max(errors)
 
 

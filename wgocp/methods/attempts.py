@@ -52,6 +52,9 @@ class Attempts:
         say = self.progress.say
         try:
             result = self._by_one_method(first, start)
+        except ConvergenceError as error:
+            say(f"{error} {_CARRYING_ON}")
+            return self._by_one_method(reserve, None)
         except InfeasibleError:  # Only the conforming problem's verdict counts.
             say(f"Weak Galerkin cannot meet the bounds. {_CARRYING_ON}")
             return self._by_one_method(reserve, None)
@@ -102,8 +105,8 @@ class Attempts:
 
 
 def _successor(attempt: Attempt) -> str:
-    is_interior = attempt.optimizer == route.INTERIOR_POINT
-    return "a factorisation" if is_interior else "the interior point method"
+    is_cycled = attempt.optimizer in (route.INTERIOR_POINT, route.MILD_PENALTY)
+    return "a factorisation" if is_cycled else "the interior point method"
 
 
 def _with_warning(result: Result, remedy: str) -> Result:

@@ -24,6 +24,7 @@ def facts_of(model: Model, method: str, beta: float) -> Facts:
         fills_domain=model.controls.fills_domain,
         points=comm.allreduce(model.point_bounds.box.shape[1]),
         pointwise_rows=comm.allreduce(sum(q.count for q in quantities if q.samples is not None)),
+        has_limits=bool(model.limits),
         auxiliary=sum(each.terms.price is not None for each in model.limits) + _split(model),
         is_smoothed=model.controls.smoothing is not None,
         has_control_bounds=model.control_bounds is not None,

@@ -36,6 +36,8 @@ class Facts:
     """The points between the nodes at which the state is bounded."""
     pointwise_rows: int = 0
     """The points at which constraints hold."""
+    has_limits: bool = False
+    """Whether there are any constraints besides bounds."""
     auxiliary: int = 0
     """The unknowns of one step that stand for kinks in the cost."""
     is_smoothed: bool = False
@@ -56,6 +58,8 @@ class Facts:
     """Whether the start has a contact set, on which unbounded controls can hold the state."""
     is_multigrid_futile: bool = False
     """Whether weak Galerkin's multigrid would solve exactly for most of its unknowns."""
+    is_regular: bool = False
+    """Whether the cells, the coefficients and the cost leave its V-cycle no mode to miss."""
     newton_steps: int = 0
     """The linearised problems of a nonlinear equation that have been solved so far."""
     has_handed_over: bool = False
@@ -72,23 +76,38 @@ def plan(facts: Facts, options: SolverOptions) -> list[Attempt]:
         return _in_time(facts, options)
     if facts.method not in (AUTOMATIC, STATE_ADJOINT):
         require_eliminable(facts.method, facts.obstacle)
-        return [_in_state(facts.method, facts, options)]
+        return [*_mild(facts.method, facts, options), _in_state(facts.method, facts, options)]
+    is_over = facts.newton_steps >= options.tuning.thresholds.newton_steps or facts.has_handed_over
+    mild = [] if facts.method == STATE_ADJOINT or is_over else _mild(WEAK_GALERKIN, facts, options)
     if facts.method == STATE_ADJOINT or _passes_over_weak_galerkin(facts, options):
         _require_state_adjoint_can(facts, options)
-        return _by_state_adjoint(facts, options)
+        return [*mild, *_by_state_adjoint(facts, options)]
 
     first = _in_state(WEAK_GALERKIN, facts, options)
     if not facts.controls or options.asks_for_state_only:
         return [first]
-    if facts.has_handed_over or facts.newton_steps >= options.tuning.thresholds.newton_steps:
-        return _by_state_adjoint(facts, options)
-    return [first, *_by_state_adjoint(facts, options)]
+    return [*mild, *[first] * (not is_over), *_by_state_adjoint(facts, options)]
+
+
+def may_be_mild(facts: Facts, options: SolverOptions) -> bool:
+    """Tell whether a rough control will do, whose bounds are the only rows of the state alone."""
+    has_other_rows = facts.points or facts.pointwise_rows or facts.has_limits
+    is_open = options.preconditioner in ("auto", "multigrid") and options.optimizer == "auto"
+    is_open &= options.pc_type is None and facts.obstacle is None and facts.degree == 2
+    return bool(
+        options.control_error and facts.has_control_bounds and is_open and not has_other_rows
+    )
 
 
 def require_eliminable(method: str, obstacle: str | None) -> None:
     """Raise `InputError` if something keeps a method from eliminating the control."""
     if obstacle is not None:
         raise InputError(f"The {method} method cannot state {obstacle}. Leave the method to wgocp.")
+
+
+def _mild(method: str, facts: Facts, options: SolverOptions) -> list[Attempt]:
+    suits = may_be_mild(facts, options) and facts.is_regular and not facts.is_multigrid_futile
+    return [Attempt(method, route.MILD_PENALTY, route.MULTIGRID)] * suits
 
 
 def _passes_over_weak_galerkin(facts: Facts, options: SolverOptions) -> bool:

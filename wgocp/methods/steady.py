@@ -17,7 +17,7 @@ from wgocp.methods.discrete_problem import DiscreteProblem
 from wgocp.methods.everywhere import Exchange, sway_of
 from wgocp.methods.facts import facts_of
 from wgocp.methods.interface import Method, Request, Result, Start
-from wgocp.methods.plan import STATE_ADJOINT, Facts, plan
+from wgocp.methods.plan import STATE_ADJOINT, Facts, may_be_mild, plan
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretization
 from wgocp.methods.warm_start import WarmStart
@@ -118,6 +118,9 @@ class SteadyProblem(DiscreteProblem):
                 is_floating=global_any(model.spaces.comm, model.floating),
                 has_diagonal_cost=is_diagonal and self.has_positive_beta(request.beta),
             )
+        if may_be_mild(facts, request.options):
+            is_convex = not (self._method_in_state.maybe_indefinite or model.extra_cost)
+            facts = replace(facts, is_regular=model.is_regular and is_convex)
         if plan(facts, request.options)[0].method == STATE_ADJOINT:
             return facts
         return replace(facts, is_multigrid_futile=self._reduced.is_multigrid_futile)
@@ -163,9 +166,13 @@ class SteadyProblem(DiscreteProblem):
     def _conforming(self) -> ConformingProblem:
         return ConformingProblem(self.dynamics)
 
+    @property
+    def _method_in_state(self) -> FourthOrderMethod:
+        return self._method if isinstance(self._method, FourthOrderMethod) else WeakGalerkin()
+
     @cached_property
     def _reduced(self) -> ReducedDiscretization:
-        method = self._method if isinstance(self._method, FourthOrderMethod) else WeakGalerkin()
+        method = self._method_in_state
         return ReducedDiscretization(
             method.reduce(self.model), self._conforming, self._options, method.maybe_indefinite
         )

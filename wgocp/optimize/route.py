@@ -5,6 +5,7 @@ from typing import NamedTuple
 ACTIVE_SET = "active-set"
 AUGMENTED_LAGRANGIAN = "augmented-lagrangian"
 INTERIOR_POINT = "interior-point"
+MILD_PENALTY = "mild-penalty"
 REDUCED_DENSE = "reduced-dense"
 REDUCED_LOW_RANK = "reduced-low-rank"
 
@@ -20,8 +21,8 @@ class Attempt(NamedTuple):
 
     Attributes:
         method: "weak-galerkin", "state-adjoint", "interior-penalty" or "forms".
-        optimizer: "active-set", "augmented-lagrangian", "interior-point", "reduced-dense",
-            "reduced-low-rank", or the name of one of TAO's types.
+        optimizer: "active-set", "augmented-lagrangian", "mild-penalty", "interior-point",
+            "reduced-dense", "reduced-low-rank", or the name of one of TAO's types.
         linear_solver: "multigrid", "direct", "riccati", "schwarz", "two-level-schwarz", or the
             `pc_type` of your PETSc options.
     """

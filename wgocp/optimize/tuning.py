@@ -254,6 +254,28 @@ class StateOnlyTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MildTuning:
+    """For the augmented Lagrangian steps with mild penalties."""
+
+    on_unknowns: float = 1e-2
+    """The penalty on a bound of the state, over the Hessian's diagonal."""
+    on_rows: float = 20
+    """That on a bound of the control, over its cost. Its root sets the number of cycles."""
+    rtol: float = 0.3
+    """CG's tolerance in each step."""
+    max_cycles: int = 100
+    """For one step."""
+    long_step: float = 0.3
+    """After a step of this length, the multipliers are updated."""
+    stale_share: float = 0.05
+    """The share of the held unknowns that may change before the cycle is made anew."""
+    guess_steps: int = 12
+    """On each coarse level."""
+    max_steps: int = 80
+    """More cost as much as the steps with factorisations."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class NonlinearTuning:
     """For Newton's method on the optimality conditions of a nonlinear problem."""
 
@@ -326,6 +348,7 @@ class Tuning:
     thresholds: Thresholds = Thresholds()
     nonlinear: NonlinearTuning = NonlinearTuning()
     state_only: StateOnlyTuning = StateOnlyTuning()
+    mild: MildTuning = MildTuning()
     reduced: ReducedTuning = ReducedTuning()
     projection: ProjectionTuning = ProjectionTuning()
     interior_point: InteriorPointTuning = InteriorPointTuning()

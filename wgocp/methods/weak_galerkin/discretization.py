@@ -29,7 +29,7 @@ from wgocp.methods.weak_galerkin.reduced import ReducedProblem
 from wgocp.optimize import route
 from wgocp.optimize.equation import ROUGH
 from wgocp.optimize.options import SolverOptions
-from wgocp.optimize.state_only.minimize import StateGuess, minimize_in_state
+from wgocp.optimize.state_only.minimize import StateGuess, minimize_in_state, minimize_mildly
 from wgocp.optimize.state_only.program import Point, StateProgram
 from wgocp.optimize.tao import Verdict
 
@@ -90,10 +90,13 @@ class ReducedDiscretization:
                 model.require_room()
             program = self._reduced.program(beta)
             guess = self._guess(program, start or self._near(program, beta), beta)
-            system = partial(self._linear_system, attempt)
-            point, verdict = minimize_in_state(
-                program, system, guess, request.options, request.progress
-            )
+            options = request.options
+            if attempt.optimizer == route.MILD_PENALTY:
+                found = minimize_mildly(program, guess, options, request.progress)
+            else:
+                system = partial(self._linear_system, attempt)
+                found = minimize_in_state(program, system, guess, options, request.progress)
+            point, verdict = found
             result = self._describe(attempt.method, point, verdict, beta)
             self._warm_start.remember(result, beta)
             if result.failure is not None:
@@ -151,6 +154,7 @@ class ReducedDiscretization:
         ends = [len(x), len(point.multipliers) - sum(counts)]
         multiplier, control_multiplier, at_points = np.split(-beta * point.multipliers, ends)
         contact = program.reached_bounds(program.apply(x))[program.unknowns] * free
+        contact = np.where(contact, contact, point.active_set[program.unknowns] * free)
         contact[program.fixed & free & (multiplier > 0)] = -1
         row_forces = {}
         for rows, forces in zip(

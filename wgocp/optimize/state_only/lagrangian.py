@@ -134,7 +134,7 @@ def _newton_steps(
         newton.update(holding)
         step, iterations, error = newton.step(point.gradient, forces)
         change = program.apply(step)
-        length = _search(point, step, change, room, penalty) if careful else 1.0
+        length = best_length(point, step, change, room, penalty) if careful else 1.0
         point.move(length * step)
 
         updated = penalty * excess(length * change, room)
@@ -175,7 +175,7 @@ def _is_out_of_reach(point: Point, step: Array, pressure: float) -> bool:
     return bool(pressure > _OUT_OF_REACH * point.scale * moved)
 
 
-def _search(point: Point, step: Array, change: Array, room: Array, penalty: Array) -> float:
+def best_length(point: Point, step: Array, change: Array, room: Array, penalty: Array) -> float:
     """Return the fraction of a step that minimises the augmented Lagrangian."""
     level = point.program.level
     start = dot(level.comm, step, point.gradient)

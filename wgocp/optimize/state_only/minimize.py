@@ -1,27 +1,32 @@
 """Solving a programme in the state: a first guess from the coarse levels, then the finest."""
 
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, max_norm
+from wgocp.core.arrays import Array, global_range, max_norm
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.krylov import LinearSystem
 from wgocp.optimize import route
+from wgocp.optimize.boxes import excess
+from wgocp.optimize.interior.rough import FEASIBLE
 from wgocp.optimize.objective import require_finite
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.program import Step
 from wgocp.optimize.progress import Progress
 from wgocp.optimize.state_only.active_set import active_set_steps, kkt_residual
 from wgocp.optimize.state_only.lagrangian import lagrangian_steps
+from wgocp.optimize.state_only.mild import mild_steps, solve_mildly
 from wgocp.optimize.state_only.nested_iteration import first_guess, solve_inexactly
 from wgocp.optimize.state_only.program import Point, StateProgram
 from wgocp.optimize.state_only.tao_types import run_tao_type
 from wgocp.optimize.tao import Verdict, open_tao
 
+_OF_CONTROL_ERROR = 0.1  # The state is a digit better than the control, and a digit costs little.
 _WITH_ROWS = 1e-6  # The residual covers their violation, so it stays small whatever error will do.
 _ON_BOUND = 1e-12  # A start this near a bound, relative to its size, is taken to lie on it.
 
@@ -75,10 +80,11 @@ def minimize_in_state(
         except LinearSolveError as error:
             return point, Verdict(np.inf, str(error))
         if not is_kept:
-            point = first_guess(point, options.prefix, tuning, progress)
+            solve = partial(solve_inexactly, prefix=f"{options.prefix}coarse_", tuning=tuning)
+            point = first_guess(point, solve, progress)
         if options.optimizer != "auto":
             return point, run.judge(partial(run_tao_type, run.tao, point, system, report))
-        enough = min(options.control_error, _WITH_ROWS) if has_rows else options.control_error
+        enough = min(_OF_CONTROL_ERROR * options.control_error, _WITH_ROWS if has_rows else 1.0)
         goal = max(run.tolerance, enough)
         if has_rows:
             steps = lagrangian_steps(point, system, goal, tuning, guess.multipliers)
@@ -89,6 +95,43 @@ def minimize_in_state(
     if verdict.residual <= enough:
         return point, Verdict(verdict.residual, None, verdict.residual)
     return point, verdict
+
+
+def minimize_mildly(
+    program: StateProgram,
+    guess: StateGuess,
+    options: SolverOptions,
+    progress: Progress,
+) -> tuple[Point, Verdict]:
+    """Solve a programme whose rows are its control, to the `control_error`. Collective.
+
+    Raises:
+        LinearSolveError: If no point is good enough.
+    """
+    tuning = options.tuning.mild
+    point = _point_at(program, guess.x)
+    if guess.multipliers is None:
+        solve = partial(solve_mildly, prefix=f"{options.prefix}coarse_", tuning=tuning)
+        point = first_guess(point, solve, progress)
+    else:
+        point.multipliers = guess.multipliers
+    comm = program.level.comm
+    box = np.array([program.lower, program.upper])[:, program.unknowns]
+
+    def suffices(step: Step) -> bool:
+        beyond = max_norm(comm, excess(point.x, box))
+        is_within = beyond <= FEASIBLE * global_range(comm, point.x)
+        return is_within and step.residual <= options.control_error
+
+    def report(step: Step) -> None:
+        progress.step(step._replace(cost=step.cost * program.cost_unit))
+
+    steps = mild_steps(point, options.prefix, tuning)
+    with open_tao(comm, options) as run, closing(steps):
+        verdict = run.draw(steps, report, suffices)
+    if not suffices(Step(point.cost, verdict.residual, 0, 0)):
+        raise LinearSolveError(verdict.failure or "the state passes its bounds")
+    return point, Verdict(verdict.residual, None, verdict.residual)
 
 
 def _point_at(program: StateProgram, x: Array) -> Point:

@@ -1,5 +1,6 @@
 """Rough solves of smaller programmes: on the coarse levels for a first guess, and on patches."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import islice
 
@@ -19,19 +20,22 @@ from wgocp.optimize.tuning import StateOnlyTuning
 _NOTICEABLE = 1000  # The unknowns of a coarse level from which the user may have to wait for it.
 
 
-def first_guess(point: Point, prefix: str, tuning: StateOnlyTuning, progress: Progress) -> Point:
+def first_guess(point: Point, solve: Callable[[Point], None], progress: Progress) -> Point:
     """Correct a point by nested iteration: each coarse problem starts from the next coarser."""
     prolongations = point.program.level.prolongations
     if not prolongations:
         return point
     coarse = CoarseProblem(point)
-    solution = first_guess(coarse.start, prefix, tuning, progress)
+    solution = first_guess(coarse.start, solve, progress)
     size = prolongations[0].matrix.getSize()[1]
     if size >= _NOTICEABLE:
         progress.say(f"first guess on {size:,} splines")
-    solve_inexactly(solution, f"{prefix}coarse_", tuning)
+    solve(solution)
     step, active_set = coarse.prolong(solution)
-    return Point(point.program, point.x + step, active_set)
+    guess = Point(point.program, point.x + step, active_set)
+    if point.program.constraint_matrix is not None:  # Otherwise the active set gives them.
+        guess.multipliers = coarse.spread(solution.multipliers)
+    return guess
 
 
 def solve_inexactly(point: Point, prefix: str, tuning: StateOnlyTuning) -> None:

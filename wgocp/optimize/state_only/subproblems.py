@@ -77,6 +77,21 @@ class CoarseProblem:
         below = (votes < -0.5) & (fine.lower > -np.inf) & ~above
         return multiply(self._prolongation, solution.x), above.astype(np.int8) - below
 
+    def spread(self, forces: Array) -> Array:
+        """Share the force on each coarse constraint among the fine ones that it stands for."""
+        fine = self._fine
+        assert fine.constraint_weights is not None
+        parts = [(self._prolongation, 1.0 * ~fine.fixed), (self._groups, fine.constraint_weights)]
+        coarse = np.split(forces, [self._prolongation.getLocalSize()[1]])
+        shared = []
+        for sign, bound in ((-1, fine.lower), (1, fine.upper)):
+            takes = np.split(np.isfinite(bound), [fine.unknowns.stop])
+            for (matrix, weights), own, taking in zip(parts, coarse, takes, strict=True):
+                totals = multiply(matrix, weights * taking, transposed=True)
+                shares = own * (sign * own > 0) / np.where(totals > 0, totals, np.inf)
+                shared.append(weights * taking * multiply(matrix, shares))
+        return np.concatenate(shared).reshape(2, -1).sum(axis=0)
+
     def _fit_upper(self, bound: Array) -> Array:
         """Return coefficients whose spline follows an upper bound wherever that is finite."""
         finite = np.isfinite(bound)
