@@ -9,7 +9,6 @@ from wgocp.linalg.subdomains import Schwarz
 from wgocp.optimize import route
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.route import Attempt
-from wgocp.optimize.tuning import Thresholds
 
 AUTOMATIC = "auto"
 STATE_ADJOINT = "state-adjoint"
@@ -113,7 +112,7 @@ def _mild(method: str, facts: Facts, options: SolverOptions) -> list[Attempt]:
 def _passes_over_weak_galerkin(facts: Facts, options: SolverOptions) -> bool:
     """Tell whether it cannot state the problem, or would factor a large matrix at each step."""
     is_open = options.preconditioner == "auto" and options.optimizer == "auto"
-    is_dear = facts.has_control_bounds and _is_large(facts, options.tuning.thresholds)
+    is_dear = facts.has_control_bounds and _is_large(facts, options)
     is_dear |= bool((facts.points or facts.pointwise_rows) and facts.controls)
     return facts.obstacle is not None or facts.degree == 1 or (is_open and is_dear)
 
@@ -148,7 +147,7 @@ def _by_state_adjoint(facts: Facts, options: SolverOptions) -> list[Attempt]:
     limits = options.tuning.thresholds
     rows = facts.points + facts.pointwise_rows  # Each takes multigrid a solve.
     suits_multigrid = rows <= limits.few_controls and not facts.is_smoothed
-    if options.preconditioner == "auto" and _is_large(facts, limits) and suits_multigrid:
+    if options.preconditioner == "auto" and _is_large(facts, options) and suits_multigrid:
         attempts.append(by_multigrid)
     return [*attempts, *_factored(facts, route.DIRECT)]
 
@@ -173,7 +172,7 @@ def _in_controls(facts: Facts, options: SolverOptions) -> list[Attempt]:
     linear_solver = options.preconditioner
     if linear_solver == "auto":
         factors_pay = are_few and facts.controls * limits.nodes_per_solve > facts.nodes
-        is_factored = factors_pay or not _is_large(facts, limits)
+        is_factored = factors_pay or not _is_large(facts, options)
         linear_solver = route.DIRECT if is_factored else route.MULTIGRID
     if are_few:
         return [Attempt(STATE_ADJOINT, route.REDUCED_DENSE, str(linear_solver))]
@@ -227,7 +226,9 @@ def _require_state_adjoint_can(facts: Facts, options: SolverOptions) -> None:
         )
 
 
-def _is_large(facts: Facts, limits: Thresholds) -> bool:
+def _is_large(facts: Facts, options: SolverOptions) -> bool:
     """Tell whether Newton's equations are too dear to factor."""
+    limits = options.tuning.thresholds
     most = limits.large_in_2d if facts.dim == 2 else limits.large_in_3d
-    return facts.free_nodes > most * (limits.high_degree_factor if facts.degree > 2 else 1)
+    is_slower = facts.degree > 2 and not options.control_error  # Its last digits are.
+    return facts.free_nodes > most * (limits.high_degree_factor if is_slower else 1)

@@ -90,7 +90,8 @@ def minimize_in_time(
         minimum, verdict = _in_controls(program, model, options, progress, origin.shift(guess))
         return origin.restore(minimum), verdict
 
-    system = SweptSystem(program, options.prefix, memory, tuning.riccati)
+    of_model = tuning.rough_riccati if options.control_error else tuning.riccati
+    system = SweptSystem(program, options.prefix, memory, of_model)
     iterate = SequentialIterate(program, system, tuning.interior_point_in_time, origin.shift(guess))
     rough = RoughEnd(program, iterate, options.control_error)
     with open_tao(program.comm, options) as run:

@@ -32,6 +32,8 @@ class InteriorPointTuning:
 
     first_slack: float = 0.05
     """The first slack, as a fraction of the size of y or u."""
+    harmless_violation: float = math.inf
+    """A steady state that starts past its bounds by more gets a larger gap, by the square of that."""
     least_guess_error: float = 1e-6
     """The error that even a perfect guess is taken to have, since it needs some slack."""
     guess_caution: float = 2
@@ -146,6 +148,14 @@ class RiccatiTuning:
     """Its greatest size."""
     max_watched: int = 3000
     """The most outputs in one step that the model has exactly. The time grows like their cube."""
+    unchecked_rtol: float = 0.3
+    """A solve for no more than this trusts the model, if that was so good in the last."""
+    watch_from: float = 0.01
+    """It has an output exactly if its penalty times the square of the model's error is this."""
+    watch_up_to: float = 1
+    """That threshold may rise to this, which takes more iterations,"""
+    dense_work: float = 1e4
+    """to keep the dense work of a step within so many operations for each node."""
     max_models: int = 8
     """An equation that changes with time gets so many models, each for a run of steps."""
 
@@ -353,7 +363,7 @@ class Tuning:
     projection: ProjectionTuning = ProjectionTuning()
     interior_point: InteriorPointTuning = InteriorPointTuning()
     rough_interior_point: InteriorPointTuning = InteriorPointTuning(
-        corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.1
+        corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.03, harmless_violation=0.03
     )
     """By multigrid, where two or three digits of the controls will do."""
     interior_point_in_time: InteriorPointTuning = InteriorPointTuning(
@@ -375,3 +385,5 @@ class Tuning:
     gmres: GmresTuning = GmresTuning()
     coupled: CoupledTuning = field(default_factory=CoupledTuning)
     riccati: RiccatiTuning = RiccatiTuning()
+    rough_riccati: RiccatiTuning = RiccatiTuning(watch_up_to=100)
+    """Where two or three digits will do, the penalties stay so mild that GMRES can bear that."""

@@ -65,6 +65,8 @@ class RoughEnd:
         if error > self._allowed or not self._keeps_bounds(outputs):
             return False
         for candidate in self._candidates(u, error):
+            if self._relative(candidate - u, u) > self._allowed:
+                continue
             y = self._program.equation.state_of(candidate, near=iterate.state())
             if self._keeps_bounds(self._program.outputs(y, candidate)):
                 self.minimum = self._minimum(y, candidate)

@@ -72,7 +72,11 @@ class SimultaneousIterate(Iterate):
         guess = self._guess
         if guess is None or guess.error == np.inf:
             self._approach_bounds()
-            return PathStart(self.energy(), 1.0)
+            beyond = self._constraints.split(excess(self.values, self.bounds) / self.sizes())[0]
+            pressure = (
+                1 + (min(max_norm(self.comm, beyond), 1) / self.tuning.harmless_violation) ** 2
+            )
+            return PathStart(pressure * self.energy(), 1.0)
         u = self.conditions.program.with_misses(guess.state, guess.control)
         self._move_to(np.concatenate([self._constraints.outputs_of(guess.state, u), u]))
         error = np.clip(self.tuning.guess_caution * guess.error, self.tuning.least_guess_error, 1)

@@ -34,6 +34,7 @@ from wgocp.optimize.program import SteppedProgram
 from wgocp.optimize.tuning import RiccatiTuning
 
 _DIAGONAL_SHIFT = 1e-13  # Raises it above its rounding, as watched outputs may be dependent.
+_NEGLIGIBLE = 0.1  # The model leaves out a penalty below this part of the tracking at its node.
 _NUMBERS_PER_PAIR = 16  # Of carried controls, in the factors of a step.
 
 
@@ -143,6 +144,7 @@ class Riccati:
         heavy *= self.watched
         light = on_outputs * ~self.watched
         at_nodes, on_rows = map(constraints.by_step, constraints.split_outputs(light))
+        at_nodes = at_nodes * (at_nodes > _NEGLIGIBLE * self._tracking_diagonal)
         on_controls = constraints.by_step(on_controls)
 
         to_go = np.zeros((self._size, self._size))
@@ -160,8 +162,7 @@ class Riccati:
                 half = root.T @ by_controls.T
                 gram = half.T @ half
                 comm.Allreduce(MPI.IN_PLACE, gram)
-                weighted = model.basis * np.sqrt(at_nodes[n])
-                of_state = self._hessians[n] + weighted @ weighted.T
+                of_state = self._hessians[n] + _of_ends(model.basis, at_nodes[n])
                 own = scipy.linalg.block_diag(of_state, self._of_carried[n > 0])
                 to_go = to_go + comm.allreduce(own + general.hessian(n, on_rows[n]))
                 step = _factor(rows, to_go, scales[i, watched], by_model, gram, root @ root.T)
@@ -260,9 +261,10 @@ class Riccati:
             )
 
     def _choose(self, heavy: Array, on_controls: Array) -> Mask:
-        """Return the outputs to watch: those where penalty × (error of the model)² is above one.
+        """Return the outputs to watch: those where penalty × (error of the model)² is large.
 
-        If the factors would not fit, the threshold doubles until they do.
+        The threshold doubles while the dense work is dear, up to a limit. It doubles further if the
+        factors would not fit.
         """
         at_nodes = self._squared_error(on_controls)
         squares = self._constraints.by_step(1 / on_controls)
@@ -272,10 +274,13 @@ class Riccati:
             for n in range(steps.start, steps.stop)
         ]
         importance = heavy * np.concatenate([at_nodes.ravel(), *of_rows])
-        least = 1.0
+        least = self._tuning.watch_from
+        while least < self._tuning.watch_up_to and not self._is_cheap(importance >= least):
+            least *= 2
+        enough = max(least, 1.0)
         while least < np.inf and not self._fit(importance >= least):
             least *= 2
-        self.is_cramped = least > 1
+        self.is_cramped = least > enough
         return importance >= least
 
     def _squared_error(self, on_controls: Array) -> Array:
@@ -293,6 +298,14 @@ class Riccati:
         means = sums / multiply(self._neighbours, np.ones(self._constraints.nodes))
         return scipy.ndimage.uniform_filter1d(means, 3, axis=0)
 
+    def _is_cheap(self, watched: Mask) -> bool:
+        """Tell whether the dense work for some outputs would be small beside the sweeps."""
+        constraints = self._constraints
+        at_nodes, of_rows = map(constraints.by_step, constraints.split_outputs(watched))
+        counts = self._comm.allreduce(at_nodes.sum(axis=1) + of_rows.sum(axis=1))
+        nodes, controls = self._comm.allreduce(np.array([constraints.nodes, constraints.controls]))
+        return bool(np.mean(counts**2.0 * (controls + counts)) <= self._tuning.dense_work * nodes)
+
     def _fit(self, watched: Mask) -> bool:
         """Tell whether there is room for the factors, if some outputs are watched."""
         comm = self._comm
@@ -309,6 +322,15 @@ class Riccati:
     def _at_nodes(self, outputs: Array) -> Array:
         """Return a view of the nodes among the outputs, by step."""
         return self._constraints.by_step(self._constraints.split_outputs(outputs)[0])
+
+
+def _of_ends(basis: Array, penalty: Array) -> Array:
+    """Return the model's Hessian of a penalty on the nodes."""
+    shapes = np.split(basis, 2)[0]
+    nodes = np.flatnonzero(penalty)
+    weighted = shapes.take(nodes, axis=1)
+    weighted *= np.sqrt(penalty[nodes])
+    return np.pad(weighted @ weighted.T, (0, len(shapes)))
 
 
 def _factor(

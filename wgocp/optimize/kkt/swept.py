@@ -3,9 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, dot, global_any
+from wgocp.core.arrays import Array, dot, global_any, ratio
 from wgocp.core.errors import NotConvexError
 from wgocp.linalg.matrices import Shell, as_vec, shell_matrix
+from wgocp.linalg.petsc_options import given_options
 from wgocp.optimize.kkt.interface import KKTSystem, NewtonSolution, require_finite_step
 from wgocp.optimize.kkt.riccati import Riccati
 from wgocp.optimize.objective import NOT_CONVEX
@@ -33,6 +34,7 @@ class SweptSystem(KKTSystem):
         self._riccati = Riccati(program, memory, tuning)
         self._least = np.tile(_LEAST_DIAGONAL * program.control_weights, program.equation.steps)
         self._last_iterations = 0
+        self._last_miss = np.inf  # What the model's own solution has left of a right side.
         # Where β = 0, rounding keeps the recursion from being linear.
         has_costless = global_any(self._comm, program.objective.control_diagonal < self._least)
         self._ksp_type = "fgmres" if has_costless else "gmres"
@@ -71,9 +73,9 @@ class SweptSystem(KKTSystem):
         g = -(by_u + on_controls) - slope
         h = (lasting - on_outputs)[watched] / scales
 
-        scaled, nu = self._split(self._gmres(np.concatenate([g / self._roots, h]), rtol))
+        x, effect = self._solve_scaled(np.concatenate([g / self._roots, h]), rtol)
+        scaled, nu = self._split(x)
         d = scaled / self._roots
-        effect = program.equation.effect(d)
         outputs = program.outputs(effect, d)
         require_finite_step(self._comm, outputs)
         outputs[watched] = (nu + h) / scales
@@ -91,12 +93,32 @@ class SweptSystem(KKTSystem):
         if energy + dot(comm, effect, by_y) < 0:
             raise NotConvexError(NOT_CONVEX)
 
-    def _gmres(self, rhs: Array, rtol: float) -> Array:
+    def _solve_scaled(self, rhs: Array, rtol: float) -> tuple[Array, Array]:
+        """Return GMRES's unknowns and their effect. Often the model's own solution will do."""
         comm = self._comm
-        most = self._tuning.max_iterations
         x = self._precondition(rhs)
         require_finite_step(comm, x)
+        effect = self._effect(x)
+        if rtol >= self._tuning.unchecked_rtol and self._last_miss <= rtol:
+            return x, effect
         size = np.sqrt(min(dot(comm, rhs, rhs), _STEP_SCALE**2 * dot(comm, x, x)))
+        image = self._multiply(x, effect)
+        factor = ratio(dot(comm, image, rhs), dot(comm, image, image))
+        left = rhs - factor * image
+        self._last_miss = ratio(np.sqrt(dot(comm, left, left)), size)
+        self._last_iterations = 1
+        self.iterations += 1
+        if self._last_miss <= rtol and not any(
+            n.startswith("ksp_") for n in given_options(self._prefix)
+        ):
+            return factor * x, factor * effect
+        x = factor * x + self._gmres(left, rtol * size)
+        return x, self._effect(x)
+
+    def _gmres(self, rhs: Array, atol: float) -> Array:
+        comm = self._comm
+        most = self._tuning.max_iterations
+        x = np.zeros_like(rhs)
         ksp = PETSc.KSP().create(comm)
         try:
             ksp.setOptionsPrefix(self._prefix or None)
@@ -107,12 +129,12 @@ class SweptSystem(KKTSystem):
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(Shell(self._precondition))
             has_own_rtol = PETSc.Options(ksp.prefix).hasName("ksp_rtol")
-            ksp.setTolerances(rtol=0, atol=0 if has_own_rtol else rtol * size, max_it=most)
+            ksp.setTolerances(rtol=0, atol=0 if has_own_rtol else atol, max_it=most)
             ksp.setFromOptions()
             with as_vec(rhs, comm) as b, as_vec(x, comm) as solution:
                 ksp.solve(b, solution)
-            self._last_iterations = ksp.getIterationNumber()
-            self.iterations += self._last_iterations
+            self._last_iterations += ksp.getIterationNumber()
+            self.iterations += ksp.getIterationNumber()
         finally:
             ksp.destroy()
         return x
@@ -126,13 +148,16 @@ class SweptSystem(KKTSystem):
         d, nu = self._riccati(g * self._roots, h)
         return np.concatenate([d * self._roots, nu])
 
-    def _multiply(self, x: Array) -> Array:
+    def _effect(self, x: Array) -> Array:
+        return self._program.equation.effect(self._split(x)[0] / self._roots)
+
+    def _multiply(self, x: Array, effect: Array | None = None) -> Array:
         program = self._program
         watched = self._riccati.watched
         scales = self._riccati.scales
         scaled, nu = self._split(x)
         d = scaled / self._roots
-        effect = program.equation.effect(d)
+        effect = self._effect(x) if effect is None else effect
         outputs = program.outputs(effect, d)
         force = self._light * outputs
         force[watched] += scales * nu
