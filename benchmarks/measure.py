@@ -26,6 +26,7 @@ CHANGES = {
 }
 OPTIONS: dict[str, dict[str, Any]] = {
     "wgocp": {},
+    "auto": {"tolerance": "auto"},
     "weak Galerkin": {"method": wgocp.WeakGalerkin()},
     "factored": {"method": wgocp.WeakGalerkin(), "preconditioner": "direct"},
     **{f"weak Galerkin {k}": {"method": wgocp.WeakGalerkin(degree=k)} for k in (2, 3, 4)},
@@ -43,9 +44,9 @@ def timed(owner: object, name: str) -> Iterator[list[float]]:
     method = getattr(owner, name)
     seconds = []
 
-    def wrapper(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
         started = time.perf_counter()
-        result = method(*arguments)
+        result = method(*arguments, **keywords)
         seconds.append(time.perf_counter() - started)
         return result
 

@@ -82,8 +82,13 @@ def _clarabel(hessian: PETSc.Mat, slope: Array, bounds: Array) -> tuple[Array, i
     return np.array(result.x), result.iterations
 
 
-def solve_poisson(domain: wgocp.Domain, factorisation: str) -> None:
-    """Solve −Δy = 1 in P2 by MUMPS, with "lu" or "cholesky"."""
+def solve_poisson(domain: wgocp.Domain, preconditioner: str) -> None:
+    """Solve −Δy = 1 in P2, by MUMPS with "lu" or "cholesky", or by CG with "gamg" or "hypre"."""
+    options = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+    if preconditioner in ("gamg", "hypre"):
+        options = {"ksp_type": "cg", "ksp_rtol": "1e-8"}
+    if preconditioner == "hypre" and domain.mesh.topology.dim == 3:
+        options["pc_hypre_boomeramg_strong_threshold"] = "0.6"
     grid = domain.mesh
     space = fem.functionspace(grid, ("Lagrange", 2))
     facet_dim = grid.topology.dim - 1
@@ -96,10 +101,5 @@ def solve_poisson(domain: wgocp.Domain, factorisation: str) -> None:
         v * ufl.dx,
         bcs=[fem.dirichletbc(0.0, edge, space)],
         petsc_options_prefix="poisson_",
-        petsc_options={
-            "ksp_type": "preonly",
-            "ksp_error_if_not_converged": True,
-            "pc_type": factorisation,
-            "pc_factor_mat_solver_type": "mumps",
-        },
+        petsc_options=options | {"pc_type": preconditioner, "ksp_error_if_not_converged": True},
     ).solve()

@@ -2,7 +2,8 @@
 
 The part "estimates" solves each seed in plain and in other units, and on a finer mesh. The part
 "accuracy" asks for 3%, for 10% in 3D and 25% in time, and checks each claim against a solve for a
-fifth of that. Solves that take longer than a limit are left out.
+fifth of that. The part "auto" compares that tolerance with the default one, on a finer mesh. Solves
+that take longer than a limit are left out.
 
 It prints a line of JSON for each seed, and the part "count" sums up files of such lines.
 """
@@ -68,6 +69,20 @@ def accuracy(seed: int, row: dict[str, Any]) -> None:
         row["kept"] = row["over_asked"] <= 2
 
 
+def auto(seed: int, row: dict[str, Any]) -> None:
+    """Check the promises of the tolerance "auto"."""
+    s = draw(seed)
+    problem = build(s, finer=2)
+    exact = solve("reference", problem, estimate=False, degree=s.degree)
+    if not exact or not (rough := solve("reference", problem, degree=s.degree, tolerance="auto")):
+        return
+    error = true_errors(sample(s, rough), sample(s, exact))["control"]
+    share = error / rough.estimated_error["control"] if error > 1e-6 else 0.0
+    row |= {"solved": True, "share": share, "route": [each.optimizer for each in rough.route]}
+    row |= {"same_method": rough.method == exact.method, "ended_early": rough.kkt_residual > 1e-8}
+    row["under_a_tenth"] = share <= 0.1
+
+
 def count(*files: str) -> None:
     """Print how often each finding was true and false."""
     rows = [json.loads(line) for file in files for line in Path(file).read_text().splitlines()]
@@ -87,7 +102,7 @@ def main(part: str, *words: str) -> None:
         row: dict[str, Any] = {"seed": seed, "solved": False, "failed": False}
         start = time.process_time()
         try:
-            {"estimates": estimates, "accuracy": accuracy}[part](seed, row)
+            {"estimates": estimates, "accuracy": accuracy, "auto": auto}[part](seed, row)
         except (wgocp.ConvergenceError, wgocp.InputError) as error:
             row |= {"failed": True, "error": str(error)}
         row["seconds"] = round(time.process_time() - start, 1)

@@ -27,6 +27,8 @@ CONFORMING = [("wide", 64, "direct"), ("wide", 128, "direct"), ("cube", 12, "dir
 CONFORMING += [("cube", n, "multigrid") for n in (12, 24)]
 IRREGULAR = ("graded", "wavy", "slender", "stretched", "layered")
 CUBES = ("graded cube", "slender cube", "stretched cube")
+MUMPS = ("lu", "cholesky")
+MULTIGRID = ("gamg", "hypre")
 LONG = 10  # Seconds after which a measurement is not repeated.
 
 type Rows = Iterator[tuple[object, ...]]
@@ -49,10 +51,10 @@ def _measure(case: str, n: int, solver: str, ranks: int) -> SimpleNamespace:
     return min(runs, key=lambda run: run.seconds)
 
 
-def poisson_seconds(case: str, n: int, ranks: int) -> float:
-    """Time one P2 Poisson solve by MUMPS on a case's mesh, by the faster of LU and Cholesky."""
+def poisson_seconds(case: str, n: int, ranks: int, kinds: tuple[str, ...] = MUMPS) -> float:
+    """Time one P2 Poisson solve on a case's mesh, by the faster of some solvers."""
     shape = "cube" if case in ("cube", "wall") else "wide"
-    return min(measure(shape, n, f"poisson {kind}", ranks).seconds for kind in ("lu", "cholesky"))
+    return min(measure(shape, n, f"poisson {kind}", ranks).seconds for kind in kinds)
 
 
 def peers() -> Rows:
@@ -190,6 +192,25 @@ def again() -> Rows:
         yield change, run.share, run.linear
 
 
+def auto() -> Rows:
+    """The tolerance "auto" against a yardstick, which has the default tolerance."""
+    yield "Case", "n", "Ranks", "Seconds", "Yardstick", "Its seconds", "Ratio", "Outer steps", "GB"
+    for case, n, ranks, other, solver in [
+        *(("heater", n, 1, "wide", "wgocp") for n in (128, 256)),
+        ("heater in a cube", 32, 2, "cube", "wgocp"),
+        ("cube", 24, 1, "cube", "weak Galerkin"),
+    ]:
+        run = measure(case, n, "auto", ranks)
+        base = measure(other, n, solver, ranks).seconds
+        name = other if solver == "wgocp" else solver
+        yield case, n, ranks, run.seconds, name, base, run.seconds / base, run.outer, run.gigabytes
+    for case, n in (("wall", 32), ("wide", 512)):
+        run = measure(case, n, "auto", 2)
+        for name, kinds in (("Poisson by MUMPS", MUMPS), ("Poisson by multigrid", MULTIGRID)):
+            base = poisson_seconds(case, n, 2, kinds)
+            yield case, n, 2, run.seconds, name, base, run.seconds / base, run.outer, run.gigabytes
+
+
 def heaters() -> Rows:
     """Bounds on the state and the control that bind together, against the state's alone."""
     yield "Case", "n", "Ranks", "Method", "Seconds", "Times that", "Outer steps", "GB"
@@ -278,7 +299,7 @@ def rounding() -> Rows:
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers, check, degrees, conforming, poisson, controls),
+        *(peers, check, degrees, conforming, poisson, controls, auto),
         *(scaling, variants, again, heaters, meshes, irregular, iterations, rounding),
         *(nonlinear, command, quick),
     )

@@ -86,7 +86,8 @@ def minimize_in_time(
     origin = Origin(program)
     program = origin.program
     if attempt.optimizer == route.REDUCED_DENSE:
-        model = ProjectedModel(program, tuning.projection)
+        progress.say("projecting the steps onto the responses to the controls")
+        model = ProjectedModel(program, memory, tuning.projection)
         minimum, verdict = _in_controls(program, model, options, progress, origin.shift(guess))
         return origin.restore(minimum), verdict
 
@@ -149,7 +150,7 @@ def _in_controls(
     progress: Progress,
     guess: Guess | None = None,
 ) -> tuple[Minimum, Verdict]:
-    iterate = ConstraintGeneration(program, model, options.tuning.reduced, guess)
+    iterate = ConstraintGeneration(program, model, options.tuning.reduced, guess, progress.say)
     with open_tao(program.comm, options) as run:
         verdict = run.draw(iterate.steps(run.tolerance), progress.step)
     if verdict.residual == math.inf:

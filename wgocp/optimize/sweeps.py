@@ -9,7 +9,6 @@ The first has Z = y, the state before the step. The second has Z = y + (1 − γ
 Y is the next state. An array of shape (steps, 2, nodes) is a trajectory: it holds both stages.
 """
 
-import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
@@ -19,7 +18,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_any
+from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import InputError, LinearSolveError
 from wgocp.core.sdirk import REACH
 from wgocp.linalg.matrices import blocks_of, multiply, product
@@ -28,6 +27,8 @@ from wgocp.optimize.equation import LinearEquation
 
 STAGE_RTOL = 1e-12
 """The relative error of a stage that iterates with the factors of another."""
+
+_ROUNDING = 5e-14  # What a step's solves add to a state at rest.
 
 
 class Stage(NamedTuple):
@@ -154,9 +155,9 @@ class SteppedEquation(LinearEquation):
 
     @cached_property
     def uncontrolled(self) -> Array:
-        """The state for u = 0."""
-        if not (global_any(self.comm, self._initial) or global_any(self.comm, self._loads)):
-            return np.zeros(math.prod(self.shape))
+        """The state for u = 0. One that starts at rest, and is left there, takes no sweep."""
+        if self._stays_at_rest():
+            return np.tile(self._initial, 2 * self.steps)
         return self.simulate(np.zeros(self.steps * self.sweeps.controls))
 
     def apply(self, y: Array) -> Array:
@@ -222,6 +223,15 @@ class SteppedEquation(LinearEquation):
     def graph(self) -> scipy.sparse.csr_array:
         """This rank's diagonal block of the mass matrix."""
         return blocks_of(self.mass)[0]
+
+    def _stays_at_rest(self) -> bool:
+        if not self.sweeps.is_invariant or global_any(self.comm, self._loads != self._loads[0, 0]):
+            return False
+        first = SteppedEquation(
+            Sweeps(self.sweeps.steps[:1]), self._initial, self._loads, self.mass
+        )
+        change = first.simulate(np.zeros(self.sweeps.controls)) - np.tile(self._initial, 2)
+        return max_norm(self.comm, change) <= _ROUNDING * max_norm(self.comm, self._initial)
 
     def _by_step(self, u: Array) -> Array:
         return u.reshape(self.steps, self.sweeps.controls)

@@ -335,8 +335,8 @@ class Thresholds:
     """nor more than give A⁻¹B so many entries."""
     max_border_rows: int = 1000
     """With more points of constraints, even a user cannot have multigrid."""
-    few_in_time: int = 40
-    """In time, so many unknowns in each step are few."""
+    few_in_time: int = 32
+    """In time, so many unknowns in each step are few. The time grows like their cube."""
     fine_cells_in_2d: int = 6000
     """For an accuracy, the cells from which a user's mesh is cheaper by weak Galerkin."""
     fine_cells_in_3d: int = 4000

@@ -28,20 +28,24 @@ _SNAPSHOTS = 16  # After so many, the steps between them double.
 _GROWTH = 1.15  # Of the Krylov space, from one test of its accuracy to the next.
 
 
-def response_basis(equation: SteppedEquation, units: Array, tuning: ProjectionTuning) -> Array:
+def response_basis(
+    equation: SteppedEquation, units: Array, memory: float, tuning: ProjectionTuning
+) -> Array:
     """Return a row for each vector, given one with this rank's part of each control's unit.
 
     No vector has both Dirichlet nodes and others, so that the projected steps are stable.
 
     Raises:
-        LinearSolveError: If it would be too large.
+        LinearSolveError: If it would be too large, for the `tuning` or the bytes of `memory`.
     """
     sweeps = equation.sweeps
     accuracy = tuning.accuracy if sweeps.is_invariant else tuning.varying_accuracy
+    nodes = equation.comm.allreduce(sweeps.nodes, op=MPI.MAX)
+    most = min(tuning.max_krylov, memory / (8 * nodes))
     sampled = np.linspace(0, equation.steps - 1, tuning.sampled_stages).round().astype(int)
     stages = {id(stage): stage for stage in (sweeps.steps[n][1] for n in sampled)}
     shapes = np.vstack(
-        [_Krylov(equation, each, units).shapes(accuracy, tuning) for each in stages.values()]
+        [_Krylov(equation, each, units).shapes(accuracy, most) for each in stages.values()]
     )
     is_fixed = diagonal_of(sweeps.steps[0][0].history) == 0
     least = accuracy * math.sqrt(equation.comm.allreduce(float(np.vdot(shapes, shapes))))
@@ -64,7 +68,7 @@ class _Krylov:
         first = stage.solver.solve(multiply(stage.control_matrix, units), STAGE_RTOL)
         self._first = self._append(first)
 
-    def shapes(self, accuracy: float, tuning: ProjectionTuning) -> Array:
+    def shapes(self, accuracy: float, most: float) -> Array:
         """Return the singular vectors of the responses that count, times their values."""
         stage = self._stage
         images: list[Array] = []
@@ -81,7 +85,7 @@ class _Krylov:
                 error = np.linalg.norm(responses[:, last])
                 if is_whole or self._comm.bcast(error <= accuracy):
                     break
-            if done > tuning.max_krylov:
+            if done > most:
                 raise LinearSolveError("the controls cause too many shapes for a small model")
         if not np.isfinite(responses).all():
             raise LinearSolveError("the state of a control is not finite")

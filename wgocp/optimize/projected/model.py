@@ -25,8 +25,8 @@ class ProjectedModel:
 
     is_cheap = True
 
-    def __init__(self, program: SteppedProgram, tuning: ProjectionTuning) -> None:
-        """Find the basis, unless these steps have one, and project onto it."""
+    def __init__(self, program: SteppedProgram, memory: float, tuning: ProjectionTuning) -> None:
+        """Find the basis unless these steps have one, and project onto it, within some bytes."""
         self._program = program
         self._constraints = program.constraints
         self._tuning = tuning
@@ -36,9 +36,9 @@ class ProjectedModel:
         self._own = slice(first, first + sweeps.controls)
         units = np.eye(comm.allreduce(sweeps.controls))[:, self._own]
         if sweeps not in _BASES:
-            _BASES[sweeps] = response_basis(program.equation, units, tuning)
+            _BASES[sweeps] = response_basis(program.equation, units, memory, tuning)
         self._basis = _BASES[sweeps]
-        self._chain = Chain(small_steps(program, self._basis, units))
+        self._chain = Chain(small_steps(program, self._basis, units, memory))
         self.diagonal = self._own_part(self._chain.diagonal)
         self._units = self._find_units()
 

@@ -1,6 +1,5 @@
 """Galerkin's projection of the steps and their cost onto a basis. All is collective."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from wgocp.core.sdirk import REACH
 from wgocp.linalg.matrices import multiply
 from wgocp.optimize.program import SteppedProgram
 from wgocp.optimize.sweeps import Stage
+
+_NUMBERS_PER_PAIR = 16  # Of shapes, in what is kept for a step that is like no other.
 
 
 class SmallStep(NamedTuple):
@@ -30,10 +31,21 @@ class SmallStep(NamedTuple):
     on_controls: Array
 
 
-def small_steps(program: SteppedProgram, basis: Array, units: Array) -> list[SmallStep]:
-    """Project each step. Those that have the same matrices share one record."""
+def small_steps(
+    program: SteppedProgram, basis: Array, units: Array, memory: float
+) -> list[SmallStep]:
+    """Project each step. Those that have the same matrices share one record.
+
+    Raises:
+        LinearSolveError: If they would take more than some bytes.
+    """
     projection = _Projection(program, basis, units)
-    return [projection.step(n) for n in range(program.equation.steps)]
+    keys = list(map(projection.key, range(program.equation.steps)))
+    distinct = {key: n for n, key in enumerate(keys)}
+    if 8 * _NUMBERS_PER_PAIR * (len(basis) + len(units)) ** 2 * len(distinct) > memory:
+        raise LinearSolveError("the small model would not fit in memory")
+    steps = {key: projection.step(n) for key, n in distinct.items()}
+    return [steps[key] for key in keys]
 
 
 class _Projection:
@@ -45,27 +57,21 @@ class _Projection:
         self._basis = basis
         self._units = units
         self._matrices: dict[int, Array] = {}
-        self._steps: dict[tuple, SmallStep] = {}
 
-    def step(self, n: int) -> SmallStep:
+    def key(self, n: int) -> tuple:
+        """Return what steps that are alike have in common."""
         objective = self._objective
         curvature = objective.curvature
         terms = [*objective.tracking, *objective.crosses]
-        key = (
+        return (
             *map(id, self._program.equation.sweeps.steps[n]),
             *((tables[n].tobytes(), id(matrices[n])) for tables, matrices in terms),
             id(objective.control_hessians[n]),
             n if curvature is not None else n == 0 and objective.of_changes is not None,
         )
-        if key not in self._steps:
-            parts: tuple[Callable[[int], Array], ...] = (
-                self._stages,
-                self._on_stages,
-                self._cross,
-                self._on_controls,
-            )
-            self._steps[key] = SmallStep(*(part(n) for part in parts))
-        return self._steps[key]
+
+    def step(self, n: int) -> SmallStep:
+        return SmallStep(self._stages(n), self._on_stages(n), self._cross(n), self._on_controls(n))
 
     def _stages(self, n: int) -> Array:
         first, second = self._program.equation.sweeps.steps[n]

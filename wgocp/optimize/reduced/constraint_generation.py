@@ -9,7 +9,7 @@ This is an exchange method, as in Hettich and Kortanek,
 Semi-infinite programming: theory, methods, and applications (1993).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +48,11 @@ class ConstraintGeneration:
         program: ControlProgram,
         model: ReducedModel,
         tuning: ReducedTuning,
-        guess: Guess | None = None,
+        guess: Guess | None,
+        say: Callable[[str], None],
     ) -> None:
         """Start from the controls of a guess, or else from the least ones."""
+        self._say = say
         self._program = program
         self._model = model
         self._tuning = tuning
@@ -82,7 +84,7 @@ class ConstraintGeneration:
         idle = 0
         for number in range(self._tuning.max_steps):
             was_active = held.forces > 0
-            self._evaluate(by_model=number == 0 and not held.forces.any())
+            self._evaluate(by_model=number == 0)
             least_size = least_size or _SIZE_FLOOR * max_norm(comm, self._outputs)
             d, effect = self._step(tolerance)
             gap = self._gap()
@@ -173,6 +175,7 @@ class ConstraintGeneration:
             has_grown = held.take_in(reached, self._widening, negligible * size, most)
             if not (has_grown and self._model.is_cheap):
                 return d, effect
+            self._say(f"holding {len(held):,} bounds on the small model")
 
     def _move(self, d: Array, effect: Array) -> None:
         """Take a step, and put the controls that it takes to a bound exactly on that."""
