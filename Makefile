@@ -82,6 +82,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/kernels.py
 	@$(RUN) bench python benchmarks/ranks.py
 	@$(RUN) bench python benchmarks/transient.py
+	@$(RUN) bench python benchmarks/cliffs.py
 	@$(RUN) bench python benchmarks/limits.py
 	@$(RUN) bench python benchmarks/stokes.py
 

@@ -32,7 +32,7 @@ PAIRS: list[tuple[str, Callable[[int], wgocp.ControlProblem], int, int]] = [
     ("Heaters, 30 steps", partial(heaters, n=32, steps=30), 32, 35),
     ("Heaters, steady", partial(heaters, n=10), 64, 70),
     ("n, a patch", CASES["patch"], 48, 56),
-    ("n, a wall", CASES["wall"], 15, 16),
+    ("n, a wall", CASES["wall"], 17, 18),
     ("n, a heater in a cube", CASES["heater in a cube"], 7, 8),
     ("n, a cube that hands over", CASES["cube"], 7, 8),
 ]

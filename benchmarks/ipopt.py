@@ -19,6 +19,7 @@ from cases import semilinear, square
 import wgocp
 
 ACCURACY = 3e-4
+ROD_TIME = 1.58
 SIZES = sorted({2 * round(2 ** (k / 6)) for k in range(6, 43)})
 
 
@@ -66,6 +67,48 @@ def semilinear_by_ipopt(n: int) -> float:
     solver = casadi.nlpsol("peer", "ipopt", program, {"print_time": False, "ipopt": options})
     start, lower, upper = np.repeat([[0.1, 3], [-np.inf, 1.5], [0.185, 4.5]], y.numel(), axis=1)
     result = solver(x0=start, lbx=lower, ubx=upper, lbg=0, ubg=0)
+    if not solver.stats()["success"]:
+        raise RuntimeError(solver.stats()["return_status"])
+    return float(result["f"])
+
+
+def radiating_by_wgocp(n: int, steps: int) -> float:
+    """Return the cost of heating a rod by the flux u − y² at its end, as a strip of n cells."""
+    strip = wgocp.rectangle([[0, 0], [1, 1 / n]], [n, 1])
+
+    def end(x: np.ndarray) -> np.ndarray:
+        return x[0] > 1 - 1e-9
+
+    problem = wgocp.ControlProblem(
+        strip,
+        beta=1e-3 * n,
+        tracking=wgocp.Tracking("all", lambda x: (1 - x[0] ** 2) / 2, n, at=ROD_TIME),
+        boundary=[wgocp.Neumann("all", 0), wgocp.Neumann(end, -(wgocp.State(strip) ** 2))],
+        controls=wgocp.Control(flux=end, uniform=True, lower=-1, upper=1),
+        time=wgocp.Time(ROD_TIME, steps),
+    )
+    return wgocp.solve(problem).cost
+
+
+def radiating_by_ipopt(n: int, steps: int) -> float:
+    """Return that cost by finite differences, with Crank and Nicolson's steps."""
+    y = casadi.MX.sym("y", n + 1, steps)
+    u = casadi.MX.sym("u", 1, steps)
+    before = casadi.horzcat(casadi.DM.zeros(n + 1), y[:, :-1])
+    middle = (y + before) / 2
+    fluxes = casadi.vertcat(
+        casadi.DM.zeros(1, steps), n * casadi.diff(middle, 1, 0), u - middle[-1, :] ** 2
+    )
+    lengths = np.r_[0.5, np.ones(n - 1), 0.5] / n
+    stored = casadi.mtimes(casadi.diag(lengths), y - before)
+    equation = stored - ROD_TIME / steps * casadi.diff(fluxes, 1, 0)
+    misfit = y[:, -1] - (1 - np.linspace(0, 1, n + 1) ** 2) / 2
+    cost = (casadi.dot(lengths, misfit**2) + 1e-3 * ROD_TIME / steps * casadi.sumsqr(u)) / 2
+    program = {"x": casadi.veccat(y, u), "f": cost, "g": casadi.vec(equation)}
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    solver = casadi.nlpsol("peer", "ipopt", program, options)
+    upper = np.r_[np.full(y.numel(), np.inf), np.ones(steps)]
+    result = solver(lbx=-upper, ubx=upper, lbg=0, ubg=0)
     if not solver.stats()["success"]:
         raise RuntimeError(solver.stats()["return_status"])
     return float(result["f"])

@@ -24,7 +24,8 @@ def pytest_collection_modifyitems(config, items):
 def _one_solve(request, monkeypatch):
     """Most tests are of the discrete problem, and have no use for a second solve."""
     if not request.node.get_closest_marker("measured"):
-        monkeypatch.setattr("wgocp.solver.confirmed", lambda outcome, *_: outcome)
+        for module in ("solver", "adaptivity.mesh_tolerance"):
+            monkeypatch.setattr(f"wgocp.{module}.confirmed", lambda outcome, *_: outcome)
 
 
 @pytest.fixture

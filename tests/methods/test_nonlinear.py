@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 
 import wgocp
-from support import maurer_mittelmann
+from support import maurer_mittelmann, random_problems
 from support.conforming import dirichlet_nodes, distance
 from support.grids import cube, cut, left, square, two_materials
 from support.problems import coarse_meshes, extremes
@@ -260,3 +260,15 @@ def test_cold_starts_converge_to_the_state_of_their_control(seed):
     solution = wgocp.solve(problem, method=StateAdjoint())
     assert difference(wgocp.simulate(problem, solution.controls).state, solution.state) < 1e-7
     assert extremes(solution.state)[1] <= 0.7 * aim
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
+@pytest.mark.parametrize("seed", [5112, pytest.param(28, marks=pytest.mark.slow)])
+def test_steps_that_keep_being_cut_short_are_damped_and_converge(seed):
+    """Without its concave part, the curvature leaves some directions nearly free."""
+    s = random_problems.draw(seed)
+    problem = random_problems.build(s)
+    solution = wgocp.solve(problem, degree=s.degree)
+    assert solution.newton_steps < 30
+    assert wgocp.simulate(problem, solution.controls).cost == pytest.approx(solution.cost, 1e-6)

@@ -65,6 +65,10 @@ class Dynamics(ABC):
         """
 
     @abstractmethod
+    def damp(self, weight: float) -> None:
+        """Add a multiple of the identity to C, until the base moves."""
+
+    @abstractmethod
     def remainder(self, y: Array) -> Array:
         """Return the load N = R(y) − R(base) − A (y − base)."""
 

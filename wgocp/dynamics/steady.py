@@ -10,7 +10,9 @@ from wgocp.dynamics.first_guess import linearize_at_first_guess
 from wgocp.dynamics.free_nodes import FreeNodeEquation
 from wgocp.dynamics.interface import Dynamics
 from wgocp.dynamics.stability import instability
+from wgocp.fem.costs.terms import Quadratic
 from wgocp.fem.model import Model
+from wgocp.linalg.matrices import diagonal_matrix, plus
 
 _STATE_RTOL = 1e-10  # Of each solve for a state. A second one refines the first.
 _RESONANT = 1e-6  # If that changes the state by more, the equation is singular but for rounding.
@@ -81,6 +83,13 @@ class SteadyDynamics(Dynamics):
         collect_garbage(self.comm)
         self.model.linearize(y, adjoint, convex)
         self.base = y
+
+    def damp(self, weight: float) -> None:
+        """Add to the term of the model's cost."""
+        curvature = self.model.curvature
+        identity = diagonal_matrix(self.comm, np.ones_like(self.base))
+        matrix = plus(None if curvature is None else curvature.matrix, identity, weight)
+        self.model.curvature = Quadratic(self.comm, matrix, self.base)
 
     def remainder(self, y: Array) -> Array:
         """Return what the linearisation leaves out at a state."""

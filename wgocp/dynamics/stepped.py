@@ -12,6 +12,7 @@ from wgocp.dynamics.interface import Dynamics
 from wgocp.dynamics.stages import assemble_stages, stage_times
 from wgocp.fem.spaces import TIE, assign
 from wgocp.fem.time_model import TimeModel
+from wgocp.linalg.matrices import diagonal_matrix, plus
 from wgocp.optimize.stepped_objective import Curvature
 from wgocp.optimize.sweeps import SteppedEquation
 
@@ -74,6 +75,13 @@ class SteppedDynamics(Dynamics):
             matrices = self._by_stage(partial(model.nonlinearity.curvature, convex=convex), adjoint)
             if matrices[0] is not None:
                 self.curvature = Curvature(y, matrices)
+
+    def damp(self, weight: float) -> None:
+        """Add to the curvature of each stage."""
+        steps, stages, nodes = self.shape
+        identity = diagonal_matrix(self.comm, np.ones(nodes))
+        matrices = [None] * (steps * stages) if self.curvature is None else self.curvature.matrices
+        self.curvature = Curvature(self.base, [plus(each, identity, weight) for each in matrices])
 
     def remainder(self, y: Array) -> Array:
         """Return what the linearisation leaves out at a trajectory."""

@@ -167,6 +167,8 @@ def _in_controls(facts: Facts, options: SolverOptions) -> list[Attempt]:
         limits.max_dense_controls,
         limits.max_dense_entries / facts.nodes,
     )
+    if options.control_error and _is_large(facts, options):  # Then multigrid needs few steps.
+        most = 0
     are_few = facts.controls + facts.auxiliary <= max(limits.few_controls, most)
 
     linear_solver = options.preconditioner

@@ -40,6 +40,8 @@ class SequentialQuadratic:
         self._adjoint: Array | None = None
         self._is_convex = True  # Whether the cost has only the convex part of the curvature.
         self._whole_below = self._tuning.near_defect  # The defect below which it gets all of it.
+        self._short_steps = 0
+        self._damping = 0.0
         self._conflict: InfeasibleError | None = None  # Why the last step had wider bounds.
 
     def run(self, start: Start | None) -> Result:
@@ -164,13 +166,14 @@ class SequentialQuadratic:
 
     def _advance(self, step: NewtonStep, u: Array, result: Result) -> float:
         """Go as far as the equation and the Lagrangian allow, linearise, and return the length."""
-        length = self._length(step, u, result)
+        length, energy = self._length(step, u, result)
         p = result.adjoint
         assert p is not None
         self._adjoint = p if self._adjoint is None else self._adjoint + length * (p - self._adjoint)
         self._is_convex = length < 1 or self._defect > self._whole_below
         linearize = partial(self._problem.linearize, adjoint=self._adjoint, convex=self._is_convex)
         length = step.take(length, linearize)
+        self._damp(step, length, energy)
         if length < 1:
             self._say(f"Taking {length:.2g} of that step.")
             self._defect = np.inf
@@ -184,8 +187,25 @@ class SequentialQuadratic:
         self._start = start if self._defect < self._tuning.near_defect else None
         return length
 
-    def _length(self, step: NewtonStep, u: Array, result: Result) -> float:
-        """Return the length of a step that the equation allows, and along which L falls."""
+    def _damp(self, step: NewtonStep, length: float, energy: float) -> None:
+        """If steps keep being cut short, add the stiffness that would have made the last so short.
+
+        As in Levenberg and Marquardt's method, that holds back what the model leaves nearly free,
+        and lets the rest move in full.
+        """
+        tuning = self._tuning
+        if length == 1:
+            self._damping /= tuning.damping_decay
+        else:
+            self._short_steps += 1
+        if length < 1 and self._short_steps > tuning.undamped_steps and energy > 0:
+            stiffness = energy / dot(self._dynamics.comm, step.change, step.change)
+            self._damping += stiffness * (min(1 / length, tuning.damping_growth) - 1)
+        if self._damping:
+            self._dynamics.damp(self._damping)
+
+    def _length(self, step: NewtonStep, u: Array, result: Result) -> tuple[float, float]:
+        """Return a length that the equation allows and along which L falls, and L's slope."""
         comm = self._dynamics.comm
         p = result.adjoint
         assert p is not None
@@ -201,7 +221,7 @@ class SequentialQuadratic:
             is_noise = energy <= 0 or step.size < _STEP_NOISE
             return is_noise or bend <= self._tuning.max_bend * length * energy
 
-        return step.length(descends)
+        return step.length(descends), energy
 
     def _gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
         return self._problem.gradients(y, u, self._request.beta)

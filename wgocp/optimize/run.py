@@ -86,7 +86,7 @@ def minimize_in_time(
     origin = Origin(program)
     program = origin.program
     if attempt.optimizer == route.REDUCED_DENSE:
-        progress.say("projecting the steps onto the responses to the controls")
+        progress.say("making a small model of the steps")
         model = ProjectedModel(program, memory, tuning.projection)
         minimum, verdict = _in_controls(program, model, options, progress, origin.shift(guess))
         return origin.restore(minimum), verdict

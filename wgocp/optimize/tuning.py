@@ -33,7 +33,7 @@ class InteriorPointTuning:
     first_slack: float = 0.05
     """The first slack, as a fraction of the size of y or u."""
     harmless_violation: float = math.inf
-    """A steady state that starts past its bounds by more gets a larger gap, by the square of that."""
+    """A steady state that starts further past its bounds gets a gap that grows like the square."""
     least_guess_error: float = 1e-6
     """The error that even a perfect guess is taken to have, since it needs some slack."""
     guess_caution: float = 2
@@ -305,6 +305,12 @@ class NonlinearTuning:
     """and to no more than this part of the last one's tolerance, so that they cannot stall."""
     max_bend: float = 0.8
     """The part of what the Lagrangian's slope promises that its curvature may take back."""
+    undamped_steps: int = 4
+    """After so many steps that were cut short, each further one damps the next,"""
+    damping_growth: float = 8
+    """to as little as one part in so many."""
+    damping_decay: float = 3
+    """Each full step divides the damping by this."""
     widening: float = 1.5
     """Bounds that a linearised equation cannot meet are widened to this many times the miss."""
     max_widenings: int = 4

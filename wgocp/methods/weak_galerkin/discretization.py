@@ -33,6 +33,7 @@ from wgocp.optimize.state_only.minimize import StateGuess, minimize_in_state, mi
 from wgocp.optimize.state_only.program import Point, StateProgram
 from wgocp.optimize.tao import Verdict
 
+_SMOOTH_RTOL = 1e-6  # A rougher state would have a large control.
 _NOISE = 1e-4  # An energy below the square of this fraction of the solution's size is solver error.
 
 
@@ -92,7 +93,7 @@ class ReducedDiscretization:
             guess = self._guess(program, start or self._near(program, beta), beta)
             options = request.options
             if attempt.optimizer == route.MILD_PENALTY:
-                found = minimize_mildly(program, guess, options, request.progress)
+                found = minimize_mildly(program, self._smooth(guess), options, request.progress)
             else:
                 system = partial(self._linear_system, attempt)
                 found = minimize_in_state(program, system, guess, options, request.progress)
@@ -122,6 +123,19 @@ class ReducedDiscretization:
             elif start.multipliers is not None and self._has_no_points:
                 guess = StateGuess(start.state, "close", -start.multipliers / beta)
         return guess._replace(x=np.where(program.fixed, program.upper[program.unknowns], guess.x))
+
+    def _smooth(self, guess: StateGuess) -> StateGuess:
+        """Return the state of the least control, in place of a guess that has no multipliers.
+
+        Mild steps would take long to remove the kinks beside the Dirichlet values of a flat one.
+        """
+        if guess.multipliers is not None:
+            return guess
+        self._conforming.dynamics.use_solver(f"{self._options.prefix}check_", factored=False)
+        equation = self._conforming.equation
+        flat = np.full(len(equation.load), self._model.level)
+        residual = equation.residual(flat, np.clip(0, *self._model.controls.bounds))
+        return StateGuess(equation.whole_state(flat - equation.solve(residual, _SMOOTH_RTOL)))
 
     def _near(self, program: StateProgram, beta: float) -> Start | None:
         """Return the last solution as a start, if it is near and its contact has not moved.

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from wgocp.core.arrays import Array, global_any, global_range, max_norm, ratio
+from wgocp.core.arrays import Array, global_any, global_range, global_sum, max_norm, ratio
 from wgocp.optimize.boxes import excess
 from wgocp.optimize.program import ControlProgram, Minimum, Step
 
@@ -69,7 +69,7 @@ class RoughEnd:
                 continue
             y = self._program.equation.state_of(candidate, near=iterate.state())
             if self._keeps_bounds(self._program.outputs(y, candidate)):
-                self.minimum = self._minimum(y, candidate)
+                self.minimum = self._minimum(y, candidate, error)
                 self.error = error
                 return True
         return False
@@ -107,12 +107,31 @@ class RoughEnd:
                 yield np.where(chosen, aims, u)
         yield u
 
-    def _minimum(self, y: Array, u: Array) -> Minimum:
+    def _gathered(self, outputs: Array, error: float) -> Array:
+        """Return the forces on the outputs near a bound, with those on nodes where it holds them.
+
+        The barrier still spreads a part of each force over the nodes around.
+        """
+        constraints = self._constraints
+        forces = constraints.split(self._iterate.multipliers)[0]
+        pressed = np.where(forces < 0, *constraints.split(constraints.bounds)[0])
+        extent = global_range(self._comm, constraints.split_outputs(outputs)[0])
+        forces = forces * (abs(pressed - outputs) <= error * extent)
+        on_nodes = constraints.split_outputs(forces)[0]
+        is_held = constraints.split_outputs(self._iterate.active_multipliers)[0] != 0
+        for side in (on_nodes < 0, on_nodes > 0):
+            if held := global_sum(self._comm, on_nodes[side & is_held]):
+                on_nodes[side] *= is_held[side] * global_sum(self._comm, on_nodes[side]) / held
+        return forces
+
+    def _minimum(self, y: Array, u: Array, error: float) -> Minimum:
         """Return a result in which a bound that presses counts as reached."""
         program = self._program
-        forces = self._constraints.split(self._iterate.multipliers)[0]
+        split = self._constraints.split
+        forces = split(self._iterate.multipliers)[0]
         _, by_y, by_u = program.objective.evaluate(y, u)
         adjoint, slope = program.pull_back(forces, by_y)
-        multipliers = np.concatenate([forces, -slope - by_u])
-        multipliers *= multipliers * self._iterate.active_multipliers > 0
+        on_controls = -slope - by_u
+        on_controls *= on_controls * split(self._iterate.active_multipliers)[1] > 0
+        multipliers = np.concatenate([self._gathered(program.outputs(y, u), error), on_controls])
         return Minimum(y, u, adjoint, multipliers, np.sign(multipliers).astype(np.int8))
