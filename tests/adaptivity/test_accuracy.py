@@ -281,9 +281,9 @@ def test_a_file_asks_for_it_with_its_groups_and_materials(write, folder):
     for name in ("bracket.msh", "thermocouples.csv"):
         text = text.replace(f'"{name}"', json.dumps(str(EXAMPLES / "bracket" / name)))
     file = wgocp.read_problem(
-        write("p.toml", f"solver = {{ accuracy = 0.05, max_unknowns = 1e5 }}\n{text}")
+        write("p.toml", text.replace("[solver]", "[solver]\naccuracy = 0.05\nmax_unknowns = 1e5"))
     )
-    assert file.options == {"accuracy": 0.05, "max_unknowns": 100_000}
+    assert file.options == {"accuracy": 0.05, "max_unknowns": 100_000, "tolerance": "auto"}
     solution = wgocp.solve(file.problem, **file.options)
     assert solution.accuracy_reached and len(solution.levels) > 1
     assert [str(g) for g in solution.problem.mesh.groups] == [

@@ -106,7 +106,7 @@ def test_bad_steps_and_options_are_refused():
     with pytest.warns(UserWarning, match="In step 3: .*passes its bounds"):
         wgocp.simulate(heated(control_bounds=Bounds(0, 1)), {"control": lambda x, t: 4 * t})
     with pytest.raises(wgocp.ConvergenceError) as caught:
-        wgocp.solve(heated(bounds=Bounds(upper=0.5)), max_iterations=2)
+        wgocp.solve(heated(bounds=Bounds(upper=0.5)), max_iterations=1)
     assert len(caught.value.solution.states) == 5
 
 

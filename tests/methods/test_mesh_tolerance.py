@@ -132,6 +132,18 @@ def test_weak_galerkin_saves_cycles_under_a_cap_alone(comm):
     assert control_error(comm, rough, exact) < exact.estimated_error["control"] / 10
 
 
+def test_a_control_that_has_to_balance_an_insulated_part_does_so_exactly():
+    problem = replace(
+        heater(square(12)),
+        boundary=wgocp.Neumann("all", -1),
+        tracking=Tracking("all", lambda x: x[0]),
+        control_bounds=Bounds(),
+        controls=Control(name="source", region="all", lower=0, upper=15),
+    )
+    solution = wgocp.solve(problem, tolerance="auto")
+    assert solution._figures["source"]["total"] == pytest.approx(4, 1e-7)
+
+
 def test_bounds_that_conflict_are_still_proved_to():
     problem = replace(heater(square(24)), control_bounds=Bounds(10, 15))
     with pytest.raises(wgocp.InfeasibleError):

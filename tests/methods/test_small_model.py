@@ -89,6 +89,13 @@ def test_the_sweeps_take_over_from_a_model_that_grows_too_large():
     assert solution.cost == pytest.approx(wgocp.solve(heaters()).cost, 1e-7)
 
 
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
+def test_controls_that_reach_no_node_stay_off():
+    problem = heaters(3, cells=(1, 1), boundary=())
+    assert not schedule(wgocp.solve(problem, degree=1)).any()
+
+
 def restarted(problem, initial, **changes):
     return replace(problem, time=replace(problem.time, initial=initial), **changes)
 

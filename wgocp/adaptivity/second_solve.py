@@ -41,8 +41,9 @@ _OF_ANY = 1.6
 
 _STEPS_FOR_FACTORS = 10  # In 3D, a steady solve counts for so many steps.
 _TOLERANCE = 1e-6  # Of a second solve that only measures,
-_OF_ESTIMATE = 0.1  # the error that a large one may leave in its controls, over the first's,
 _DEFECT = 1e-3  # and what it may leave of a nonlinear equation.
+_OF_ESTIMATE = 0.1  # If it is large, its controls may err by this part of the first's estimate,
+_ROUGHEST = 0.01  # up to this.
 
 
 class Measurement(NamedTuple):
@@ -76,7 +77,7 @@ def confirmed(
     if estimate is None or not (_is_cheap(first, tuning) or _is_alarming(first, estimate)):
         return first
     if not _is_cheap(first, tuning):
-        control_error = _OF_ESTIMATE * min(estimate.errors["control"], LARGE_ERROR * 2)
+        control_error = min(_OF_ESTIMATE * estimate.errors["control"], _ROUGHEST)
     model = first.model
     is_fine = choice.is_fine(model.spaces.mesh, options) or not model.problem.has_control
     method = Automatic() if is_fine else StateAdjoint()

@@ -27,6 +27,7 @@ class SteppedDynamics(Dynamics):
 
     model: TimeModel
     curvature: Curvature | None
+    _equation: SteppedEquation | None
 
     def __init__(self, model: TimeModel, factors: int, prefix: str = "state_") -> None:
         """Assemble it, at the initial state if it is nonlinear. See `assemble_stages`."""

@@ -120,9 +120,15 @@ def _of_switch(actuator: Actuator, u: Array, error: ControlError) -> Array:
     No polynomial places a jump better than to the spacing of its nodes. At a kink, by contrast,
     the move that the bound prevents is no greater than the swing of u beside it.
     """
+    if actuator.control.uniform:
+        return np.zeros_like(error.measure)
     measures = np.where(error.measure > 0, error.measure, np.inf)
-    means = actuator.from_cells(actuator.integrals_by_cell(u) / measures)
-    swing = actuator.integrals_by_cell((u - means) ** 2)
+    swings = []
+    for limit in actuator.limits:  # A control that follows a bound which varies has no jump.
+        room = u - np.where(np.isfinite(limit), limit, 0.0)
+        means = actuator.from_cells(actuator.integrals_by_cell(room) / measures)
+        swings.append(actuator.integrals_by_cell((room - means) ** 2))
+    swing = np.minimum(*swings)
     prevented = error.margin**2 / measures
     return swing * prevented / np.maximum(prevented + _STEEP**2 * swing, _TINY)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from wgocp.core.arrays import global_any
 from wgocp.methods.convex import Approximation
 from wgocp.methods.interface import Request, Result, Start
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -37,6 +38,8 @@ class StateAdjointDiscretization:
         problem = self._problem
         options = request.options
         self._model.require_room()
+        if options.control_error and global_any(self._model.spaces.comm, self._model.floating):
+            options = replace(options, control_error=0.0)  # A rough control may have no state.
         # A source everywhere takes only a few rough solves with A, which would not pay for factors.
         is_factored = attempt.linear_solver != route.MULTIGRID
         is_factored &= not self._model.controls.fills_domain

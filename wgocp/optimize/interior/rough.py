@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from wgocp.core.arrays import Array, global_any, global_range, global_sum, max_norm, ratio
+from wgocp.core.errors import LinearSolveError
 from wgocp.optimize.boxes import excess
 from wgocp.optimize.program import ControlProgram, Minimum, Step
 
@@ -67,7 +68,11 @@ class RoughEnd:
         for candidate in self._candidates(u, error):
             if self._relative(candidate - u, u) > self._allowed:
                 continue
-            y = self._program.equation.state_of(candidate, near=iterate.state())
+            try:
+                y = self._program.equation.state_of(candidate, near=iterate.state())
+            except LinearSolveError:  # The steps themselves need no regular equation.
+                self._allowed = 0.0
+                return False
             if self._keeps_bounds(self._program.outputs(y, candidate)):
                 self.minimum = self._minimum(y, candidate, error)
                 self.error = error

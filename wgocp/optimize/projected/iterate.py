@@ -31,6 +31,8 @@ def minimize_chain(
 ) -> tuple[Array | None, Array]:
     """Do what `ReducedModel.minimize` does, given the value of each control that moves y by one."""
     iterate = _ChainIterate(chain, task, units, tuning)
+    if not task.forces.any() and iterate.defect() == 0:  # It may have no size to converge against.
+        return task.start, task.forces
     best = np.inf
     idle = 0
     try:
@@ -92,19 +94,22 @@ class _ChainIterate(Iterate):
             self.move(step)
             yield self.predicted_error(step, 0.0)
 
+    def defect(self) -> float:
+        """Return the violation or, if that is more, the relative step by a diagonal Hessian."""
+        stiffness = self._chain.diagonal + NOMINAL_COST * self._weights
+        move = np.clip(self._d - self._slope() / stiffness, *self._task.room) - self._d
+        return max(self.predicted_error(move, 0.0), self.violation())
+
     def start(self) -> PathStart:
-        """Stay at a start that is good, with an error that its defects suggest."""
-        chain = self._chain
-        forces = self._task.forces
-        slope = self.residual + chain.on_controls(forces)
-        stiffness = chain.diagonal + NOMINAL_COST * self._weights
-        move = np.clip(self._d - slope / stiffness, *self._task.room) - self._d
-        defect = max(self.predicted_error(move, 0.0), self.violation())
-        self._error = np.clip(self.tuning.guess_caution * defect, self.tuning.least_guess_error, 1)
-        if self._error == 1 and not chain.rows:
+        """Stay at a start that is good, with the error that its defect suggests."""
+        self._error = np.clip(
+            self.tuning.guess_caution * self.defect(), self.tuning.least_guess_error, 1
+        )
+        if self._error == 1 and not self._chain.rows:
             self._approach_minimum()
+        slope = self._slope()
         is_held = self._d == np.where(slope > 0, *self._task.room)
-        self._guess = np.concatenate([forces, -slope * is_held]) * (self._error < 1)
+        self._guess = np.concatenate([self._task.forces, -slope * is_held]) * (self._error < 1)
         self._gap = self._error**2 * self.energy()
         return PathStart(self._gap, self._error, self._guess)
 
@@ -166,6 +171,10 @@ class _ChainIterate(Iterate):
         is_held = np.array([-forces, forces]) > slacks
         d = np.select(list(is_held[:, rows:]), list(self._task.room), self._d)
         return np.clip(d, *self._task.room), (self.multipliers * is_held[1])[:rows]
+
+    def _slope(self) -> Array:
+        """Return the Lagrangian's gradient, under the forces that were guessed."""
+        return self.residual + self._chain.on_controls(self._task.forces)
 
     def _approach_minimum(self) -> None:
         """Take a step without the bounds, which a nominal cost keeps short, and clip it."""

@@ -1,11 +1,13 @@
 """The `ReducedModel` of a few controls in time: the steps, projected onto their responses."""
 
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.arrays import Array, max_norm, offset
+from wgocp.core.errors import LinearSolveError, NotConvexError
 from wgocp.core.parallel import on_root
 from wgocp.linalg.matrices import multiply
 from wgocp.optimize.program import SteppedProgram
@@ -89,11 +91,19 @@ class ProjectedModel:
 
     def minimize(self, task: Subproblem) -> tuple[Array | None, Array]:
         """Return the step and the multipliers of the rows. Rank 0 finds them."""
-        parts = ("gradient", "room", "controls", "start")
-        whole = task._replace(**{name: self._whole(getattr(task, name)) for name in parts})
-        d, forces = on_root(
-            self._comm, lambda: minimize_chain(self._chain, whole, self._units, self._tuning)
+        whole = task._replace(
+            gradient=self._whole(task.gradient),
+            room=self._whole(task.room),
+            start=self._whole(task.start),
+            controls=self._whole(task.controls),
         )
+        solve = partial(minimize_chain, self._chain, whole, self._units, self._tuning)
+        try:
+            d, forces = on_root(self._comm, solve)
+        except NotConvexError:
+            if self._program.objective.curvature is not None:
+                raise
+            raise LinearSolveError("the recursion on the small model has broken down") from None
         return None if d is None else self._own_part(d), forces
 
     def _find_units(self) -> Array:
