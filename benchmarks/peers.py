@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 import wgocp
 from wgocp.core.arrays import Array
+from wgocp.dynamics.free_nodes import FreeNodeEquation
 from wgocp.fem.model import Model
 from wgocp.linalg.matrices import as_vec, own_rows, submatrix
 
@@ -83,12 +84,18 @@ def _clarabel(hessian: PETSc.Mat, slope: Array, bounds: Array) -> tuple[Array, i
 
 
 def solve_poisson(domain: wgocp.Domain, preconditioner: str) -> None:
-    """Solve −Δy = 1 in P2, by MUMPS with "lu" or "cholesky", or by CG with "gamg" or "hypre"."""
+    """Solve −Δy = 1 in P2: by MUMPS's "lu" or "cholesky", by "gamg", or by our own "cycle".
+
+    That coarsens to P1 before GAMG. Both kinds of multigrid gain eight digits.
+    """
+    if preconditioner == "cycle":
+        problem = wgocp.ControlProblem(domain, beta=1, equation=wgocp.Equation(source=1))
+        equation = FreeNodeEquation(Model(problem), "poisson_", factored=False)
+        equation.solve(equation.load, 1e-8)
+        return
     options = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
-    if preconditioner in ("gamg", "hypre"):
+    if preconditioner == "gamg":
         options = {"ksp_type": "cg", "ksp_rtol": "1e-8"}
-    if preconditioner == "hypre" and domain.mesh.topology.dim == 3:
-        options["pc_hypre_boomeramg_strong_threshold"] = "0.6"
     grid = domain.mesh
     space = fem.functionspace(grid, ("Lagrange", 2))
     facet_dim = grid.topology.dim - 1

@@ -28,7 +28,7 @@ CONFORMING += [("cube", n, "multigrid") for n in (12, 24)]
 IRREGULAR = ("graded", "wavy", "slender", "stretched", "layered")
 CUBES = ("graded cube", "slender cube", "stretched cube")
 MUMPS = ("lu", "cholesky")
-MULTIGRID = ("gamg", "hypre")
+MULTIGRID = ("gamg", "cycle")
 LONG = 10  # Seconds after which a measurement is not repeated.
 
 type Rows = Iterator[tuple[object, ...]]

@@ -3,15 +3,18 @@
 import numpy as np
 
 from wgocp.adaptivity.second_solve import confirmed
+from wgocp.core.arrays import global_any
 from wgocp.driver import Driver, Outcome
 from wgocp.fem.model import Model
 from wgocp.methods.interface import Start
 from wgocp.optimize.options import SolverOptions
+from wgocp.optimize.route import MILD_PENALTY
 
 _SHARE = 0.1
 # By dimension, a control is expected to err by so many times the relative width of its cells,
 _OF_CELL = {1: 2, 2: 6, 3: 4}
 _OF_STEP = 2  # or of its steps,
+_OF_JUMP = 0.5  # or the root of that width if it can jump between its bounds,
 _LOOSEST = 0.3  # up to this. A greater estimate says little of the true error.
 _SPARE = 0.7  # A solve aims at this part of what an earlier estimate has allowed.
 
@@ -45,7 +48,10 @@ class MeshTolerance:
                 return _after(earlier, outcome if estimate else outcome._replace(estimate=None))
             earlier.append(outcome)
             whole = outcome.result if outcome.steps is None else outcome.steps.schedule.result
-            start = whole.as_start(whole.solver_error)
+            is_mild = (
+                outcome.route[-1].optimizer == MILD_PENALTY
+            )  # Its error needs all its steps.
+            start = None if is_mild else whole.as_start(whole.solver_error)
 
     def _will_do(self, outcome: Outcome) -> bool:
         """Take note of an outcome's estimate, and tell whether the solver's error is small."""
@@ -65,7 +71,10 @@ def _expected(model: Model) -> float:
             own = spaces.owned_cells if each.fills_domain else len(np.unique(each.samples.cells))
             dim = spaces.dim - (each.control.kind != "region")
             width = spaces.comm.allreduce(own) ** (-1 / dim)
-            errors.append(_OF_CELL[dim] * width ** min(spaces.control_basis.degree + 1, 2))
+            is_bounded = global_any(spaces.comm, np.isfinite(each.bounds))
+            errors.append(is_bounded * _OF_JUMP * width**0.5)
+            factor = min(_OF_CELL[dim], _OF_CELL[spaces.dim])
+            errors.append(factor * width ** min(spaces.control_basis.degree + 1, 2))
     return max(errors)
 
 

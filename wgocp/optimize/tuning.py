@@ -205,6 +205,8 @@ class ProjectionTuning:
         stuck_steps=2,
     )
     """For the loop that solves its programmes."""
+    first_error: float = 1e-4
+    """What it may leave while the rows that matter are still being found."""
     error_growth: float = 10
     """The factor by which a restart of that loop raises the error that it assumes."""
     max_interior_steps: int = 150

@@ -100,6 +100,7 @@ class TransientProblem(DiscreteProblem):
         elif model.nonlinearity is not None and not self._is_at_first_guess:
             self.dynamics.restart()
         self._is_at_first_guess = False
+        self._undershoot.foresee(self.dynamics.equation)
         return start
 
     def forget_revisions(self) -> None:

@@ -33,7 +33,7 @@ class Undershoot:
 
     Attributes:
         margins: That amount for each of the two bounds and each node. At first it is infinite,
-            and then it follows each result until the two agree.
+            if it depends on the controls, and then it follows each result until the two agree.
     """
 
     margins: Array
@@ -54,6 +54,17 @@ class Undershoot:
         """Forget the last solve."""
         self.margins = np.full((2, self._model.spaces.owned), np.inf)
         self._rounds = 0
+
+    def foresee(self, equation: SteppedEquation) -> None:
+        """Set the margin of a bound that no control can leave, as it depends on none of them."""
+        model = self._model
+        if self._rounds or model.nonlinearity is not None:
+            return
+        for side in self._sides:
+            if not global_any(self._comm, [_may_leave(model, side) for _ in model.each_step()]):
+                rest = np.tile(model.level * model.controls.follows_level, equation.steps)
+                noise = _NOISE * global_range(self._comm, equation.state_of(rest))
+                self.margins[side] = _ROOM * self._of(equation, rest)[side] + _LEAST_MARGIN * noise
 
     def imposed(self) -> Array:
         """Return the bounds with their margins."""
@@ -110,7 +121,9 @@ class Undershoot:
             rest = model.level * model.controls.follows_level
             change = u.reshape(self._heats.shape) - rest
             away = np.where(_SIGNS[side] * self._heats * change < 0, change, 0.0)
-            wrong = equation.effect(away.repeat(parts, axis=0).ravel())
+            wrong = np.zeros(equation.shape)
+            if global_any(self._comm, away):
+                wrong = equation.effect(away.repeat(parts, axis=0).ravel())
             wrong = _SIGNS[side] * wrong.reshape(equation.shape)[:, 1]
             at_rest = equation.state_of(np.tile(rest, equation.steps)).reshape(equation.shape)
             idle = self._without_controls(side, at_rest[:, 1], basis)
@@ -146,6 +159,12 @@ def _heats(model: TimeModel) -> Array:
     controls = model.controls
     has_one_sign = abs(controls.integrals) >= (1 - _ROUNDING) * controls.measures
     return np.sign(controls.integrals) * has_one_sign
+
+
+def _may_leave(model: TimeModel, side: int) -> bool:
+    """Tell whether any of this rank's unknowns may move the state away from a bound."""
+    moves = model.controls.bounds - model.level * model.controls.follows_level
+    return bool((_SIGNS[side] * _heats(model) * np.sign(moves) < 0).any())
 
 
 def _driven_away(model: TimeModel, y: Array, sign: float) -> Iterator[bool]:

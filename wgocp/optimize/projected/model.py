@@ -32,6 +32,7 @@ class ProjectedModel:
         self._program = program
         self._constraints = program.constraints
         self._tuning = tuning
+        self.first_error = tuning.first_error
         self._comm = comm = program.comm
         sweeps = program.equation.sweeps
         first = offset(comm, sweeps.controls)

@@ -86,7 +86,7 @@ class ConstraintGeneration:
             was_active = held.forces > 0
             self._evaluate(by_model=number == 0)
             least_size = least_size or _SIZE_FLOOR * max_norm(comm, self._outputs)
-            d, effect = self._step(tolerance)
+            d, effect = self._step(tolerance, self._model.first_error if number == 0 else 0.0)
             gap = self._gap()
             self._move(d, effect)
 
@@ -151,16 +151,20 @@ class ConstraintGeneration:
     def _size(self, outputs: Array) -> float:
         return max_norm(self._comm, outputs) + LEVEL_ROUNDING * abs(self._program.level)
 
-    def _step(self, tolerance: float) -> tuple[Array, Array]:
-        """Return a step and its effect on the outputs, and take in the bounds that it violates."""
+    def _step(self, tolerance: float, error: float) -> tuple[Array, Array]:
+        """Return a step and its effect on the outputs, and take in the bounds that it violates.
+
+        For as long as there are such bounds, the programmes may have a larger `error`.
+        """
         held = self._held
         negligible = _NEGLIGIBLE * tolerance
         size = self._size(self._outputs)
         start = np.zeros_like(self._u)
+        error = max(error, negligible)
         while True:
             limits = held.slacks(self._outputs, self._widening)
             task = Subproblem(
-                self._gradient, self._room, limits, start, held.forces, self._u, size, negligible
+                self._gradient, self._room, limits, start, held.forces, self._u, size, error
             )
             d, forces = self._model.minimize(task)
             if d is None:
@@ -173,7 +177,9 @@ class ConstraintGeneration:
             size = self._size(reached)
             most = self._tuning.first_rows * self._program.equation.steps + len(held)
             has_grown = held.take_in(reached, self._widening, negligible * size, most)
-            if not (has_grown and self._model.is_cheap):
+            if not has_grown and error > negligible:
+                error = negligible
+            elif not (has_grown and self._model.is_cheap):
                 return d, effect
             self._say(f"holding {len(held):,} bounds on the small model")
 

@@ -42,10 +42,12 @@ class ReducedModel(Protocol):
     Attributes:
         diagonal: The diagonal of that Hessian.
         is_cheap: Whether its effects and its rows take no solves.
+        first_error: The `Subproblem.error` that saves time while rows are missing, or zero.
     """
 
     diagonal: Array
     is_cheap: bool
+    first_error: float
 
     def effect(self, d: Array) -> Array:
         """Return S d at the nodes."""
@@ -77,6 +79,8 @@ class ReducedModel(Protocol):
 
 class DenseRows(ABC):
     """The part of a steady `ReducedModel` that keeps this rank's columns of its rows."""
+
+    first_error = 0.0
 
     def __init__(self, constraints: Constraints) -> None:
         self._constraints = constraints
