@@ -271,4 +271,5 @@ def test_steps_that_keep_being_cut_short_are_damped_and_converge(seed):
     problem = random_problems.build(s)
     solution = wgocp.solve(problem, degree=s.degree)
     assert solution.newton_steps < 30
-    assert wgocp.simulate(problem, solution.controls).cost == pytest.approx(solution.cost, 1e-6)
+    again = wgocp.simulate(problem, solution.controls, degree=s.degree)
+    assert again.cost == pytest.approx(solution.cost, 1e-6)

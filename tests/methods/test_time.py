@@ -108,7 +108,7 @@ def test_against_one_programme_of_all_steps(kind):
             Control(dirichlet=left, uniform=True, lower=-1, upper=1, name="value"),
         ],
     )
-    solution = wgocp.solve(problem)
+    solution = tuned(thresholds={"few_in_time": 3})(problem)
 
     mesh = square(4, MPI.COMM_SELF).mesh
     space, cells = (fem.functionspace(mesh, element) for element in [("P", 2), ("DG", 0)])
@@ -188,7 +188,7 @@ def test_against_one_programme_of_all_steps(kind):
     assert solution.controls["flux"] == pytest.approx(settings[:, -2], abs=1e-3)
     assert solution.controls["value"] == pytest.approx(settings[:, -1], abs=1e-4)
     assert solution.active > 0 and solution.controls["flux"].max() == pytest.approx(0.3, abs=1e-5)
-    assert (solution.linear_iterations == 0) == (kind == "uniform")
+    assert (solution.route[-1].optimizer == "interior-point") == (kind == "field")
     assert_is_the_state_of_its_controls(solution)
 
 
