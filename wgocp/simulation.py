@@ -12,7 +12,6 @@ from wgocp.core.arrays import Array, dot, global_any, max_norm
 from wgocp.core.errors import InputError, warn
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.parallel import one_thread, require_same
-from wgocp.dynamics.newton import solve_state
 from wgocp.dynamics.steady import SteadyDynamics
 from wgocp.dynamics.stepped import SteppedDynamics
 from wgocp.fem.limits.report import report
@@ -199,7 +198,7 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     """Return the simulation, and the warnings on it."""
     spaces = model.spaces
     dynamics = SteadyDynamics(model)
-    y = solve_state(dynamics, u)
+    y = dynamics.state_of(u)
     warnings = [] if model.nonlinearity is None else dynamics.instability()
     state = assign(fem.Function(spaces.V, name="state"), y)
     found = report(model, y[None], u[None], None)
@@ -207,7 +206,7 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     state = spaces.ghosted.to_user_mesh(state)
     overshoot = model.overshoot(y)
     simulation = Simulation(state, sum(costs.values()), costs, overshoot, (), found.figures)
-    return simulation, [*model.diagnose(), *warnings]
+    return simulation, [*model.diagnose(), *model.laws.warnings(y), *warnings]
 
 
 def _simulate_in_time(
@@ -229,7 +228,7 @@ def _simulate_in_time(
         passed = passed or [f"In step {n + 1}: {each}" for each in _passed_limits(model, rows[-1])]
     u = np.array(rows)
     dynamics = SteppedDynamics(model, factors)
-    trajectory = solve_state(dynamics, u.ravel()).reshape(dynamics.shape)
+    trajectory = dynamics.state_of(u.ravel()).reshape(dynamics.shape)
     states = np.vstack([model.initial, trajectory[:, 1]])
     own = fem.Function(spaces.V, name="state")
     if global_any(spaces.comm, ~np.isfinite(states)):
@@ -240,7 +239,7 @@ def _simulate_in_time(
     functions = tuple(spaces.ghosted.to_user_mesh(assign(own, y)) for y in states)
     cost = sum(costs.values())
     simulation = Simulation(functions[-1], cost, costs, overshoot, functions, found.figures)
-    return simulation, model.diagnose(), passed
+    return simulation, [*model.diagnose(), *model.laws.warnings(states)], passed
 
 
 def _passed_limits(model: Model, u: Array) -> list[str]:

@@ -48,9 +48,7 @@ class MeshTolerance:
                 return _after(earlier, outcome if estimate else outcome._replace(estimate=None))
             earlier.append(outcome)
             whole = outcome.result if outcome.steps is None else outcome.steps.schedule.result
-            is_mild = (
-                outcome.route[-1].optimizer == MILD_PENALTY
-            )  # Its error needs all its steps.
+            is_mild = outcome.route[-1].optimizer == MILD_PENALTY  # Its error needs all its steps.
             start = None if is_mild else whole.as_start(whole.solver_error)
 
     def _will_do(self, outcome: Outcome) -> bool:

@@ -28,6 +28,24 @@ def stage_basis(shares: npt.ArrayLike) -> Array:
     return np.stack([1 - late, late], axis=-1)
 
 
+def gains_of(stages: Array) -> Array:
+    """Return Y − Z for both stages of each step, of something that is zero before the first.
+
+    Over γ Δt, that is its rate as the scheme has it.
+    """
+    before = np.concatenate([np.zeros_like(stages[:1, 1]), stages[:-1, 1]])
+    middle = stages[:, 0] - before
+    return np.stack([middle, stages[:, 1] - before - REACH * middle], axis=1)
+
+
+def gains_transposed(forces: Array) -> Array:
+    """Apply the transpose of `gains_of`."""
+    on_middle = forces[:, 0] - REACH * forces[:, 1]
+    on_end = forces[:, 1].copy()
+    on_end[:-1] -= (on_middle + forces[:, 1])[1:]
+    return np.stack([on_middle, on_end], axis=1)
+
+
 def stages_between(states: Array, parts: int) -> Array:
     """Interpolate states at the ends of some steps to the stages of their equal parts."""
     shares = (np.arange(parts)[:, None] + STAGE_SHARES) / parts

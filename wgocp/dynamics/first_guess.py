@@ -39,6 +39,9 @@ def _likely_levels(model: Model) -> Iterator[float]:
     """
     if (best := best_constant(model)) is not None:
         yield within_bounds(model, best)
+    if model.controls.has_transfer:  # It has no effect on a state at the ambient value.
+        ends = (within_bounds(model, side) for side in (np.inf, -np.inf))
+        yield from filter(np.isfinite, ends)
     if global_any(model.spaces.comm, model.boundary.given):
         yield model.level
     else:

@@ -38,7 +38,7 @@ class FreeNodeEquation(MatrixEquation):
         self.free = free = ~model.state_equation.fixed | controlled
 
         stiffness = model.state_equation.stiffness()
-        control_matrix = model.controls.load_matrix()
+        control_matrix = model.load_matrix()
         load = (model.state_equation.load - multiply(stiffness, self._given_values)) * ~controlled
         if model.controls.lifting is not None:
             diagonal = diagonal_of(stiffness)

@@ -13,7 +13,7 @@ import numpy as np
 
 from wgocp.core.arrays import Array, global_any, global_sum, max_norm, ratio
 from wgocp.core.errors import ConvergenceError, InputError
-from wgocp.dynamics.interface import Dynamics
+from wgocp.dynamics.interface import Linearization
 
 MAX_STEPS = 100
 """From above, Newton's method lowers the argument of an exponential by only one in each step."""
@@ -35,14 +35,17 @@ class NewtonStep:
 
     Attributes:
         change: δ.
+        control_change: The change in the controls.
         size: The maximum norm of δ, relative to how far the two states lie from their level.
     """
 
-    def __init__(self, dynamics: Dynamics, state: Array) -> None:
+    def __init__(self, dynamics: Linearization, state: Array, control: Array) -> None:
         self._dynamics = dynamics
         self._comm = dynamics.comm
         self._base = dynamics.base
         self.change = state - self._base
+        self._base_control = dynamics.base_control
+        self.control_change = control - self._base_control
         self._greatest = max_norm(self._comm, self.change)
         level = dynamics.model.level
         self._at_base = max_norm(self._comm, self._base - level) + _OF_LEVEL * abs(level)
@@ -72,13 +75,16 @@ class NewtonStep:
                 return length
             if self._falls(self.change, dynamics.response(left), length):
                 return length
+        cause = "A law may be too steep for this mesh, or the controls may be too strong"
+        if dynamics.model.heats_itself():
+            cause = "A source grows with the state, so there may be none, as in thermal runaway"
         raise NoHeadway(
             "Newton's method finds no solution of the state equation. It stalls at a state of up "
             f"to {max_norm(self._comm, self._base):.4g}, which would change most at "
-            f"{dynamics.name_greatest(abs(self.change))}. There may be none, as in thermal runaway"
+            f"{dynamics.name_greatest(abs(self.change))}. {cause}"
         )
 
-    def take(self, length: float, linearize: Callable[[Array], None]) -> float:
+    def take(self, length: float, linearize: Callable[[Array, Array], None]) -> float:
         """Linearise after a length, or a part of it if the equation is not valid there. Return it.
 
         Raises:
@@ -86,7 +92,7 @@ class NewtonStep:
         """
         while True:
             try:
-                linearize(self._base + length * self.change)
+                linearize(*self._after(length))
             except InputError as error:
                 length /= 2
                 if length * self.size < _LEAST_MOVE:
@@ -98,7 +104,10 @@ class NewtonStep:
                 return length
 
     def _remainder(self, length: float) -> Array:
-        return self._dynamics.remainder(self._base + length * self.change)
+        return self._dynamics.remainder(*self._after(length))
+
+    def _after(self, length: float) -> tuple[Array, Array]:
+        return self._base + length * self.change, self._base_control + length * self.control_change
 
     def _falls(self, start: Array, left: Array, length: float) -> bool:
         """Tell whether ‖left − (1 − α) start‖ ≤ (1 − `_ARMIJO` α) ‖start‖ in ℓ¹, for the length α.
@@ -110,17 +119,15 @@ class NewtonStep:
         return growth <= (1 - _ARMIJO) * length * global_sum(self._comm, abs(start))
 
 
-def solve_state(dynamics: Dynamics, u: Array) -> Array:
+def solve_state(dynamics: Linearization, u: Array) -> Array:
     """Return the state of some controls, from where the equation is linearised. Collective.
 
     Raises:
         ConvergenceError: If none is found.
     """
-    if dynamics.model.nonlinearity is None:
-        return dynamics.linear_state(u)
     for _ in range(MAX_STEPS):
         y = dynamics.linear_state(u)
-        step = NewtonStep(dynamics, y)
+        step = NewtonStep(dynamics, y, u)
         if step.defect() <= _TOLERANCE:
             return y
         try:

@@ -17,10 +17,7 @@ def instability(model: Model, equation: FreeNodeEquation) -> list[str]:
     """
     spaces = model.spaces
     comm = model.spaces.comm
-    reaction = model.state_equation.operator.reaction
-    transfer = model.boundary.exchange()
-    grows = (reaction < 0).any() or (transfer < 0).any()
-    if not global_any(comm, grows) or global_any(comm, model.floating):
+    if not model.heats_itself() or global_any(comm, model.floating):
         return []
     heat = spaces.share_out(spaces.volumes) * ~model.state_equation.fixed
     try:

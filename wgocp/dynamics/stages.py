@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
 from wgocp.core.lifetime import collect_garbage
-from wgocp.core.sdirk import GAMMA, STAGE_SHARES, STAGE_WEIGHTS
+from wgocp.core.sdirk import GAMMA, REACH, STAGE_SHARES, STAGE_WEIGHTS
 from wgocp.fem.state_equation import lift_controls, set_dirichlet_rows
 from wgocp.fem.time_model import Loads, TimeModel
 from wgocp.linalg.matrices import add, diagonal_of, multiply, scale_rows
-from wgocp.linalg.repeated import BorrowingSolver, LinearSolver, factored
+from wgocp.linalg.repeated import BorrowingSolver, factored
 from wgocp.optimize.sweeps import Stage, Sweeps
 from wgocp.problem.time import naming_time
 
@@ -34,81 +34,167 @@ def stage_times(model: TimeModel, parts: int = 1) -> Array:
 
 
 def assemble_stages(
-    model: TimeModel, base: Array | None, factors: int, prefix: str, parts: int = 1
+    model: TimeModel, base: tuple[Array, Array] | None, factors: int, prefix: str, parts: int = 1
 ) -> Stages:
     """Assemble a model's equation. Collective.
 
     Args:
         model: The model.
-        base: The trajectory at which to linearise it, if it is not linear.
+        base: If it is not linear, the trajectory at which to linearise it, and a row of controls
+            for each of the model's steps.
         factors: The most stages that get a factorisation. The others borrow the last one.
         prefix: The prefix of the PETSc options for the factorisations.
         parts: The number of steps that each of the model's is cut into.
     """
-    times = stage_times(model, parts)
-    varies = model.varies
-    length = model.time.step
-    has_new_matrices = model.has_varying_matrices
-    has_new_loads = has_new_matrices or bool(varies & {"source", "boundary"})
-    stride = -(-times.size // factors)
+    assembly = StageAssembly(model, prefix, parts)
+    count = assembly.times.size
+    stride = -(-count // factors)
     stages = list[Stage]()
     loads = list[Array]()
-    solver: LinearSolver
-    for number, t in enumerate(times.ravel().tolist()):
-        has_new_controls = number == 0 or ("profile" in varies and number % 2 == 0)
-        if has_new_controls:
-            model.move_controls(number // 2, parts)
-            load_matrix = model.controls.load_matrix()
-            lifting = model.controls.lifting
-        if number == 0 or has_new_loads:
-            _move(model, t, None if base is None else base[divmod(number, 2)])
-        if number == 0 or "capacity" in varies:
-            inertia = model.mass()
-            inertia.scale(parts / (GAMMA * length))
-            history = scale_rows(inertia.copy(), np.where(model.state_equation.fixed, 0.0, 1.0))
-        is_new = number == 0 or has_new_matrices
-        if is_new:
-            equation = _StageEquation(model, inertia, prefix)
-            if number % stride == 0:
-                solver = lender = equation.solver
-            else:
-                solver = BorrowingSolver(equation.matrix, equation.solver, lender)
-            collect_garbage(model.spaces.comm)
-        if has_new_controls or (is_new and lifting is not None):
-            control_matrix = equation.control_matrix(load_matrix, lifting)
-        if is_new or has_new_controls:
-            stage = Stage(equation.matrix, solver, history, control_matrix)
+    for number in range(count):
+        assembly.enter(number)
+        if base is not None:
+            assembly.linearize(base[0][divmod(number, 2)], base[1][number // 2 // parts])
+        stage, load = assembly.assemble()
+        if number % stride == 0:
+            lender = stage.solver
+        elif stage.solver is not lender:
+            stage = stage._replace(solver=BorrowingSolver(stage.matrix, stage.solver, lender))
         stages.append(stage)
-        if number == 0 or has_new_loads:
-            loads.append(equation.load(model.state_equation.load, model.boundary.values))
-        if number % 2 == 0 and (missed := _missed_loads(model, times, number // 2, parts)):
-            loads[-1] += equation.load(*missed)
-    table = np.broadcast_to(loads, (times.size, model.spaces.owned))
+        if number == 0 or assembly.has_new_loads:
+            loads.append(load)
+    table = np.broadcast_to(loads, (count, model.spaces.owned))
     pairs = list(zip(stages[::2], stages[1::2], strict=True))
-    return Stages(Sweeps(pairs), table.reshape(*times.shape, model.spaces.owned))
+    return Stages(Sweeps(pairs), table.reshape(len(pairs), 2, model.spaces.owned))
 
 
-def _missed_loads(model: TimeModel, times: Array, n: int, parts: int) -> Loads | None:
-    """Return what a step's first stage has to add, so that both deliver the mean of the loads.
+class _Stored(NamedTuple):
+    """The enthalpy over γ Δt near a base, as `inertia` y + `offset`.
 
-    The second stage keeps the loads at the step's end, which the stiff parts of the state follow.
+    Attributes:
+        history: That matrix without the rows of the Dirichlet values.
     """
-    rule = model.rules.loads.rule(*divmod(n, parts), parts)
-    if rule.is_constant:
-        return None
-    instants = [*(model.time.instant((n + share) / parts) for share in rule.shares), *times[n]]
-    factors = np.concatenate([rule.weights, -STAGE_WEIGHTS]) / STAGE_WEIGHTS[0]
-    missed = np.zeros((2, model.spaces.owned))
-    for t, factor in zip(instants, factors, strict=True):
-        missed += factor * np.array(model.loads_at(t))
-    return Loads(*missed)
+
+    base: Array
+    inertia: PETSc.Mat
+    history: PETSc.Mat
+    offset: Array | float
 
 
-def _move(model: TimeModel, t: float, base: Array | None) -> None:
-    model.move_equation(t)
-    if base is not None:
-        with naming_time(t):
-            model.linearize(base)
+class StageAssembly:
+    """Assembles the stages in turn, each of them as often as need be. All is collective.
+
+    Attributes:
+        times: The `stage_times`.
+        has_new_loads: Whether each stage has a right side of its own.
+        rate: The factor 1 / γ Δt of the enthalpy.
+    """
+
+    _equation: "_StageEquation"
+    _stage: Stage
+    _load: Array
+
+    def __init__(self, model: TimeModel, prefix: str, parts: int = 1) -> None:
+        """See `assemble_stages`."""
+        self._model = model
+        self._prefix = prefix
+        self._parts = parts
+        self.times = stage_times(model, parts)
+        self.rate = parts / (GAMMA * model.time.step)
+        self._has_new_matrices = model.has_varying_matrices
+        self.has_new_loads = self._has_new_matrices or bool(model.varies & {"source", "boundary"})
+        self._base = model.initial
+        self._stored: list[_Stored] = []  # Of the step's start, and of its stages so far.
+
+    def enter(self, number: int) -> None:
+        """Move the model to the next stage."""
+        model = self._model
+        self._number = number
+        self._t = float(self.times.flat[number])
+        step, self._is_second = divmod(number, 2)
+        self._has_new_controls = number == 0 or ("profile" in model.varies and not self._is_second)
+        if self._has_new_controls:
+            model.move_controls(step, self._parts)
+        if number == 0 or self.has_new_loads:
+            model.move_equation(self._t)
+        self._missed = None if self._is_second else self._missed_loads(step)
+        self._past = self._stored if self._is_second else self._stored[-1:]
+        if number == 0:
+            self._past = [self._stored_near(model.initial)]
+        elif "capacity" in model.varies or model.has_moving_upwind:
+            own = self._stored_near(self._past[-1].base)
+            earlier = self._past[:-1]
+            is_linear = model.storage.is_linear
+            self._past = [*(own if is_linear else self._stored_near(e.base) for e in earlier), own]
+
+    def linearize(self, y: Array, u: Array) -> None:
+        """Linearise the present stage at its state and its controls."""
+        with naming_time(self._t):
+            self._model.linearize(y, u)
+        self._base = y
+
+    def assemble(self) -> tuple[Stage, Array]:
+        """Return the present stage, and its right side for u = 0."""
+        model = self._model
+        past = self._past
+        with naming_time(self._t):
+            own = past[-1] if model.storage.is_linear else self._stored_near(self._base)
+        self._stored = [*past, own]
+        is_new = self._number == 0 or self._has_new_matrices
+        if is_new:
+            self._equation = _StageEquation(model, own.inertia, self._prefix)
+            collect_garbage(model.spaces.comm)
+        if is_new or self._has_new_controls:
+            equation = self._equation
+            of_start = None if past[0] is past[-1] else past[0].history
+            control_matrix = self._control_matrix()
+            self._stage = Stage(
+                equation.matrix, equation.solver, past[-1].history, control_matrix, of_start
+            )
+        if self._number == 0 or self.has_new_loads:
+            before = past[0].offset + REACH * (past[-1].offset - past[0].offset)
+            load = model.state_equation.load + before - own.offset
+            self._load = self._equation.load(load, model.boundary.values)
+            if self._missed is not None:
+                self._load += self._equation.load(*self._missed)
+        return self._stage, self._load
+
+    def _control_matrix(self) -> PETSc.Mat:
+        model = self._model
+        lifting = model.controls.lifting
+        if self._has_new_controls or model.controls.has_transfer or model.has_moving_upwind:
+            self._load_matrix = model.load_matrix()
+        elif lifting is None:
+            return self._stage.control_matrix
+        return self._equation.control_matrix(self._load_matrix, lifting)
+
+    def _stored_near(self, base: Array) -> _Stored:
+        model = self._model
+        storage = model.storage
+        inertia = storage.matrix(base)
+        inertia.scale(self.rate)
+        is_free = ~model.boundary.fixed[: model.spaces.owned]
+        history = scale_rows(inertia.copy(), 1.0 * is_free)
+        offset = 0.0 if storage.is_linear else self.rate * storage.offset(base)
+        return _Stored(base, inertia, history, offset)
+
+    def _missed_loads(self, n: int) -> Loads | None:
+        """Return what a step's first stage has to add, so that both deliver the mean of the loads.
+
+        The second stage keeps the loads at the step's end, which the stiff parts of the state
+        follow.
+        """
+        model = self._model
+        parts = self._parts
+        rule = model.rules.loads.rule(*divmod(n, parts), parts)
+        if rule.is_constant:
+            return None
+        instants = [*(model.time.instant((n + s) / parts) for s in rule.shares), *self.times[n]]
+        factors = np.concatenate([rule.weights, -STAGE_WEIGHTS]) / STAGE_WEIGHTS[0]
+        missed = np.zeros((2, model.spaces.owned))
+        for t, factor in zip(instants, factors, strict=True):
+            missed += factor * np.array(model.loads_at(t))
+        return Loads(*missed)
 
 
 class _StageEquation:

@@ -63,7 +63,7 @@ def assess(
     trajectory = schedule.trajectory
 
     def replayed(parts: int) -> Array:
-        equation = with_shorter_steps(model, schedule.trajectory, parts, prefix)
+        equation = with_shorter_steps(model, schedule.trajectory, schedule.controls, parts, prefix)
         return replay(equation, schedule.controls, model.time.steps)
 
     errors = None

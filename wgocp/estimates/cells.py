@@ -132,7 +132,7 @@ class Cells:
     def add_to_cells(self, density: Array, samples: Samples, forces: Array) -> None:
         """Add the load at the quadrature points that has the moments of some forces."""
         cells, moments = self._moments(samples.cells, samples, forces)
-        nodal = np.linalg.solve(self.reference.mass, moments.T / self.spaces.volumes[cells])
+        nodal = np.linalg.solve(self.reference.mass, moments.T / self.spaces.cell_measures[cells])
         density[:, cells] += self.reference.values @ nodal
 
     def add_to_facets(self, density: Array, samples: Samples, forces: Array) -> None:
@@ -145,14 +145,19 @@ class Cells:
         keys, moments = self._moments(keys + samples.cells, samples, forces[on])
         facets, cells = np.divmod(keys, max(spaces.owned_cells, 1))
         moments = np.take_along_axis(moments, self.reference.facet_nodes[facets], axis=1)
-        areas = spaces.dim * spaces.volumes[cells] / self.heights[facets, cells]
+        areas = spaces.dim * spaces.cell_measures[cells] / self.heights[facets, cells]
         inverses = np.linalg.inv(self.reference.facet_masses)[facets]
         density[facets, :, cells] += np.einsum("sij,sj->si", inverses, moments / areas[:, None])
 
     def _moments(
         self, keys: npt.NDArray, samples: Samples, forces: Array
     ) -> tuple[npt.NDArray, Array]:
-        """Return the distinct keys, and the sum for each of the forces times the basis."""
+        """Return the distinct keys, and the sum for each of the forces times the basis.
+
+        The forces act on the solid, and the sums are those in the mesh.
+        """
+        girths = self.spaces.solid.girth(samples.x)
+        forces = forces / np.where(girths, girths, np.inf)
         distinct, which = np.unique(keys, return_inverse=True)
         columns = self.spaces.basis(samples.reference).T
         sums = [np.bincount(which, forces * column, len(distinct)) for column in columns]

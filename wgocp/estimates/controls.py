@@ -97,7 +97,8 @@ def control_errors(
         near = Surroundings(*map(each.from_cells, around))
         if kind != "region":  # What counts is the distance from the bound along the wall.
             near = near._replace(gap=np.minimum(near.gap, _gap(model, result, each.samples)))
-        error = _densities(kind, near, u, free, slope, whole_beta, each.limits)
+        strength = np.maximum(abs(model.gains.get(each.name, 1.0)), _TINY)
+        error = _densities(kind, near, u, free, slope, whole_beta, each.limits, strength)
         error = error._replace(size=state.control_squares(each, u))
         if not each.is_cellwise:  # A number has no local error, nor a pinned node.
             share = 0.0 if each.control.uniform else free
@@ -151,10 +152,12 @@ def _slope(
     forces = result.control_multiplier[actuator.unknowns]
     if not actuator.is_cellwise or result.nonconformity is not None:
         return actuator.density(forces)
-    slope = beta * (u - actuator.target) + actuator.field_at_samples(adjoint)
+    gain = model.gains.get(actuator.name, 1.0)
+    slope = beta * (u - actuator.target) + gain * actuator.field_at_samples(adjoint)
     # That leaves out all other costs and rows. The default control always heeds its multipliers.
     control = actuator.control
     has_more = control.l1 or control.rate is not None or control.rate_cost
+    has_more = has_more or model.spaces.upwind is not None
     if actuator.fills_domain or has_more or model.limits or model.extra_cost is not None:
         slope -= actuator.density(actuator.moments(slope) - forces)
     return slope
@@ -170,7 +173,14 @@ def _gap(model: Model, result: Result, samples: Samples) -> Array:
 
 
 def _densities(
-    kind: Kind, near: Surroundings, u: Array, free: Array, slope: Array, beta: Array, limits: tuple
+    kind: Kind,
+    near: Surroundings,
+    u: Array,
+    free: Array,
+    slope: Array,
+    beta: Array,
+    limits: tuple,
+    strength: Array | float,
 ) -> ControlError:
     """Return the integrands of a `ControlError`.
 
@@ -185,9 +195,10 @@ def _densities(
         slope: The Lagrangian's derivative by it.
         beta: β.
         limits: Its lower and upper bounds.
+        strength: The flux that a unit of a transfer gives. For other kinds it is one.
     """
     depth = 1.0 if kind == "region" else near.length  # Of the layer in which a control acts.
-    gain = 1.0 if kind == "dirichlet" else near.compliance / depth  # Of the state.
+    gain = 1.0 if kind == "dirichlet" else strength * near.compliance / depth  # Of the state.
     tracking = near.weight * gain**2 * depth
     beta_or_infinity = np.where(beta > 0, beta, np.inf)
     stiffness = np.maximum(beta + tracking, _TINY)
@@ -195,7 +206,7 @@ def _densities(
     force = near.adjoint_error * gain * depth / near.compliance
     doubt = (force / np.maximum(beta * thinness + tracking / thinness, _TINY)) ** 2
     # Tracking holds the state, and so does a bound on a wall. Then the control takes up its error.
-    is_held = (kind == "dirichlet") | ((kind == "flux") & np.isfinite(near.gap))
+    is_held = (kind == "dirichlet") | ((kind != "region") & np.isfinite(near.gap))
     doubt += (np.maximum(tracking / stiffness, is_held) * near.state_error / gain) ** 2
     doubt = np.sqrt(doubt + (near.adjoint_jump / beta_or_infinity) ** 2)
     aim = -slope / stiffness

@@ -56,7 +56,7 @@ def differences(first: Solved, richer: Solved) -> Differences:
 def _of_states(first: Solved, richer: Solved, variation: Variation) -> Array:
     spaces = richer.model.spaces
     own = first.model.spaces
-    points, weights = spaces.rule
+    points = spaces.rule[0]
     steps = len(first.controls)
     parts = len(richer.controls) // steps
     squares = np.zeros(spaces.owned_cells)
@@ -64,7 +64,7 @@ def _of_states(first: Solved, richer: Solved, variation: Variation) -> Array:
     for y, better in zip(first.states[-steps:], ends, strict=True):
         change = own.basis(points) @ own.in_cells(y - variation.mean)
         change -= spaces.basis(points) @ spaces.in_cells(better - variation.mean)
-        squares += weights / weights.sum() @ change**2
+        squares += spaces.means(change.T**2)
     shares = spaces.volumes / global_sum(spaces.comm, spaces.volumes)
     return shares * squares / steps / variation.deviation**2
 
@@ -104,5 +104,6 @@ def _least_controls(model: Model, variation: Variation) -> dict[str, float]:
     return {
         "dirichlet": 0.0,
         "flux": diffusion * value / extent,
+        "transfer": _LEAST_CONTROL * diffusion / extent,
         "region": diffusion * value / extent**2,
     }

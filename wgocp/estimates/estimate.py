@@ -284,6 +284,7 @@ class _Estimator:
         residuals = self._fields.residuals
         level = self._cells.mean(self._fields.y, self._fields.y)
         gains = {"region": residuals.compliance, "flux": residuals.compliance / residuals.length}
+        gains["transfer"] = gains["flux"] * np.sqrt(level + _LEAST_VARIATION)
         kinds = []
         for kind in KINDS:
             same = [each[1:] for each in self._controls if each.kind == kind]
@@ -375,7 +376,8 @@ class _Estimator:
         bending = _ratio(energy, self._variation)
         if self._model.controls.fills_domain:  # It is least for the widest wave.
             diffusion = self._integral(fields.residuals.diffusion) / whole
-            eigenvalue = spaces.dim * np.pi**2 * diffusion / whole ** (2 / spaces.dim)
+            width = self._sum(spaces.cell_measures) ** (1 / spaces.dim)
+            eigenvalue = spaces.dim * np.pi**2 * diffusion / width**2
             mean_beta = _ratio(energy, self._sum(self._controls[0].size))
             bending = min(bending, mean_beta * eigenvalue**2)
         stiffness = np.where(self._weight + bending > 0, self._weight + bending, np.inf)

@@ -69,7 +69,7 @@ def examine(
     # The singularity at a tracked point escapes any polynomial, however small the residuals are.
     compliance = residuals.compliance
     at_points = (_GREEN_ERROR[spaces.dim] * compliance) ** 2 * point_forces(model, result)
-    at_points /= spaces.volumes * residuals.length**spaces.dim
+    at_points /= spaces.volumes**2 / spaces.cell_measures * residuals.length**spaces.dim
     adjoint = adjoint._replace(
         square=adjoint.square + at_points, energy=adjoint.energy + at_points / compliance
     )
@@ -83,5 +83,6 @@ def _own_adjoint(model: Model, result: Result, beta: float) -> Array:
     by_u = model.controls.cost(result.control, beta)[1]
     if model.extra_cost is not None:
         by_u += model.extra_cost.evaluate_all(result.state, result.control)[1][1]
-    moments = (result.control_multiplier - by_u).reshape(-1, basis.size).T / spaces.volumes
-    return basis(spaces.V.element.interpolation_points) @ np.linalg.inv(basis.mass) @ moments
+    moments = (result.control_multiplier - by_u).reshape(-1, basis.size)
+    coefficients = spaces.fitted(moments / spaces.volumes[:, None])
+    return basis(spaces.V.element.interpolation_points) @ coefficients.T

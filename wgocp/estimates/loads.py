@@ -43,6 +43,12 @@ def loads(model: Model, cells: Cells, result: Result, y: Array, p: Array) -> tup
             cells.add_to_cells(state.in_cells, each.samples, u * each.samples.weights)
         elif each.control.kind == "flux":
             cells.add_to_facets(state.on_facets, each.samples, u * each.samples.weights)
+        elif each.control.kind == "transfer":
+            weighted = u * each.samples.weights
+            cells.add_to_facets(state.on_facets, each.samples, weighted * model.gains[each.name])
+            cells.add_to_facets(
+                adjoint.on_facets, each.samples, -weighted * each.field_at_samples(p)
+            )
 
     for part in model.boundary.flux_boundaries:
         data = [part.flux] if part.transfer is None else [part.flux, part.transfer]

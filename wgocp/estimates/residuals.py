@@ -85,7 +85,12 @@ class Residuals:
         self.diffusion = np.broadcast_to(mean, compliance.shape)
         self.length = np.sqrt(compliance * mean) / self._waves
         reaction = self._coefficients[3]
-        self.compliance = 1 / (self._waves**2 / compliance + abs(reaction).mean(axis=0))
+        rate = self._waves**2 / compliance + abs(reaction).mean(axis=0)
+        if spaces.upwind is not None:  # A flow carries an error off, as a reaction damps it.
+            velocity = np.broadcast_to(operator.velocity, (len(spaces.cells), spaces.dim))[owned]
+            crossings = abs(np.einsum("fdc,cd->fc", cells.slopes, velocity))
+            rate = rate + spaces.degree * crossings.sum(axis=0) / 2
+        self.compliance = 1 / rate
 
     def __call__(
         self, field: Array, load: Load, free: Mask, adjoint: bool = False, level: float = 0.0
@@ -102,8 +107,7 @@ class Residuals:
             residual, flux, energy = self._apply(field[:, part], part, adjoint, level)
             outward[..., part] = flux
             own_energy[part] = energy
-            density = load.in_cells[:, part] + cells.reference.values @ residual
-            inside[part] = cells.reference.weights @ density**2
+            inside[part] = cells.reference.weights @ (load.in_cells[:, part] + residual) ** 2
         outward -= load.on_facets
         jumps = cells.facet_square(cells.across(outward)) * ~free
         moves = _JUMP_FACTOR * jumps / self._both_sides**2
@@ -115,7 +119,7 @@ class Residuals:
         )
 
     def _apply(self, field: Array, part: slice, adjoint: bool, level: float) -> tuple[Array, ...]:
-        """Return minus the operator on a field, its outward flux and its energy, in some cells."""
+        """Return minus the operator at the rule's points, the outward flux and the energy."""
         diffusion, carried, along, reaction, offset = (
             values[..., part] if values.shape[-1] > 1 else values for values in self._coefficients
         )
@@ -133,6 +137,9 @@ class Residuals:
         if along.any() or reaction.any():
             residual -= (along * gradient).sum(axis=0) + reaction * field
             energy += cells.mean(field - level, field - level) * abs(reaction).mean(axis=0)
+        residual = cells.reference.values @ residual
+        if cells.spaces.solid.is_revolved:
+            residual += cells.reference.values @ flux[0] / cells.spaces.rule_points[part, :, 0].T
         return residual, outward, energy
 
     def _aligned(self, y: Array, limits: Array) -> Array:

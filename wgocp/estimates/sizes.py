@@ -42,8 +42,7 @@ def variation_of(model: Model, states: Array) -> Variation:
         mean = global_sum(comm, (states - least) @ shares)
         variance = global_sum(comm, (states - least - mean) ** 2 @ shares)
     else:
-        points, weights = spaces.rule
-        means = weights / weights.sum() @ spaces.basis(points) @ spaces.in_cells(states[0] - least)
+        means = spaces.means(spaces.at_rule(states[0] - least))
         mean = dot(comm, means, spaces.volumes) / global_sum(comm, spaces.volumes)
         variance = spaces.root_mean_square(states[0] - least - mean) ** 2
     floor = max(model.noise / _NOISE_SHARE, np.finfo(float).tiny ** 0.25)

@@ -124,16 +124,15 @@ def _of_one_step(
     spaces = model.spaces
     step = model.time.step
     result = schedule.at(n, step)
-    model.move_to_step(n, result.state)
+    model.move_to_step(n, result.state, result.control)
     costs = {"control": model.controls.cost(result.control, beta)[0]}
     tracked = model.tracked
     factors = dict.fromkeys(tracked, 1.0) | {k: v[n + 1] / step for k, v in model.instants.items()}
     for name, each in tracked.items():
         costs[name] = factors[name] * each.value(result.state)
-    inertia = [
-        model.inertia(-schedule.rate(n, step)),
-        model.inertia(schedule.adjoint_rate(n, step)),
-    ]
+    capacity = model.storage.capacity(result.state)
+    of_adjoint = capacity * spaces.at_rule(schedule.adjoint_rate(n, step))
+    inertia = [-schedule.storing(model, n).T, of_adjoint.T]
     model.tracked = {name: each.weighted(spaces, factors[name]) for name, each in tracked.items()}
     try:
         found = estimate(model, replace(result, costs=costs), beta, inertia, variation)

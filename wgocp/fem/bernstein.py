@@ -50,11 +50,6 @@ class Bernstein:
         """The values at the nodes of the discontinuous Lagrange element, a row for each node."""
         return self(basix.ufl.element("DG", self._cell, self.degree).basix_element.points)
 
-    def projection(self, points: Array, weights: Array) -> Array:
-        """Return the matrix from values at a rule's points to the coefficients that fit them."""
-        moments = self(points).T * weights
-        return np.linalg.solve(moments @ self(points), moments)
-
 
 @cache
 def bernstein(cell: basix.CellType, degree: int) -> Bernstein:

@@ -13,16 +13,20 @@ from dolfinx import fem
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices, meshtags
 from ufl.classes import Expr
 
-from wgocp.core.arrays import Array, global_any, global_range, global_sum
+from wgocp.core.arrays import Array, Mask, global_any, global_range, global_sum
 from wgocp.core.errors import InputError
 from wgocp.fem.boundary_parts import in_part, is_all
 from wgocp.fem.data.coefficients import constant, refuse
 from wgocp.fem.data.facets import integrals_by_cell, is_plain, is_zero, read_on_part
 from wgocp.fem.kept_forms import KeptForms
-from wgocp.fem.linearity import holds, partial_derivatives, read_with_state
-from wgocp.fem.patches import boundary_patch
+from wgocp.fem.laws.reading import Laws, holds
+from wgocp.fem.linearity import partial_derivatives
+from wgocp.fem.patches import Patch, boundary_patch
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import blame, evaluate
+from wgocp.geometry.samples import Samples
+from wgocp.meshes.axis import on_axis
+from wgocp.meshes.groups import cell_entities
 from wgocp.problem.controls import Control
 from wgocp.problem.data import Value
 from wgocp.problem.pde import Clamped, Condition, Dirichlet, Neumann, Part, Robin
@@ -62,7 +66,8 @@ class Boundary:
     """The conditions on a mesh's boundary. Making one is collective.
 
     Attributes:
-        conditions: Those that hold, by rising precedence. The first is y = 0 everywhere.
+        conditions: Those that hold, by rising precedence. The first is y = 0 everywhere. Any
+            axis comes last, as a wall that nothing crosses.
         facets: This rank's boundary facets.
         facet_condition: For each of them, the index of its condition, or −1 under a control.
         control_facets: The facets of each control that is a Dirichlet value, by its name.
@@ -74,7 +79,8 @@ class Boundary:
         has_flux: For each condition, whether it is one of those.
         ds_dirichlet: The measure of the rest of the boundary.
         state_fluxes: Each flux that depends on the state, with its measure. Its part has it
-            linearised at the function `base`, whatever values that has.
+            linearised at the base of the `Laws`, whatever values that has.
+        has_sampled_laws: Whether any of those holds an ambient value, as it has been read.
         forms: Those that hold its parts.
         has_data: For each condition, whether it has a flux that is not zero or a value that varies.
     """
@@ -84,10 +90,11 @@ class Boundary:
         spaces: Spaces,
         conditions: Sequence[Condition],
         controls: Mapping[str, Control],
-        base: fem.Function,
+        laws: Laws,
     ) -> None:
         self._spaces = spaces
-        self._base = base
+        self._laws = laws
+        self._base = laws.base
         self.forms = KeptForms(spaces.comm, spaces.forms.keeps)
         by_precedence = sorted(conditions, key=lambda condition: not is_all(condition.on))
         self.conditions: list[Condition] = [Dirichlet("all"), *by_precedence]
@@ -95,6 +102,9 @@ class Boundary:
         self.facet_condition = np.zeros(len(self.facets), np.int32)
         for number, condition in enumerate(self.conditions):
             self.facet_condition[in_part(spaces, self.facets, condition.on)] = number
+        self._on_axis = np.zeros(len(self.facets), bool)
+        if spaces.solid.is_revolved:
+            self._set_axis_apart()
         self.control_facets = self._claim(
             {name: each.dirichlet for name, each in controls.items() if each.dirichlet is not None}
         )
@@ -107,6 +117,7 @@ class Boundary:
         self._exchange = np.zeros(spaces.owned_cells)
         self._ambient = np.zeros(2)  # This rank's ∫ transfer × ambient, and its ∫ transfer.
         self.state_fluxes: list[tuple[Expr, ufl.Measure]] = []
+        self.has_sampled_laws = False
         self._linearised: list[FluxBoundary] = []
         self.has_data = np.zeros(len(self.conditions), bool)
         self.flux_boundaries: list[FluxBoundary] = []
@@ -165,7 +176,7 @@ class Boundary:
 
     def flux_facets(self, part: Part) -> npt.NDArray:
         """Return the facets of a flux control, where "all" is all that can be. Collective."""
-        selected = in_part(self._spaces, self.facets, part)
+        selected = self._off_axis(part)
         is_open = np.append(self.has_flux, False)
         closed = selected & ~is_open[self.facet_condition]
         takes_the_rest = is_all(part) and global_any(self._spaces.comm, ~closed)
@@ -176,6 +187,33 @@ class Boundary:
                 f"{where}. Where no condition is given, y = 0: give neumann = 0 there."
             )
         return self.facets[selected & ~closed]
+
+    def transfer_facets(self, part: Part) -> npt.NDArray:
+        """Do so for a control of the transfer coefficient. Collective."""
+        selected = self._off_axis(part)
+        is_robin = np.array([*(isinstance(each, Robin) for each in self.conditions), False])
+        others = selected & ~is_robin[self.facet_condition]
+        takes_the_rest = is_all(part) and global_any(self._spaces.comm, selected & ~others)
+        if where := None if takes_the_rest else self._name_one(others):
+            raise InputError(
+                "A transfer needs the ambient value of a Robin part, and there is none at "
+                f"{where}. Give that part a Robin condition, whose own transfer may be zero."
+            )
+        return self.facets[selected & ~others]
+
+    def ambient_at(self, patch: Patch, samples: Samples) -> Array:
+        """Return the ambient value at the samples of a patch of those facets. Collective."""
+        spaces = self._spaces
+        facets = cell_entities(spaces.mesh, spaces.dim - 1)[patch.cells, patch.opposite]
+        numbers = self.facet_condition[self.facets.searchsorted(facets)]
+        numbers = numbers.repeat(len(samples.cells) // max(len(facets), 1))
+        values = np.empty(len(numbers))
+        for number, condition in enumerate(self.conditions):
+            if isinstance(condition, Robin):
+                own = numbers == number
+                ambient = spaces.read(condition.ambient, _AMBIENT)
+                values[own] = evaluate(ambient, spaces.mesh, samples.select(own), _AMBIENT)
+        return values
 
     def inflow_moments(self) -> Array:
         """Return the integrals of the flux for y = 0 against the basis of U. Collective."""
@@ -209,8 +247,29 @@ class Boundary:
     ) -> Iterator[Array]:
         """Yield the integrals of each part's flux, or its transfer, against a space's basis."""
         for number, part in enumerate(parts):
-            build = partial(_tested, getattr(part, name), space, part.ds)
+            build = partial(_tested, self._spaces, getattr(part, name), space, part.ds)
             yield self._spaces.assemble_vector(self.forms(f"{name} {number} {id(space)}", build))
+
+    def _set_axis_apart(self) -> None:
+        self._on_axis = on_axis(self._spaces.mesh, self.facets)
+        if not global_any(self._spaces.comm, self._on_axis):
+            return
+        for condition in self.conditions:
+            is_wall = isinstance(condition, Neumann) and not callable(condition.value)
+            if not (is_wall and getattr(condition, "value", None) == 0):
+                self._off_axis(condition.on)
+        self.facet_condition[self._on_axis] = len(self.conditions)
+        self.conditions.append(Neumann("all"))
+
+    def _off_axis(self, part: Part) -> Mask:
+        """Mark the facets of a part that are not on the axis. It must have some."""
+        selected = in_part(self._spaces, self.facets, part) & ~self._on_axis
+        if not global_any(self._spaces.comm, selected):
+            raise InputError(
+                "A part of the boundary lies wholly on the axis, which is inside the solid and "
+                "has no area. Leave it out: the axis needs no condition."
+            )
+        return selected
 
     def _claim(self, parts: Mapping[str, Part]) -> dict[str, npt.NDArray]:
         """Take the facets of the Dirichlet controls away from the conditions, and return them."""
@@ -224,10 +283,10 @@ class Boundary:
         claimed: dict[str, npt.NDArray] = {}
         for name in sorted(parts, key=lambda name: is_all(parts[name])):
             with about_control(name):
-                selected = in_part(self._spaces, self.facets, parts[name])
+                selected = self._off_axis(parts[name])
                 before = sizes()
                 if is_all(parts[name]):
-                    selected = ~named[self.facet_condition]
+                    selected &= ~named[self.facet_condition]
                     if not global_any(comm, selected):
                         raise InputError("Other conditions and controls leave no facet to it.")
                 for other, facets in claimed.items():
@@ -262,12 +321,13 @@ class Boundary:
         spaces = self._spaces
         groups = defaultdict[object, dict[int, list[Value]]](dict)
         parts = np.zeros(len(self.conditions) + 1, np.int32)
-        of_state: dict[int, Expr] = {}
+        of_state = defaultdict[int, dict[str, Expr]](dict)
         for number in np.flatnonzero(self.has_flux).tolist():
             given = _flux_data(self.conditions[number])
-            if isinstance(given[0], Expr) and symbols_in(given[0], State):
-                of_state[number] = self._read_state_flux(given[0])
-                given[0] = 0.0
+            for place, (value, name) in enumerate(zip(given[:2], _DATA, strict=False)):
+                if isinstance(value, Expr) and symbols_in(value, State):
+                    of_state[number][name] = self._read_law(value, name)
+                    given[place] = 0.0
             data = [spaces.read(value, name) for value, name in zip(given, _DATA, strict=False)]
             is_shared = number not in of_state and all(is_plain(value, spaces) for value in data)
             key = (len(data), is_shared or -1 - number)
@@ -277,18 +337,21 @@ class Boundary:
         ds = ufl.Measure("ds", spaces.mesh, subdomain_data=tags)
         self.ds_dirichlet = ds(0)
         for part, group in enumerate(groups.values(), start=1):
-            self._add_flux(group, ds(part), of_state.get(min(group)))
+            self._add_flux(group, ds(part), of_state.get(min(group), {}))
 
-    def _read_state_flux(self, given: Expr) -> Expr:
-        flux = read_with_state(self._spaces, given, _NEUMANN, self._base)
-        if flux.ufl_shape or holds(flux, ufl.grad(self._base)):
-            raise InputError(f"{_NEUMANN} must be a scalar that holds no derivative of the state.")
-        return flux
+    def _read_law(self, given: Expr, name: str) -> Expr:
+        law = self._laws.read(given, name)
+        if law.ufl_shape or holds(law, ufl.grad(self._base)):
+            raise InputError(f"{name} must be a scalar that holds no derivative of the state.")
+        return law
 
     def _add_flux(
-        self, group: Mapping[int, list[Value]], joint_ds: ufl.Measure, of_state: Expr | None
+        self, group: Mapping[int, list[Value]], joint_ds: ufl.Measure, laws: Mapping[str, Expr]
     ) -> None:
-        """Add one part for some conditions, given the `_flux_data` of each by its number."""
+        """Add one part for some conditions, given the `_flux_data` of each by its number.
+
+        Those data that depend on the state are zero there, and stand among the `laws` by name.
+        """
         spaces = self._spaces
         facets = self.facets_of(*group)
         each = list(map(self.facets_of, group))
@@ -296,6 +359,7 @@ class Boundary:
         ds = ufl.Measure("ds", spaces.mesh, subdomain_id=1, subdomain_data=tags)
         pieces = [list(zip(data, each, strict=True)) for data in zip(*group.values(), strict=True)]
         flux, inflow = read_on_part(spaces, pieces[0], _NEUMANN, ds)
+        of_state = laws.get(_NEUMANN, ufl.zero())
         transfer = None
         exchange = np.zeros_like(self._exchange)
         if len(pieces) > 1:
@@ -303,12 +367,16 @@ class Boundary:
             negative = integrals_by_cell(spaces, abs(transfer) - transfer, _TRANSFER, ds)
             dips = negative > _MOST_DIP * exchange
             refuse(spaces, spaces.cells, dips, f"{_TRANSFER} is negative")
-            flux += transfer * read_on_part(spaces, pieces[2], _AMBIENT, ds)[0]
+            ambient = read_on_part(spaces, pieces[2], _AMBIENT, ds)[0]
+            flux += transfer * ambient
             of_flux = inflow
             inflow = integrals_by_cell(spaces, flux, _NEUMANN, ds)
             self._ambient += [(inflow - of_flux).sum(), exchange.sum()]
+            if _TRANSFER in laws:
+                of_state += laws[_TRANSFER] * (ambient - self._base)
+                self.has_sampled_laws = True
         part = FluxBoundary(ds, joint_ds, facets, flux, transfer)
-        if of_state is not None:
+        if laws:
             self._add_linearised(part, of_state)
             self.has_data[list(group)] = True
             return
@@ -344,8 +412,8 @@ def boundary_data(condition: Condition) -> dict[str, Value]:
     return dict(zip(_DATA, _flux_data(condition), strict=False))
 
 
-def _tested(density: Expr, space: fem.FunctionSpace, ds: ufl.Measure) -> ufl.Form:
-    return density * ufl.TestFunction(space) * ds
+def _tested(spaces: Spaces, density: Expr, space: fem.FunctionSpace, ds: ufl.Measure) -> ufl.Form:
+    return spaces.solid.form(density * ufl.TestFunction(space) * ds)
 
 
 def _flux_data(condition: Condition) -> list[Value]:

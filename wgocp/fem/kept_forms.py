@@ -36,11 +36,16 @@ class KeptForms:
             self._kept[key] = compile_form(build(*copies), self._comm), copies
         form, copies = self._kept[key]
         for own, given in zip(copies, data, strict=True):
-            if isinstance(own, fem.Function) and isinstance(given, fem.Function):
-                own.x.array[:] = given.x.array
-            elif isinstance(own, fem.Constant) and isinstance(given, fem.Constant):
-                own.value = given.value
+            copy_values(given, own)
         return form
+
+
+def copy_values(source: Datum, target: Datum) -> None:
+    """Give a function or a constant the values of another."""
+    if isinstance(target, fem.Function) and isinstance(source, fem.Function):
+        target.x.array[:] = source.x.array
+    elif isinstance(target, fem.Constant) and isinstance(source, fem.Constant):
+        target.value = source.value
 
 
 def _kind(datum: Datum) -> object:

@@ -12,11 +12,11 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.classes import Expr, ScalarValue, Zero
-from ufl.corealg.traversal import unique_pre_traversal
 
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.data.coefficients import sample
+from wgocp.fem.laws.reading import Laws, holds
 from wgocp.fem.spaces import Spaces
 from wgocp.problem.pde import ConvectionDiffusion, Equation
 from wgocp.problem.symbols import State, symbols_in
@@ -27,40 +27,54 @@ type Factors = list[list[Real | Expr]]
 
 
 class Split(NamedTuple):
-    """A state equation as a linear one plus −div `flux` + `lower_order`, in UFL of the state."""
+    """A state equation as a linear one plus −div `flux` + `lower_order`, in UFL of the state.
+
+    The linear one's capacity may gain a further `capacity`.
+    """
 
     linear: Equation | ConvectionDiffusion
     flux: Expr
     lower_order: Expr
+    capacity: Expr | None
 
     @property
     def is_linear(self) -> bool:
-        """Whether those two vanish."""
-        return isinstance(self.flux, Zero) and isinstance(self.lower_order, Zero)
+        """Whether all three vanish."""
+        vanish = isinstance(self.flux, Zero) and isinstance(self.lower_order, Zero)
+        return vanish and self.capacity is None
 
 
-def split_equation(spaces: Spaces, given: Equation | ConvectionDiffusion, y: fem.Function) -> Split:
-    """Take the terms that are not linear out of an equation, and write them in y. Collective."""
-    flux = ufl.zero(spaces.dim)
+def split_equation(spaces: Spaces, given: Equation | ConvectionDiffusion, laws: Laws) -> Split:
+    """Take the terms that are not linear out of an equation, and read them as laws. Collective."""
+    y = laws.base
+    dim = spaces.dim
+    flux = ufl.zero(dim)
     lower_order = ufl.zero()
-    if symbols_in(given.source, State):
-        source, of_state = _split_value(spaces, given.source, y, "The source", _scalar)
-        given = replace(given, source=source)
-        lower_order = -of_state
+
+    def taken(name: str, term: Callable[..., Expr], nothing: Any = 0.0) -> Expr:
+        nonlocal given
+        value = getattr(given, name)
+        if not symbols_in(value, State):
+            return ufl.zero(dim) if term is _times_gradient else ufl.zero()
+        rest, own = _split_value(spaces, value, laws, f"The {name}", term, nothing)
+        given = replace(given, **{name: rest})
+        return own
+
+    lower_order -= taken("source", _scalar)
+    capacity = taken("capacity", _scalar) if spaces.clock is not None else ufl.zero()
     if isinstance(given, ConvectionDiffusion):
-        if symbols_in(given.diffusion, State):
-            rest, flux = _split_value(spaces, given.diffusion, y, "The diffusion", _times_gradient)
-            given = replace(given, diffusion=rest)
+        flux += taken("diffusion", _times_gradient)
+        lower_order += taken("reaction", _scalar) * y
+        lower_order += taken("convection", _along_gradient, [0.0] * dim)
     elif not _is_laplacian(given):
         shown, (of_flux, of_lower_order) = _expressions(spaces, given)
         if not _is_linear(of_flux, shown):
-            flux = read_with_state(spaces, of_flux, "The equation's flux", y, shown)
-            given = replace(given, flux=lambda _: ufl.zero(spaces.dim))
+            flux = laws.read(of_flux, "The equation's flux", shown)
+            given = replace(given, flux=lambda _: ufl.zero(dim))
         if not _is_linear(of_lower_order, shown):
-            name = "The equation's lower_order"
-            lower_order += read_with_state(spaces, of_lower_order, name, y, shown)
+            lower_order += laws.read(of_lower_order, "The equation's lower_order", shown)
             given = replace(given, lower_order=None)
-    return Split(given, flux, lower_order)
+    return Split(given, flux, lower_order, None if isinstance(capacity, Zero) else capacity)
 
 
 def probe(spaces: Spaces, given: Equation) -> tuple[ConvectionDiffusion, list]:
@@ -81,17 +95,6 @@ def holds_time(spaces: Spaces, given: Equation | ConvectionDiffusion) -> bool:
     if isinstance(given, Equation):
         given, drift = probe(spaces, given)
     return depends_on_time(given.diffusion, given.convection, given.reaction, drift)
-
-
-def read_with_state(
-    spaces: Spaces, value: Expr, name: str, y: fem.Function, *others: fem.Function
-) -> Expr:
-    """Copy a user's UFL, with y for each `State` in it and for some functions. Collective."""
-    copy = spaces.read(value, name, dict.fromkeys([*symbols_in(value, State), *others], y))
-    copy = expand_derivatives(copy)
-    if holds(copy, ufl.grad(ufl.grad(y))):
-        raise InputError(f"{name} may hold first derivatives of the state at most.")
-    return copy
 
 
 def factors(expression: Expr, y: ufl.Coefficient) -> Factors:
@@ -121,11 +124,6 @@ def diffusion_in(rows: Factors) -> Any:
         for i, j in np.ndindex(len(rows), len(rows))
     )
     return matrix[0][0] if is_isotropic else matrix
-
-
-def holds(expression: Expr, part: Expr) -> bool:
-    """Tell whether `part` occurs in an expression."""
-    return part in set(unique_pre_traversal(expression))
 
 
 def _is_laplacian(given: Equation) -> bool:
@@ -164,11 +162,11 @@ def _is_linear(expression: Expr, y: fem.Function) -> bool:
 
 
 def _split_value(
-    spaces: Spaces, value: Any, y: fem.Function, name: str, term: Callable[..., Expr]
+    spaces: Spaces, value: Any, laws: Laws, name: str, term: Callable[..., Expr], nothing: Any
 ) -> tuple[Any, Expr]:
-    """Return a value or table with zeros for what holds the state, and the `term` of all that."""
+    """Return a value or table with `nothing` for what holds the state, and the `term` of that."""
     if not isinstance(value, Mapping):
-        return 0.0, term(read_with_state(spaces, _as_ufl(value, name), name, y), y, name)
+        return nothing, term(laws.read(_as_ufl(value, name), name), laws.base, name)
     numbers = {key: number for number, key in enumerate(value)}
     midpoint = np.full((1, spaces.dim), 1 / (spaces.dim + 1))
     group = spaces.by_cell(sample(spaces, numbers, midpoint, name)[:, 0])
@@ -176,7 +174,7 @@ def _split_value(
     terms = []
     for key, entry in value.items():
         if symbols_in(entry, State):
-            rest[key], own = _split_value(spaces, entry, y, f"{name} on {key!r}", term)
+            rest[key], own = _split_value(spaces, entry, laws, f"{name} on {key!r}", term, nothing)
             zero = ufl.zero(*own.ufl_shape)
             terms.append(ufl.conditional(ufl.eq(group, numbers[key]), own, zero))
     return rest, sum(terms[1:], terms[0])
@@ -197,6 +195,12 @@ def _scalar(value: Expr, _: fem.Function, name: str) -> Expr:
     if value.ufl_shape:
         raise InputError(f"{name} must be a scalar, not of shape {value.ufl_shape}.")
     return value
+
+
+def _along_gradient(value: Expr, y: fem.Function, name: str) -> Expr:
+    if value.ufl_shape != ufl.grad(y).ufl_shape:
+        raise InputError(f"{name} must be a vector of {len(ufl.grad(y))} values.")
+    return expand_derivatives(ufl.dot(value, ufl.grad(y)))
 
 
 def _times_gradient(value: Expr, y: fem.Function, name: str) -> Expr:

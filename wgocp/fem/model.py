@@ -1,6 +1,7 @@
 """A problem's data on the mesh, in the form that every method starts from."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 
@@ -11,12 +12,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_min
+from wgocp.core.arrays import Array, Mask, dot, global_any, global_max, global_min, global_range
 from wgocp.core.errors import InfeasibleError, InputError
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.bounds import Overshoot, state_bounds
 from wgocp.fem.connectivity import connected_components, interior_facets
 from wgocp.fem.controls.domain import DomainActuator
+from wgocp.fem.controls.transfer import TransferTerm
 from wgocp.fem.controls.vector import Controls
 from wgocp.fem.costs.extra import read_extra_cost
 from wgocp.fem.costs.terms import Functional, Quadratic, Term
@@ -33,7 +35,8 @@ from wgocp.fem.data.coefficients import (
     refuse,
 )
 from wgocp.fem.data.resolution import unresolved_coefficients
-from wgocp.fem.level import best_constant, steady_level
+from wgocp.fem.laws.reading import Laws
+from wgocp.fem.level import best_constant, steady_level, within_bounds
 from wgocp.fem.limits.limit import Now
 from wgocp.fem.limits.reading import read_limits
 from wgocp.fem.linearity import split_equation
@@ -42,6 +45,7 @@ from wgocp.fem.operator import Operator, PiecewiseControl, sample_operator, with
 from wgocp.fem.peaks import PointBounds
 from wgocp.fem.spaces import Spaces, assign
 from wgocp.fem.state_equation import StateEquation
+from wgocp.fem.upwind import follow_flow
 from wgocp.linalg.matrices import diagonal_of, multiply
 from wgocp.meshes.domain import as_domain
 from wgocp.meshes.limits import check_degree
@@ -71,7 +75,8 @@ class Model:
         overshoot: Measures how far a state passes its bounds between the nodes.
         tracked: Each set that is tracked in L², with its data, by name.
         load: The load of a plate, or else `None`.
-        linear_equation: The terms of the user's equation that are linear.
+        laws: Reads the data that depend on the state.
+        split: The user's equation, with the terms that are not linear set apart.
         operator: The coefficients of the state equation, as a polynomial in each cell.
         source: Its source, projected onto the space of the default control.
         state_equation: Its conforming form.
@@ -81,6 +86,7 @@ class Model:
         differences: The matrices of each control's rate, which all time steps share.
         nonlinearity: The terms of the equation that are not linear, if it has any. The operator,
             the source and the boundary then stand for it near the state that `linearize` names.
+        gains: For each control of a transfer, the flux that a unit of it gives near that state.
         curvature: The share of those terms in the Hessian of the Lagrangian, as a term of the cost.
     """
 
@@ -89,10 +95,13 @@ class Model:
     def __init__(self, problem: Problem, degree: int = 2, control_degree: int = 0) -> None:
         self.problem = problem
         domain = as_domain(problem.mesh)
+        if domain.axisymmetric and not problem.has_control:
+            raise InputError("A plate's mesh is the plate itself, and cannot be axisymmetric.")
         check_degree(domain.mesh, degree, is_conforming=control_degree == degree - 1)
         self.spaces = spaces = Spaces(domain, degree, control_degree, problem.time is not None)
         self._mesh_warnings = domain.warnings
-        self._base = fem.Function(spaces.V)
+        self.laws = Laws(spaces)
+        self.nonlinearity: Nonlinearity | None = None
         self.beta = float(problem.beta) if isinstance(problem.beta, Real) else 1.0
         self._read_boundary()
         self._read_bounds()
@@ -110,13 +119,15 @@ class Model:
             work = self.load * y * ufl.dx(degree=spaces.quadrature_degree)
             self._work = [("load", Functional(spaces, -work, y))]
 
-        split = split_equation(spaces, problem.equation, self._base)
-        self.linear_equation = split.linear
+        self.split = split = split_equation(spaces, problem.equation, self.laws)
         fluxes = self.boundary.state_fluxes
         self.curvature: Quadratic | None = None
-        self.nonlinearity = None
-        if fluxes or not split.is_linear:
-            self.nonlinearity = Nonlinearity(spaces, split, fluxes, self._base)
+        self.gains: dict[str, Array] = {}
+        self._controlled_exchange: Array | float = 0.0
+        self._upwinded: Array | float = 0.0
+        if fluxes or not split.is_linear or self.controls.has_transfer:
+            self.nonlinearity = Nonlinearity(spaces, split, fluxes, self.laws.base)
+            self._fit_laws()
         self._read_equation()
         note_missed_spots(
             spaces, split.linear.source, "The source", held_values(spaces, self._source)
@@ -155,11 +166,14 @@ class Model:
             spaces.data_warnings = warnings
             raise
 
-    def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
+    def linearize(
+        self, y: Array, u: Array | None = None, adjoint: Array | None = None, convex: bool = True
+    ) -> None:
         """Replace the operator, the source and the boundary fluxes by their linearisation at y.
 
         Args:
             y: The state, which need not have the Dirichlet values.
+            u: The controls. Without them, they are the `least_control`.
             adjoint: The adjoint with which to form the `curvature`. Without it there is none.
             convex: Whether the curvature leaves out what could make the cost concave.
 
@@ -176,6 +190,11 @@ class Model:
         sampled_tangent, source = nonlinearity.tangent(sampled.sampling)
         operators = [fit.plus(fitted_tangent), sampled.plus(sampled_tangent)]
         self._set_equation(operators, held_plus(spaces, self._source, source))
+        if (transfer := self.transfer) is not None:
+            u = self.least_control if u is None else u
+            self.state_equation.add(transfer.matrix(u), y)
+            self.gains = transfer.gains(y)
+            self._controlled_exchange = transfer.exchange(u)
         undefined = ~np.isfinite(self.boundary.exchange())
         moments = self.boundary.inflow_moments().reshape(-1, spaces.control_basis.size)
         undefined |= ~np.isfinite(moments).all(axis=1)
@@ -187,9 +206,35 @@ class Model:
             vars(self).pop(name, None)
 
     @property
+    def transfer(self) -> TransferTerm | None:
+        """The term of the controls that are transfer coefficients, if there are any."""
+        return TransferTerm(self.controls, self.boundary) if self.controls.has_transfer else None
+
+    def load_matrix(self) -> PETSc.Mat:
+        """Assemble B for the equation as it is now."""
+        return self.controls.load_matrix(self.gains)
+
+    def exchange(self) -> Array:
+        """Return the integral of its transfer coefficient around each owned cell."""
+        return self.boundary.exchange() + self._controlled_exchange
+
+    def heats_itself(self) -> bool:
+        """Tell whether any of its sources or boundary fluxes grows with the state."""
+        losses = (self.state_equation.operator.reaction, self.exchange())
+        return global_any(self.spaces.comm, [(each < 0).any() for each in losses])
+
+    @property
     def now(self) -> Now:
         """The present step with its data."""
         return Now(0, self.controls, self.boundary)
+
+    def each_step(self) -> Iterator[int]:
+        """Move the controls to each step in turn, and yield its number."""
+        yield 0
+
+    def each_load(self) -> Iterator[None]:
+        """Move the equation to each time at which its loads are read."""
+        yield
 
     def each_end(self) -> Iterator[int]:
         """Move the controls to each step and the bounds to its end, and yield its number."""
@@ -199,6 +244,17 @@ class Model:
     def level(self) -> float:
         """A value near the state, which moves along with the zero of the state's scale."""
         return steady_level(self)
+
+    @property
+    def origin(self) -> Array:
+        """Values that the state is known to take: the Dirichlet values, and elsewhere its level."""
+        boundary = self.boundary
+        return np.where(boundary.given, boundary.values[: self.spaces.owned], self.level)
+
+    @property
+    def least_control(self) -> Array:
+        """The controls that are nearest to rest within their bounds."""
+        return np.clip(self.rest[1], *self.controls.bounds)
 
     @property
     def rest(self) -> tuple[Array, Array]:
@@ -310,7 +366,7 @@ class Model:
         anchored = np.zeros(len(self.spaces.cells), bool)
         if not self.boundary.flux_boundaries:
             return anchored
-        anchored[: self.spaces.owned_cells] = self.boundary.exchange() != 0
+        anchored[: self.spaces.owned_cells] = self.exchange() != 0
         anchored |= self.operator.reaction.any(axis=1)
         return self._cells_without(self.state_equation.fixed, anchored)
 
@@ -342,14 +398,18 @@ class Model:
         """
         sampled = self.state_equation.operator
         unresolved = unresolved_coefficients(
-            self.spaces, self.operator, sampled, self.nonlinearity is not None
+            self.spaces, self.operator, sampled, self.nonlinearity is not None, self._upwinded
         )
+        if self.laws.has_front:  # Its rounding is as sharp as the mesh allows, on purpose.
+            unresolved = []
         of_data = self.spaces.data_warnings.values()
         return [*self._mesh_warnings, *unresolved, *of_data, *self._uniqueness()]
 
     def _read_boundary(self) -> None:
         problem = self.problem
-        self.boundary = Boundary(self.spaces, problem.boundary, problem.named_controls, self._base)
+        self.boundary = Boundary(self.spaces, problem.boundary, problem.named_controls, self.laws)
+        if self.nonlinearity is not None:
+            self.nonlinearity.follow(self.boundary.state_fluxes)
 
     def _read_bounds(self) -> None:
         self.state_bounds = state_bounds(self.spaces, self.problem.bounds, self.boundary)
@@ -361,22 +421,44 @@ class Model:
     def _read_equation(self, operator: bool = True, source: bool = True) -> None:
         """Read one or both parts of the linear equation."""
         spaces = self.spaces
-        linear = self.linear_equation
+        linear = self.split.linear
         if operator:
             samplings = (polynomial_fit(spaces), at_quadrature_points(spaces))
             self._operators = [sample_operator(spaces, linear, each) for each in samplings]
             at_points(spaces, getattr(linear, "reaction", 0), "The reaction")  # Warns if rough.
+            if linear.stabilization == "auto":
+                self._follow_flow()
         if source:
             self._source = integrand(spaces, linear.source, "The source")
         if self.nonlinearity is None:
             self._set_equation(self._operators, self._source)
+
+    def _follow_flow(self) -> None:
+        """Upwind the equation, as it is at the state's level."""
+        operator = self._operators[0]
+        if self.nonlinearity is not None:
+            assign(self.nonlinearity.base, np.full(self.spaces.owned, self.level))
+            with suppress(InputError):  # Its laws need not hold there.
+                operator = operator.plus(self.nonlinearity.tangent(operator.sampling)[0])
+        follow_flow(self.spaces, operator)
+        self._upwinded = operator.velocity
+
+    def _fit_laws(self) -> None:
+        level = self.level
+        target = best_constant(self)
+        target = None if target is None else within_bounds(self, target)
+        aims = [each for each in (target, self.boundary.mean_ambient()) if each is not None]
+        pull = max((abs(each - level) for each in aims), default=0.0)
+        given = self.boundary.values[: self.spaces.owned][self.boundary.given]
+        known = np.append(self.origin, given)
+        self.laws.fit_to(level, global_range(self.spaces.comm, known), pull)
 
     def _set_equation(self, operators: list[Operator], source: Expr) -> None:
         """Take the operator as a polynomial in each cell and at the quadrature points."""
         for each in operators:
             each.require_elliptic(self.spaces)
         self.operator = operators[0]
-        self.state_equation = StateEquation(self.spaces, self.boundary, operators[1], source)
+        self.state_equation = StateEquation(self.spaces, self.boundary, operators, source)
         self.source = project(self.spaces, held_values(self.spaces, source))
 
     @cached_property

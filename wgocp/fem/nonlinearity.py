@@ -15,16 +15,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.classes import Expr, Zero
 
 from wgocp.core.arrays import Array
 from wgocp.core.jit import compile_expression, compile_form
 from wgocp.fem.data.coefficients import Sampling, refuse, with_midpoint
-from wgocp.fem.kept_forms import KeptForms
+from wgocp.fem.kept_forms import KeptForms, copy_values
 from wgocp.fem.linearity import Split, diffusion_in, partial_derivatives
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces, assign
+from wgocp.fem.upwind import upwinded
 from wgocp.geometry.evaluate import blame
 
 _NAME = "A term that depends on the state"
@@ -37,6 +39,7 @@ class Nonlinearity:
 
     Attributes:
         base: The state at which it is linearised.
+        is_zero: Whether it has no terms. The model is then nonlinear by its capacity or controls.
     """
 
     def __init__(
@@ -58,9 +61,21 @@ class Nonlinearity:
         self._dx = ufl.dx(spaces.mesh, metadata={"quadrature_rule": "custom", **rule})
         self._flux = split.flux
         self._lower_order = split.lower_order
-        self._densities = [(split.lower_order, self._dx), *((-h, ds) for h, ds in boundary_fluxes)]
+        self._boundary_fluxes = boundary_fluxes
+        terms = (split.flux, split.lower_order)
+        self.is_zero = not boundary_fluxes and all(isinstance(each, Zero) for each in terms)
         self._forms = KeptForms(spaces.comm, keeps=True)
         self._tables: dict[bytes, fem.Expression] = {}
+
+    def follow(self, boundary_fluxes: Sequence[tuple[Expr, ufl.Measure]]) -> None:
+        """Take the data of the same boundary fluxes, as they have been read at another time."""
+        for (own, _), (new, _) in zip(self._boundary_fluxes, boundary_fluxes, strict=True):
+            for kind in (extract_coefficients, extract_constants):
+                old_data, new_data = kind(own), kind(new)
+                stale = [each for each in old_data if each not in new_data]
+                fresh = [each for each in new_data if each not in old_data]
+                for target, source in zip(stale, fresh, strict=False):
+                    copy_values(source, target)
 
     def tangent(self, sampling: Sampling) -> tuple[Operator, Array]:
         """Return the operator and the source that stand for F and g near the base.
@@ -93,12 +108,16 @@ class Nonlinearity:
 
     def remainder(self, y: Array) -> Array:
         """Return n(y) − n(base) − n′(base)(y − base), which the linearised equation leaves out."""
+        if self.is_zero:
+            return np.zeros_like(y)
         assign(self._other, y)
         self._step.x.array[:] = self._other.x.array - self.base.x.array
         return self._spaces.assemble_vector(self._remainder)
 
     def adjoint_remainder(self, y: Array, p: Array) -> Array:
         """Return (n′(y) − n′(base))ᵀ p, which its adjoint equation leaves out."""
+        if self.is_zero:
+            return np.zeros_like(y)
         assign(self._other, y)
         assign(self._adjoint, p)
         return self._spaces.assemble_vector(self._adjoint_remainder)
@@ -108,6 +127,8 @@ class Nonlinearity:
 
         The `convex` one keeps only the second derivatives of g and h by y, where they add to it.
         """
+        if self.is_zero:
+            return None
         assign(self._adjoint, p)
         form = self._convex_curvature if convex else self._curvature
         if form.empty():
@@ -130,8 +151,13 @@ class Nonlinearity:
         return [diffusion, drift, convection, reaction, offset, source]
 
     def _form(self, v: Expr) -> ufl.Form:
-        terms = (density * v * measure for density, measure in self._densities)
-        return sum(terms, ufl.dot(self._flux, ufl.grad(v)) * self._dx)
+        terms = (density * test * measure for density, test, measure in self._densities(v))
+        return self._spaces.solid.form(sum(terms, ufl.dot(self._flux, ufl.grad(v)) * self._dx))
+
+    def _densities(self, v: Expr) -> list[tuple[Expr, Expr, ufl.Measure]]:
+        """Return g and each −h, with what tests it and with its measure."""
+        inside = (self._lower_order, upwinded(self._spaces, v), self._dx)
+        return [inside, *((-h, v, ds) for h, ds in self._boundary_fluxes)]
 
     def _derivative(self, form: ufl.Form, direction: Expr | None = None) -> ufl.Form:
         if form.empty():
@@ -164,12 +190,12 @@ class Nonlinearity:
         y = ufl.TrialFunction(self._spaces.V)
         v = ufl.TestFunction(self._spaces.V)
         form = ufl.Form([])
-        for density, measure in self._densities:
+        for density, p, measure in self._densities(self._adjoint):
             for _ in range(2):
                 density = _tensor(partial_derivatives(density, self.base)[0][-1])
             if not isinstance(density, Zero):
-                form += ufl.max_value(-self._adjoint * density, 0) * y * v * measure
-        return form
+                form += ufl.max_value(-p * density, 0) * y * v * measure
+        return self._spaces.solid.form(form)
 
 
 def _tensor(entries: Any) -> Expr:

@@ -41,6 +41,11 @@ class Operator(NamedTuple):
     reaction: Array
     offset: Array
 
+    @property
+    def velocity(self) -> Array:
+        """The velocity b − w at each midpoint, in one row if it is constant."""
+        return self.convection[:, -1] - self.drift[:, -1]
+
     def in_ufl(self, spaces: Spaces) -> Equation:
         """Return the linear flux and lower-order terms, without those that vanish. Collective."""
         return equation_of(*self.coefficients(spaces))
@@ -145,10 +150,11 @@ class PiecewiseControl:
         self._spaces = spaces
         self._source = source
         self._y = fem.Function(spaces.V)
-        strong = -ufl.div(equation.flux(self._y))
+        strong = -spaces.solid.divergence(equation.flux(self._y))
         if equation.lower_order is not None:
             strong += equation.lower_order(self._y)
-        self._form = compile_form(strong * ufl.TestFunction(spaces.U) * ufl.dx, spaces.comm)
+        form = spaces.solid.form(strong * ufl.TestFunction(spaces.U) * ufl.dx)
+        self._form = compile_form(form, spaces.comm)
 
     def __call__(self, y: Array) -> Array:
         """Return its coefficients in the owned cells. Collective."""

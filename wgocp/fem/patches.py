@@ -1,6 +1,6 @@
 """Regions and parts of the boundary as lists of simplices, with quadrature rules on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -9,7 +9,7 @@ import numpy.typing as npt
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.fem.spaces import Spaces
-from wgocp.geometry.cover import cover
+from wgocp.geometry.cover import Cover, cover
 from wgocp.geometry.samples import SIMPLICES, Samples, barycentric, interior_rule
 from wgocp.meshes.groups import cell_entities
 from wgocp.problem.shapes import Shape
@@ -32,8 +32,18 @@ class Patch:
     vertices: npt.NDArray
     cut: Samples
 
+    @property
+    def opposite(self) -> npt.NDArray:
+        """For a part of the boundary, the number of each facet within its cell."""
+        dim = self.spaces.dim
+        return dim * (dim + 1) // 2 - self.vertices.sum(axis=1)
+
     def samples(self, degree: int) -> Samples:
-        """Return a quadrature rule that is exact up to a degree, or to that of `cut`."""
+        """Return a rule on the solid that is exact up to a degree, or to that of `cut`."""
+        return Samples.joined([self.spaces.solid.rule(self.whole_samples(degree)), self.cut])
+
+    def whole_samples(self, degree: int) -> Samples:
+        """Return such a rule on the mesh, for the simplices alone."""
         dim = self.spaces.dim
         count = self.vertices.shape[1]
         points, weights = interior_rule(SIMPLICES[count - 1], degree)
@@ -42,13 +52,12 @@ class Patch:
         edges = corners[:, 1:] - corners[:, :1]
         scale = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
         reference = mix @ np.eye(dim + 1, dim, -1)[self.vertices]
-        whole = Samples(
+        return Samples(
             self.cells.repeat(len(weights)),
             reference.reshape(-1, dim),
             (mix @ corners).reshape(-1, dim),
             np.outer(scale, weights).ravel(),
         )
-        return Samples.joined([whole, self.cut])
 
     def centroids(self) -> Samples:
         """Return one point for each simplex and each cut cell, whose weight is its measure."""
@@ -82,9 +91,18 @@ class Patch:
         return np.take_along_axis(self.spaces.corners(cells), vertices[..., None], axis=1)
 
 
+def covering(spaces: Spaces, shape: Shape) -> Cover:
+    """Return the cover of a set, with its rule on the solid. Each point counts once. Collective."""
+    covered = cover(spaces.domain, spaces.own_shape(shape), spaces.quadrature_degree)
+    if covered.dim == 0:
+        return covered
+    on_solid = spaces.solid.curve if covered.dim == 1 else spaces.solid.rule
+    return replace(covered, samples=on_solid(covered.samples))
+
+
 def region_patch(spaces: Spaces, shape: Shape) -> Patch:
     """Return the patch of a region, which may cut through cells. Collective."""
-    covered = cover(spaces.domain, spaces.own_shape(shape), spaces.quadrature_degree)
+    covered = covering(spaces, shape)
     if covered.dim < spaces.dim:
         raise InputError(
             f"A region is made of cells, and this group has dimension {covered.dim}. On the "

@@ -59,6 +59,10 @@ class Peaks(NamedTuple):
         """Return some of them."""
         return Peaks(self.sign, self.samples.select(rows), self.excess[rows])
 
+    def beyond(self, margin: float) -> "Peaks":
+        """Return those that pass the bound by more than a margin, with their excess past that."""
+        return self._replace(excess=self.excess - margin).select(self.excess > margin)
+
     def plus(self, other: "Peaks") -> "Peaks":
         """Return the higher peak of each cell, among these and others of the same bound."""
         samples = Samples.joined([self.samples, other.samples])

@@ -9,7 +9,6 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-import basix
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
@@ -25,6 +24,7 @@ from wgocp.core.jit import compile_form
 from wgocp.core.lifetime import lasting_comm
 from wgocp.fem.bernstein import bernstein
 from wgocp.fem.kept_forms import KeptForms
+from wgocp.fem.solid import Revolved, Solid
 from wgocp.geometry.evaluate import Compiled
 from wgocp.geometry.samples import Samples, barycentric, interior_rule
 from wgocp.geometry.snapshot import snapshot
@@ -53,6 +53,7 @@ class Spaces:
 
     Attributes:
         ghosted: Moves data between the user's mesh and `mesh`.
+        solid: What the mesh stands for. Forms and rules are on that, and so are `volumes`.
         comm: The communicator of all PETSc objects.
         V: The continuous Lagrange space of the state.
         Q: DG0, numbered as the cells are.
@@ -66,6 +67,7 @@ class Spaces:
         data_warnings: The warnings from reading the data, by the name of the datum.
         clock: The present time, unless the problem is steady.
         step_rule: The times and the weights of a mean over the present step, if a profile varies.
+        upwind: The vector w of `upwind.py` in each cell, if any cell has one.
         compiled: By its id, what has been compiled for each expression that `read` keeps.
     """
 
@@ -77,6 +79,7 @@ class Spaces:
         self.domain = self.ghosted.domain
         self.mesh = self.domain.mesh
         self.dim = self.mesh.topology.dim
+        self.solid = Revolved(self.mesh) if domain.axisymmetric else Solid()
         self.comm = lasting_comm(self.mesh.comm)
         self.V = shared_space(self.mesh, ("Lagrange", degree))
         self.quadrature_degree = 2 * degree + 1
@@ -92,6 +95,7 @@ class Spaces:
         self.data_warnings: dict[str, str] = {}
         self.clock = fem.Constant(self.mesh, 0.0) if timed else None
         self.forms = KeptForms(self.comm, keeps=timed)
+        self.upwind: fem.Function | None = None
         self.step_rule: list[tuple[float, float]] = []
         self._copies: dict[Any, Any] = {self.clock: self.clock}  # Data in time are read often.
         self._readings: dict[Operator, Expr] = {}
@@ -178,9 +182,53 @@ class Spaces:
         return np.einsum("cvd->cd", self.corners()) / (self.dim + 1)
 
     @cached_property
-    def volumes(self) -> Array:
-        """The measure of each owned cell."""
+    def cell_measures(self) -> Array:
+        """The area of each owned triangle, or the volume of each tetrahedron."""
         return self.assemble_vector(compile_form(ufl.TestFunction(self.Q) * ufl.dx, self.comm))
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The measure of each owned cell's part of the solid."""
+        if not self.solid.is_revolved:
+            return self.cell_measures
+        return self.cell_measures * self.solid.girth(self.midpoints[: self.owned_cells])
+
+    @cached_property
+    def rule_points(self) -> Array:
+        """The points of the `rule` in each owned cell, with shape (cells, points, dim)."""
+        return barycentric(self.rule[0]) @ self.corners(slice(self.owned_cells))
+
+    @cached_property
+    def shares(self) -> Array:
+        """The share of each of those in its cell's volume. One row may stand for all cells."""
+        weights = self.rule[1]
+        if self.solid.is_revolved:
+            weights = weights * self.solid.girth(self.rule_points)
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    def means(self, values: Array, basis: Array | None = None) -> Array:
+        """Return the means of values at those points, or of their products with a basis there."""
+        if basis is None:
+            return np.einsum("...q,...q->...", values, self.shares)
+        if self.solid.is_revolved:
+            return (values * self.shares) @ basis
+        return values @ (self.shares[:, None] * basis)
+
+    def mean_products(self, left: Array, right: Array, factor: Array | float = 1.0) -> Array:
+        """Return the matrix of the means of two bases' products, by cell or for all cells."""
+        return np.tensordot(factor * self.shares, np.einsum("qi,qj->qij", left, right), 1)
+
+    @cached_property
+    def control_mass(self) -> Array:
+        """That matrix for the basis of a source."""
+        basis = self.control_basis(self.rule[0])
+        return self.mean_products(basis, basis)
+
+    def fitted(self, means: Array, cells: npt.NDArray | slice = slice(None)) -> Array:
+        """Return in some owned cells the source that has some `means` with its basis."""
+        if self.solid.is_revolved:
+            return np.linalg.solve(self.control_mass[cells], means[..., None])[..., 0]
+        return np.linalg.solve(self.control_mass, means.T).T
 
     @cached_property
     def nodes(self) -> Samples:
@@ -203,7 +251,8 @@ class Spaces:
     @cached_property
     def sizes(self) -> Array:
         """The size (d! |T|)^(1/d) of each cell T, which is the spacing of a uniform grid."""
-        return (math.factorial(self.dim) * self.by_cell(self.volumes).x.array) ** (1 / self.dim)
+        measures = self.by_cell(self.cell_measures).x.array
+        return (math.factorial(self.dim) * measures) ** (1 / self.dim)
 
     @cached_property
     def stretch(self) -> Array:
@@ -240,6 +289,10 @@ class Spaces:
         values = assign(shared_function(self.mesh, self.V.ufl_element()), owned).x.array
         return values[self.V.dofmap.list[: self.owned_cells].T]
 
+    def at_rule(self, owned: Array) -> Array:
+        """Return a function in V at the `rule_points`, with a row for each cell. Collective."""
+        return (self.basis(self.rule[0]) @ self.in_cells(owned)).T
+
     def at(self, nodal: Array, samples: Samples) -> Array:
         """Return a function at some samples, given its values as `in_cells` returns them."""
         return np.einsum("sn,ns->s", self.basis(samples.reference), nodal[:, samples.cells])
@@ -264,8 +317,7 @@ class Spaces:
 
     def root_mean_square(self, owned: Array) -> float:
         """Return ‖v‖ / √|Ω| for a function v in V, in the L² norm. Collective."""
-        points, weights = basix.make_quadrature(self.mesh.basix_cell(), self.quadrature_degree)
-        means = (weights / weights.sum()) @ (self.basis(points) @ self.in_cells(owned)) ** 2
+        means = self.means(self.at_rule(owned) ** 2)
         return math.sqrt(dot(self.comm, means, self.volumes) / global_sum(self.comm, self.volumes))
 
     def name_greatest(self, values: Array, x: Array) -> str:
@@ -306,8 +358,8 @@ class Spaces:
 
     def from_moments(self) -> Array:
         """Return for each owned cell the matrix from integrals against U to coefficients."""
-        basis = self.control_basis
-        return np.linalg.solve(basis.mass, basis.at_nodes.T) / self.volumes[:, None, None]
+        inverses = np.linalg.inv(self.control_mass) @ self.control_basis.at_nodes.T
+        return inverses / self.volumes[:, None, None]
 
     def assemble_scalar(self, form: fem.Form) -> float:
         """Assemble a functional over all ranks."""
@@ -390,7 +442,7 @@ def interpolate_state(spaces: Spaces, state: fem.Function) -> Array:
     if source.mesh is spaces.ghosted.given:
         copy.interpolate(spaces.read(state, "The start"))
     else:
-        padding = _PADDING * max_norm(spaces.comm, spaces.volumes) ** (1 / spaces.dim)
+        padding = _PADDING * max_norm(spaces.comm, spaces.cell_measures) ** (1 / spaces.dim)
         places = fem.create_interpolation_data(spaces.V, source, spaces.cells, padding)
         copy.interpolate_nonmatching(state, spaces.cells, places)
     values = copy.x.array[: spaces.owned].copy()

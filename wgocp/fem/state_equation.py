@@ -1,5 +1,6 @@
 """The state equation by conforming finite elements: A y = B u + f."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from mpi4py import MPI
@@ -14,7 +15,16 @@ from wgocp.core.arrays import Array, Mask
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.operator import Operator, equation_of
 from wgocp.fem.spaces import Spaces
-from wgocp.linalg.matrices import add, as_vec, diagonal_of, product, scale_rows, set_diagonal
+from wgocp.fem.upwind import upwinded
+from wgocp.linalg.matrices import (
+    add,
+    as_vec,
+    diagonal_of,
+    multiply,
+    product,
+    scale_rows,
+    set_diagonal,
+)
 
 
 class StateEquation:
@@ -24,6 +34,7 @@ class StateEquation:
 
         ∫ F(y)·∇v + (b·∇y + cy) v + ∫_N α y v = ∫ f v + ∫_N g v + the load B u of the controls.
 
+    Where convection dominates, the terms in the cells are tested as `upwind.py` says.
     The matrix is assembled on demand. It keeps the rows and columns of the Dirichlet nodes.
 
     Attributes:
@@ -34,43 +45,65 @@ class StateEquation:
     """
 
     def __init__(
-        self, spaces: Spaces, boundary: Boundary, operator: Operator, source: Expr
+        self, spaces: Spaces, boundary: Boundary, operators: Sequence[Operator], source: Expr
     ) -> None:
+        """Take the operator as a polynomial in each cell, and at the quadrature points."""
         self._spaces = spaces
         self._boundary = boundary
-        self.operator = operator
+        self._fit, self.operator = operators
         self.source = source
         self.fixed: Mask = boundary.fixed[: spaces.owned]
         self.load: Array = source_load(spaces, source) + boundary.load()
-        offset = operator.offset_in_ufl(spaces)
+        self._more: PETSc.Mat | None = None
+        offset = self.operator.offset_in_ufl(spaces)
         if offset is not None:
-            form = spaces.forms("offset", partial(_offset_form, spaces), offset)
+            fitted = None if spaces.upwind is None else self._fit.offset_in_ufl(spaces)
+            form = spaces.forms("offset", partial(_offset_form, spaces), offset, fitted)
             self.load -= spaces.assemble_vector(form)
+
+    def again(self) -> "StateEquation":
+        """Return the equation of the same data for the present test functions."""
+        return StateEquation(self._spaces, self._boundary, (self._fit, self.operator), self.source)
+
+    def add(self, matrix: PETSc.Mat, base: Array) -> None:
+        """Add the term matrix (y − base)."""
+        self._more = matrix
+        self.load += multiply(matrix, base)
 
     def stiffness(self) -> PETSc.Mat:
         """Assemble the matrix A."""
-        coefficients = self.operator.coefficients(self._spaces)
+        spaces = self._spaces
+        coefficients = self.operator.coefficients(spaces)
+        if spaces.upwind is not None:
+            coefficients += self._fit.coefficients(spaces)[:2]
         form = self._boundary.forms("stiffness", self._stiffness_form, *coefficients)
-        return self._spaces.assemble_matrix(form)
+        matrix = spaces.assemble_matrix(form)
+        if self._more is not None:
+            add(matrix, self._more, within_pattern=False)
+        return matrix
 
     def _stiffness_form(self, *coefficients: Expr | None) -> ufl.Form:
         spaces = self._spaces
-        equation = equation_of(*coefficients)
+        equation = equation_of(*coefficients[:4])
         y = ufl.TrialFunction(spaces.V)
         v = ufl.TestFunction(spaces.V)
         density = dot(equation.flux(y), grad(v))
         if equation.lower_order is not None:
-            density += equation.lower_order(y) * v
+            density += equation.lower_order(y) * upwinded(spaces, v)
+        if spaces.upwind is not None:
+            density += _upwinded_flux(spaces, equation_of(*coefficients[4:], None, None).flux(y), v)
         form = density * _measure(spaces, density)
         for part in self._boundary.flux_boundaries:
             if part.transfer is not None:
                 form += part.transfer * y * v * part.joint_ds
-        return form
+        return spaces.solid.form(form)
 
 
-def source_load(spaces: Spaces, source: Expr) -> Array:
+def source_load(spaces: Spaces, source: Expr, is_upwinded: bool = True) -> Array:
     """Return ∫ f v for a source as `integrand` returns it. Collective."""
-    return spaces.assemble_vector(spaces.forms("source", partial(_source_form, spaces), source))
+    is_upwinded &= spaces.upwind is not None
+    build = partial(_source_form, spaces, is_upwinded)
+    return spaces.assemble_vector(spaces.forms(f"source {is_upwinded}", build, source))
 
 
 def set_dirichlet_rows(comm: MPI.Comm, matrix: PETSc.Mat, pivots: Array) -> None:
@@ -99,16 +132,26 @@ def lift_controls(
         add(load_matrix, scale_rows(lifting.copy(), pivots), within_pattern=False)
 
 
-def _source_form(spaces: Spaces, source: Expr) -> ufl.Form:
-    return source * ufl.TestFunction(spaces.V) * _measure(spaces, source)
+def _source_form(spaces: Spaces, is_upwinded: bool, source: Expr) -> ufl.Form:
+    v = ufl.TestFunction(spaces.V)
+    density = source * (upwinded(spaces, v) if is_upwinded else v)
+    return spaces.solid.form(density * _measure(spaces, source))
 
 
-def _offset_form(spaces: Spaces, offset: Expr) -> ufl.Form:
-    return dot(offset, grad(ufl.TestFunction(spaces.V))) * _measure(spaces, offset)
+def _offset_form(spaces: Spaces, offset: Expr, fitted: Expr | None) -> ufl.Form:
+    v = ufl.TestFunction(spaces.V)
+    density = dot(offset, grad(v)) + (0 if fitted is None else _upwinded_flux(spaces, fitted, v))
+    return spaces.solid.form(density * _measure(spaces, offset))
+
+
+def _upwinded_flux(spaces: Spaces, flux: Expr, v: Expr) -> Expr:
+    """Return −div flux, tested with the upwind part of v."""
+    return -spaces.solid.divergence(flux) * dot(spaces.upwind, grad(v))
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:
     """Return the rule at whose points a coefficient is held, or else UFL's exact one."""
     functions = ufl.algorithms.extract_coefficients(density)
     sampled = any(function.ufl_element().is_quadrature for function in functions)
-    return ufl.dx(degree=spaces.quadrature_degree) if sampled else ufl.dx
+    is_exact = not sampled and spaces.upwind is None
+    return ufl.dx if is_exact else ufl.dx(degree=spaces.quadrature_degree)

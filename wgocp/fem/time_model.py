@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
-import ufl
-from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any, global_mean
 from wgocp.core.errors import InputError
@@ -16,11 +14,12 @@ from wgocp.core.quadrature import INSIDE
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.controls.uniform import NOWHERE
 from wgocp.fem.costs.tracking import read_tracking
-from wgocp.fem.data.coefficients import held_values, integrand, refuse
+from wgocp.fem.data.coefficients import integrand
 from wgocp.fem.limits.limit import Now
 from wgocp.fem.linearity import holds_time
 from wgocp.fem.model import Model
 from wgocp.fem.state_equation import source_load
+from wgocp.fem.storage import CAPACITY, Storage
 from wgocp.fem.time_rules import TimeRules
 from wgocp.geometry.evaluate import evaluate
 from wgocp.problem.problems import ControlProblem, Problem
@@ -43,9 +42,8 @@ class TimeModel(Model):
 
     Attributes:
         time: The steps.
-        initial: The state at time zero, at the owned nodes.
         rules: How the data are read within the steps.
-        capacity: The factor of ∂y/∂t, as `integrand` returns it.
+        storage: The capacity, and the enthalpy that is its integral.
         varies: The kinds of data that depend on the time. The equation has "operator", "capacity",
             "source" and "boundary", and among the last, "transfer". The state has "bounds". Any
             datum of the "controls" counts, and among those "profile" changes their load matrix,
@@ -75,10 +73,11 @@ class TimeModel(Model):
             "hessian": [profiles, problem.beta, [control.beta for control in controls]],
         }
         self.varies = {kind for kind, data in kinds.items() if depends_on_time(data)}
-        if holds_time(spaces, self.linear_equation):
+        if holds_time(spaces, self.split.linear):
             self.varies.add("operator")
+        if self.split.capacity is not None and "capacity" in self.varies:
+            raise InputError(f"{CAPACITY} may depend on the state or on the time, but not on both.")
         self._read_capacity()
-        self.initial = self._read_initial(problem)
         self.rules = TimeRules(self, problem, self.time)
         self._controls_step: tuple[int, int] | None = None
         self.move_controls(0)
@@ -91,6 +90,16 @@ class TimeModel(Model):
         self.problem = problem
         self.time = problem.time
         vars(self).pop("level", None)
+
+    @cached_property
+    def initial(self) -> Array:
+        """The state at time zero, at the owned nodes."""
+        return self._read_initial(self.problem)
+
+    @property
+    def origin(self) -> Array:
+        """The initial state."""
+        return self.initial
 
     @cached_property
     def level(self) -> float:
@@ -113,6 +122,19 @@ class TimeModel(Model):
             if not self.varies.isdisjoint({"operator", "source", "boundary"}):
                 self._read_equation("operator" in self.varies, "source" in self.varies)
 
+    def move_laws(self, t: float) -> None:
+        """Move as much as the `nonlinearity` depends on."""
+        self.spaces.set_time(t)
+        has_ambient = self.boundary.has_sampled_laws or self.controls.has_transfer
+        has_moving_wall = "boundary" in self.varies and has_ambient
+        if has_moving_wall or self.has_moving_upwind:
+            self.move_equation(t)
+
+    @property
+    def has_moving_upwind(self) -> bool:
+        """Whether the test functions depend on the time."""
+        return self.spaces.upwind is not None and "operator" in self.varies
+
     def move_bounds(self, t: float) -> None:
         """Move the bounds on the state, and the boundary values that they have to admit."""
         with self._at(t):
@@ -129,10 +151,10 @@ class TimeModel(Model):
         boundary = self.boundary
         with spaces.at_time(t), naming_time(t):
             if "source" in self.varies:
-                source = integrand(spaces, self.linear_equation.source, "The source")
+                source = integrand(spaces, self.split.linear.source, "The source")
                 load += source_load(spaces, source)
             if "boundary" in self.varies:
-                boundary = Boundary(spaces, problem.boundary, problem.named_controls, self._base)
+                boundary = Boundary(spaces, problem.boundary, problem.named_controls, self.laws)
                 if self.rules.integrates_fluxes:
                     load += boundary.load()
         return Loads(load, boundary.values[: spaces.owned])
@@ -170,6 +192,14 @@ class TimeModel(Model):
             self.move_controls(n)
             yield n
 
+    def each_load(self) -> Iterator[None]:
+        """Move the equation to each time at which its loads are read, unless they are constant."""
+        varies = not self.varies.isdisjoint({"operator", "source", "boundary"})
+        for n in range(self.time.steps if varies or self.nonlinearity is not None else 1):
+            for share in self.rules.loads.rule(n).shares:
+                self.move_equation(self.time.instant(n + share))
+                yield
+
     @property
     def now(self) -> Now:
         """The step that the controls were last moved to, with its data."""
@@ -185,25 +215,19 @@ class TimeModel(Model):
         """Return the time after some steps, so early that a datum which jumps then has not yet."""
         return self.time.instant(steps) - INSIDE * self.time.end
 
-    def move_to_step(self, n: int, y: Array) -> None:
-        """Move the controls to a step, and all other data to its end, where the state is y."""
+    def move_to_step(self, n: int, y: Array, u: Array) -> None:
+        """Move the controls to a step, and all other data to its end, and linearise at (y, u)."""
         self.move_controls(n)
         self.move_bounds(self.time.instant(n + 1))
         for name in self.tracked:
             self.move_term(name, self.just_before(n + 1))
         self.move_equation(self.just_before(n + 1))
         if self.nonlinearity is not None:
-            self.linearize(y)
+            self.linearize(y, u)
 
     def diagnose(self) -> list[str]:
         """Return the warnings on the mesh, and those on the steps."""
         return [*super().diagnose(), *self.rules.warnings]
-
-    def inertia(self, rate: Array) -> Array:
-        """Return capacity × rate at the quadrature points, with a column for each owned cell."""
-        spaces = self.spaces
-        basis = spaces.basis(spaces.rule[0])
-        return held_values(spaces, self.capacity).T * (basis @ spaces.in_cells(rate))
 
     @cached_property
     def instants(self) -> dict[str, npt.NDArray]:
@@ -211,13 +235,6 @@ class TimeModel(Model):
         terms = self.problem.squared_tracking.items()
         ends = {name: self.time.ends_of(t.instants) for name, t in terms if t.instants is not None}
         return {name: np.bincount(n, minlength=self.time.steps + 1) for name, n in ends.items()}
-
-    def mass(self) -> PETSc.Mat:
-        """Assemble the mass matrix, weighted by the capacity."""
-        y = ufl.TrialFunction(self.spaces.V)
-        v = ufl.TestFunction(self.spaces.V)
-        dx = ufl.dx(degree=self.spaces.quadrature_degree)
-        return self.spaces.assemble_matrix(self.capacity * y * v * dx)
 
     def _read_initial(self, problem: ControlProblem) -> Array:
         assert problem.time is not None
@@ -243,11 +260,9 @@ class TimeModel(Model):
             yield
 
     def _read_capacity(self) -> None:
-        spaces = self.spaces
-        capacity = self.problem.equation.capacity
-        self.capacity = integrand(spaces, capacity, "The capacity", signed=False)
-        vanishes = held_values(spaces, self.capacity) == 0
-        refuse(spaces, spaces.cells, vanishes, "The capacity is zero")
+        split = self.split
+        datum = split.linear.capacity
+        self.storage = Storage(self.spaces, datum, split.capacity, self.laws, self.level)
 
     def _require_some_effect(self) -> None:
         """Refuse a profile that vanishes in every step."""

@@ -49,7 +49,7 @@ class TimeRules:
         values, fluxes = self._boundary_data()
         factors = [each for each in fluxes if "transfer" in each.name or _holds_state(each)]
         self.integrates_fluxes = not depends_on_time([each.value for each in factors])
-        source = Datum("The source", model.linear_equation.source, self._cells)
+        source = Datum("The source", model.split.linear.source, self._cells)
         self.loads = self._rules([source, *values, *fluxes * self.integrates_fluxes])
         self.profiles = self._rules(list(self._control_data("profile")))
         self.tracking = {

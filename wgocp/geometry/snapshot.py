@@ -102,8 +102,8 @@ class _Copier:
                 )
             case State():
                 raise InputError(
-                    f"{self._name} must not depend on the state. Only the source, the diffusion "
-                    "and a boundary flux of a control problem may."
+                    f"{self._name} must not depend on the state. Only the coefficients of a "
+                    "control problem's equation, a boundary flux and a transfer coefficient may."
                 )
             case ufl.Coefficient() | ufl.Constant():
                 raise InputError(

@@ -65,8 +65,7 @@ class AdaptedDomain(Domain):
     def __init__(self, fine: Domain, root: GhostedDomain, descent: Descent) -> None:
         """Give the groups of the root to a refinement, which has been checked. Collective."""
         self.mesh = fine.mesh
-        self.warnings = fine.warnings
-        self.onto_boundary = fine.onto_boundary
+        self.take_after(fine)
         self.root = root
         self.descent = descent
         self.groups = tuple(map(self.inherit, root.domain.groups))

@@ -23,6 +23,7 @@ def rectangle(
     cells: Sequence[int],
     *,
     refinements: int = 0,
+    axisymmetric: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Mesh a rectangle with a uniform grid of triangles. Collective.
@@ -34,6 +35,7 @@ def rectangle(
         corners: Two opposite corners, as in `[[0, 0], [2, 1]]`.
         cells: The numbers of grid cells along x and y, as in `[64, 32]`.
         refinements: How many times to double `cells`.
+        axisymmetric: Whether it is the section of a solid of revolution, as for a `Domain`.
         comm: The ranks that share the mesh.
 
     Returns:
@@ -43,7 +45,7 @@ def rectangle(
         InputError: If an argument is not valid, or a solve on the mesh could not fit into memory.
     """
     ends = finite_array(corners, "The rectangle's corners", (2, 2), "[[0, 0], [2, 1]]")
-    return _grid(ends, cells, refinements, comm)
+    return _grid(ends, cells, refinements, comm).revolved_if(axisymmetric)
 
 
 def box(
@@ -80,6 +82,7 @@ def polygon(
     *,
     holes: Iterable[npt.ArrayLike] = (),
     refinements: int = 0,
+    axisymmetric: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Mesh a simple polygon, which may have holes, with Gmsh. Collective.
@@ -94,6 +97,7 @@ def polygon(
         holes: Polygons to cut out, each given like `vertices`. They must touch neither the outline
             nor each other.
         refinements: How many times to halve every edge afterwards.
+        axisymmetric: Whether it is the section of a solid of revolution, as for a `Domain`.
         comm: The ranks that share the mesh.
 
     Returns:
@@ -108,7 +112,8 @@ def polygon(
     outline = Outline(vertices, holes)
     size = positive_number(size, "size")
     check_size(comm, outline.estimate_cells(size), 2, refinements)
-    return refine(distribute(comm, made_on_root(comm, lambda: outline.fill(size))), refinements)
+    coarse = distribute(comm, made_on_root(comm, lambda: outline.fill(size)))
+    return refine(coarse.revolved_if(axisymmetric), refinements)
 
 
 def disc(
@@ -117,6 +122,7 @@ def disc(
     size: float,
     *,
     refinements: int = 0,
+    axisymmetric: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Mesh a disc with Gmsh. Collective.
@@ -129,6 +135,7 @@ def disc(
         radius: Its radius.
         size: The length of the cells' edges before refinement.
         refinements: How many times to halve every edge afterwards.
+        axisymmetric: Whether it is the section of a solid of revolution, as for a `Domain`.
         comm: The ranks that share the mesh.
 
     Returns:
@@ -155,7 +162,7 @@ def disc(
 
     coarse = distribute(comm, made_on_root(comm, fill))
     coarse.onto_boundary = onto_circle
-    return refine(coarse, refinements)
+    return refine(coarse.revolved_if(axisymmetric), refinements)
 
 
 def _grid(corners: npt.NDArray, cells: Sequence[int], refinements: int, comm: MPI.Comm) -> Domain:

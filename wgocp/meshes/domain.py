@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from wgocp.core.checks import whole_number
 from wgocp.core.errors import InputError
+from wgocp.meshes.axis import check_section
 from wgocp.meshes.groups import Group, find_group, groups_of_tags
 from wgocp.meshes.overlap import check_overlap
 from wgocp.meshes.validity import check_mesh
@@ -39,6 +40,8 @@ class Domain:
         tags: One `MeshTags` of that mesh, or several, of any dimensions. Each of their values makes
             a group. It is enough that one rank lists an entity.
         names: The dimension and number of groups by name, as in `{"seam": (1, 3)}`.
+        axisymmetric: Whether the mesh is half the section of a solid of revolution, with x as the
+            radius and y as the axis. Every integral is then over that solid.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -54,12 +57,15 @@ class Domain:
 
     # For a curved domain in 2D, maps points near the boundary onto it.
     onto_boundary: Projection | None = None
+    axisymmetric = False
 
     def __init__(
         self,
         mesh: Mesh,
         tags: MeshTags | Iterable[MeshTags | None] | None = (),
         names: Mapping[str, tuple[int, int]] | None = None,
+        *,
+        axisymmetric: bool = False,
     ) -> None:
         check_mesh(mesh)
         free_late(mesh)
@@ -68,6 +74,7 @@ class Domain:
         self.mesh = mesh
         self.warnings = tuple(check_overlap(mesh))
         self.groups = _named(groups, {} if names is None else names, mesh.topology.dim)
+        self.revolved_if(axisymmetric)
 
     @classmethod
     def from_groups(
@@ -76,7 +83,7 @@ class Domain:
         """Make a domain of complete groups, on a mesh that is known not to overlap. Collective.
 
         If the mesh is a copy or a refinement of a `source`, it takes over the warnings and the
-        curved boundary of that.
+        shape of that.
 
         :meta private:
         """
@@ -87,9 +94,29 @@ class Domain:
         domain.groups = tuple(groups)
         domain.warnings = ()
         if source is not None:
-            domain.warnings = source.warnings
-            domain.onto_boundary = source.onto_boundary
+            domain.take_after(source)
         return domain
+
+    def take_after(self, source: "Domain") -> None:
+        """Take the warnings and the shape of another mesh of the same body.
+
+        :meta private:
+        """
+        self.warnings = source.warnings
+        self.onto_boundary = source.onto_boundary
+        self.axisymmetric = source.axisymmetric
+
+    def revolved_if(self, axisymmetric: bool) -> Self:
+        """Say whether it is a section, and return it. Collective.
+
+        :meta private:
+        """
+        if not isinstance(axisymmetric, bool):
+            raise InputError(f"axisymmetric is True or False, not {axisymmetric!r}.")
+        if axisymmetric:
+            check_section(self.mesh)
+        self.axisymmetric = axisymmetric
+        return self
 
     @property
     def meshes(self) -> tuple[Mesh, ...]:

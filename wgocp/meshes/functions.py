@@ -17,12 +17,13 @@ _SPACES: WeakValueDictionary[tuple[int, Any], fem.FunctionSpace] = WeakValueDict
 
 
 def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
-    """Return the space of a UFL element, or of a family and a degree. Collective.
+    """Return the space of a UFL element, or of a family, a degree and any shape. Collective.
 
     It is the same object for as long as anything uses it.
     """
     if isinstance(element, tuple):
-        element = basix.ufl.element(element[0], mesh.basix_cell(), element[1])
+        family, degree, *shape = element
+        element = basix.ufl.element(family, mesh.basix_cell(), degree, shape=tuple(shape) or None)
     key = (id(mesh), element)
     space = _SPACES.get(key)
     if global_any(mesh.comm, space is None):  # Python collects cycles at other times on each rank.

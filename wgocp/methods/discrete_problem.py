@@ -65,16 +65,14 @@ class DiscreteProblem(ABC):
         """Return the gradients of the cost without the curvature, by y and by u."""
 
     @abstractmethod
-    def least_control(self) -> Array:
-        """Return the controls that are nearest to rest within their bounds."""
-
-    @abstractmethod
     def has_positive_beta(self, beta: float) -> bool:
         """Tell whether every unknown of the controls has a cost."""
 
-    def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
+    def linearize(
+        self, y: Array, u: Array | None, adjoint: Array | None = None, convex: bool = True
+    ) -> None:
         """Move the base of the `dynamics`."""
-        self.dynamics.linearize(y, adjoint, convex)
+        self.dynamics.linearize(y, u, adjoint, convex)
 
     def minimize(self, request: Request, start: Start | None) -> Result:
         """Solve the problem as it is linearised, by following its plan.

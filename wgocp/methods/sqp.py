@@ -12,14 +12,15 @@ from functools import partial
 
 import numpy as np
 
-from wgocp.core.arrays import Array, dot, global_max, global_min, ratio
+from wgocp.core.arrays import Array, dot, global_max, global_min, max_norm, ratio
 from wgocp.core.errors import ConvergenceError, InfeasibleError, NotConvexError
 from wgocp.dynamics.newton import MAX_STEPS, NewtonStep, NoHeadway
+from wgocp.fem.time_model import TimeModel
+from wgocp.methods.descent import Descent
 from wgocp.methods.discrete_problem import DiscreteProblem
 from wgocp.methods.interface import Request, Result, Start
 from wgocp.optimize.options import SolverOptions
 
-_STEP_NOISE = 1e-6  # Along a smaller step, the Lagrangian's slope is the noise of the solvers.
 _ROUGH_DEFECT = 1e-6  # What a result whose controls need not be exact may leave of the equation.
 _TIGHTENING = 0.3  # Of the error allowed in each step's controls, whose noise would keep a defect.
 _ADJOINT_FLOOR = 1e-4  # Where β = 0, the adjoint gains this share of its size for a flat target.
@@ -42,6 +43,7 @@ class SequentialQuadratic:
         self._whole_below = self._tuning.near_defect  # The defect below which it gets all of it.
         self._short_steps = 0
         self._damping = 0.0
+        self._is_marching = False  # Whether each base is the true state of its controls.
         self._conflict: InfeasibleError | None = None  # Why the last step had wider bounds.
 
     def run(self, start: Start | None) -> Result:
@@ -55,9 +57,7 @@ class SequentialQuadratic:
         if self._request.options.control_error:
             least_defect = max(least_defect, _ROUGH_DEFECT)
         self._start = start
-        u = self._problem.least_control()
         if start is not None and start.control is not None:
-            u = start.control
             self._defect = min(start.error, 1.0)
         result = None
         for number in range(1, min(MAX_STEPS, self._request.options.max_iterations) + 1):
@@ -71,7 +71,7 @@ class SequentialQuadratic:
             if result.failure is not None or result.adjoint is None:
                 return self._failed(result, result.failure or result.inaccuracy or "", number)
 
-            step = NewtonStep(self._dynamics, result.state)
+            step = NewtonStep(self._dynamics, result.state, result.control)
             self._measure(step, result, result.adjoint)
             self._say(f"Newton step {number}: nonlinear residual {self._defect:.1e}")
             is_solved = options.tolerance == tolerance or result.meets(tolerance)
@@ -82,7 +82,7 @@ class SequentialQuadratic:
             if self._conflict is not None and step.size < self._tuning.infeasible_step:
                 break
             try:
-                u = u + self._advance(step, u, result) * (result.control - u)
+                self._advance(step, result)
             except NoHeadway as stalled:
                 return replace(result, failure=str(stalled))
         if self._conflict is not None or result is None:
@@ -121,7 +121,8 @@ class SequentialQuadratic:
             self._say("Leaving out the concave part of the curvature.")
             self._is_convex = True
             self._whole_below = self._defect / self._tuning.retry_factor
-            self._problem.linearize(self._dynamics.base, self._adjoint, convex=True)
+            dynamics = self._dynamics
+            self._problem.linearize(dynamics.base, dynamics.base_control, self._adjoint)
         return self._within_bounds(options)
 
     def _within_bounds(self, options: SolverOptions) -> Result:
@@ -144,36 +145,47 @@ class SequentialQuadratic:
             self._say("The linearised equation cannot meet the bounds. Widening them.")
 
     def _measure(self, step: NewtonStep, result: Result, p: Array) -> None:
-        """Find the greater of the two defects, as a relative change in the state or the adjoint."""
+        """Find the greatest relative defect: of the state, the adjoint or a transfer's slope."""
         dynamics = self._dynamics
         y = result.state
+        u = result.control
         size = dynamics.norm(p)
         if not self._has_positive_beta:  # Then the targets may be met, and the adjoint is noise.
+            beta = self._request.beta
             level = np.full_like(y, dynamics.model.level)
-            at_y, at_level = (self._gradients(v, result.control)[0] for v in (y, level))
+            at_y, at_level = (self._problem.gradients(v, u, beta)[0] for v in (y, level))
             size += _ADJOINT_FLOOR * dynamics.norm(
                 dynamics.response(at_y - at_level, transposed=True)
             )
         with np.errstate(all="ignore"):
-            left = dynamics.adjoint_remainder(y, p) + dynamics.curvature_force(y)
+            on_state, on_controls = dynamics.curvature_forces(y, u)
+            left = dynamics.adjoint_remainder(y, u, p) + on_state
             of_adjoint = ratio(dynamics.norm(dynamics.response(left, transposed=True)), size)
             defects = [step.defect(), of_adjoint]
+        if dynamics.model.controls.has_transfer:
+            true, linear = (dynamics.control_slopes(each, p) for each in (y, dynamics.base))
+            error, slope = (max_norm(dynamics.comm, v) for v in (true - linear - on_controls, true))
+            defects.append(min(ratio(error, slope), step.size))
         if result.nonconformity is not None:  # Those test the conforming forms, not its own.
             defects.append(step.size * min(ratio(step.size, self._last_size), 1))
         self._defect = max(np.inf if np.isnan(each) else each for each in defects)
         self._best_defect = min(self._best_defect, self._defect)
         self._last_size = step.size
 
-    def _advance(self, step: NewtonStep, u: Array, result: Result) -> float:
-        """Go as far as the equation and the Lagrangian allow, linearise, and return the length."""
-        length, energy = self._length(step, u, result)
+    def _advance(self, step: NewtonStep, result: Result) -> None:
+        """Go as far as the equation and the Lagrangian allow, and linearise there."""
+        descent = Descent(self._problem, self._request, step, result)
+        length, true_state = self._length(step, descent)
         p = result.adjoint
         assert p is not None
         self._adjoint = p if self._adjoint is None else self._adjoint + length * (p - self._adjoint)
         self._is_convex = length < 1 or self._defect > self._whole_below
         linearize = partial(self._problem.linearize, adjoint=self._adjoint, convex=self._is_convex)
-        length = step.take(length, linearize)
-        self._damp(step, length, energy)
+        if true_state is None:
+            length = step.take(length, linearize)
+        else:
+            linearize(true_state, self._dynamics.base_control + length * step.control_change)
+        self._damp(step, length, descent.energy)
         if length < 1:
             self._say(f"Taking {length:.2g} of that step.")
             self._defect = np.inf
@@ -185,7 +197,23 @@ class SequentialQuadratic:
         forces = np.concatenate([result.multiplier, result.control_multiplier])
         start = Start(result.state, result.control, contact, np.sqrt(result.residual), forces)
         self._start = start if self._defect < self._tuning.near_defect else None
-        return length
+
+    def _length(self, step: NewtonStep, descent: Descent) -> tuple[float, Array | None]:
+        """Return a length, with the true state there once straight steps in time fall short."""
+        model = self._dynamics.model
+        if not isinstance(model, TimeModel) or self._defect < self._tuning.straight_below:
+            return descent.length(), None
+        if not self._is_marching and model.storage.is_linear:
+            with suppress(NoHeadway):
+                length = descent.length()
+                if length >= self._tuning.least_straight or step.length() > length:
+                    return length, None
+        must_fall = self._is_marching
+        self._is_marching = True
+        try:
+            return descent.along_true_states(must_fall)
+        except ConvergenceError as error:
+            raise NoHeadway(str(error).removeprefix("No convergence: ").rstrip(".")) from None
 
     def _damp(self, step: NewtonStep, length: float, energy: float) -> None:
         """If steps keep being cut short, add the stiffness that would have made the last so short.
@@ -200,31 +228,9 @@ class SequentialQuadratic:
             self._short_steps += 1
         if length < 1 and self._short_steps > tuning.undamped_steps and energy > 0:
             stiffness = energy / dot(self._dynamics.comm, step.change, step.change)
-            self._damping += stiffness * (min(1 / length, tuning.damping_growth) - 1)
+            self._damping += stiffness * (1 / max(length, 1 / tuning.damping_growth) - 1)
         if self._damping:
             self._dynamics.damp(self._damping)
-
-    def _length(self, step: NewtonStep, u: Array, result: Result) -> tuple[float, float]:
-        """Return a length that the equation allows and along which L falls, and L's slope."""
-        comm = self._dynamics.comm
-        p = result.adjoint
-        assert p is not None
-        before = self._gradients(self._dynamics.base, u)
-        after = self._gradients(result.state, result.control)
-        of_cost = dot(comm, step.change, after[0] - before[0])
-        of_cost += dot(comm, result.control - u, after[1] - before[1])
-        # The Lagrangian L falls along the step with this slope: the step's energy in the model.
-        energy = of_cost + dot(comm, step.change, self._dynamics.curvature_force(result.state))
-
-        def descends(length: float, remainder: Array) -> bool:
-            bend = length**2 * of_cost / 2 - dot(comm, p, remainder)
-            is_noise = energy <= 0 or step.size < _STEP_NOISE
-            return is_noise or bend <= self._tuning.max_bend * length * energy
-
-        return step.length(descends), energy
-
-    def _gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
-        return self._problem.gradients(y, u, self._request.beta)
 
 
 def _with_caveat(conflict: InfeasibleError | None) -> InfeasibleError:

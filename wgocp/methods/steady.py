@@ -20,9 +20,12 @@ from wgocp.methods.interface import Method, Request, Result, Start
 from wgocp.methods.plan import STATE_ADJOINT, Facts, may_be_mild, plan
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretization
+from wgocp.methods.undershoot import Responses, Undershoot
 from wgocp.methods.warm_start import WarmStart
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.method import FourthOrderMethod, WeakGalerkin
+from wgocp.optimize.boxes import UNBOUNDED
+from wgocp.optimize.equation import ACCURATE
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.route import Attempt
 from wgocp.problem.changes import Changes
@@ -44,6 +47,7 @@ class SteadyProblem(DiscreteProblem):
         self._warm_start = WarmStart(model)
         self._methods_so_far: list[str] = []  # Those that gave the Newton steps of this solve.
         self._is_at_first_guess = True
+        self._undershoot = self._new_undershoot()
         self.forget_revisions()
         first = plan(facts_of(model, method.name, model.beta), options)[0]
         self._known_warnings = () if first.method == STATE_ADJOINT else self._reduced.warnings
@@ -52,17 +56,19 @@ class SteadyProblem(DiscreteProblem):
     def updated(self, changes: Changes) -> Self:
         """Take new targets and bounds, which leave the matrices as they are."""
         self.model.update(changes)
+        self._undershoot = self._new_undershoot()
         self._diagnose()
         return self
 
     def begin(self, beta: float, start: Start | None) -> Start | None:
         """Linearise a nonlinear equation at the start, at a near solution, or at a constant."""
         if self.model.nonlinearity is None:
+            self._undershoot.foresee(self._responses)
             return start
         self._methods_so_far = []
         start = start or self._warm_start.start(beta)
         if start is not None:
-            self.linearize(start.state)
+            self.linearize(start.state, start.control)
         elif not self._is_at_first_guess:
             self._discard_matrices()
             self.dynamics.restart()
@@ -70,18 +76,26 @@ class SteadyProblem(DiscreteProblem):
         return start
 
     def forget_revisions(self) -> None:
-        """Drop the bounds between the nodes, and the tangents."""
+        """Drop the bounds between the nodes, the tangents, and the margins for the undershoot."""
+        self._undershoot.restart()
         self.convex = ConvexRounds(self.model)
         self.model.point_bounds = PointBounds.none(self.model.spaces.dim)
 
     def revise(self, result: Result, beta: float, exchange: Exchange | None) -> bool:
-        """Bound the state at its peaks between the nodes, if there is an exchange."""
-        if exchange is None:
-            return False
+        """Fit the margins to the undershoot, and then bound the state at its peaks."""
         model = self.model
         y = result.state
-        least = exchange.least_excess(y, result.control)
-        peaks = find_peaks(model.spaces, model.problem.bounds, y, model.boundary, least)
+        u = result.control
+        undershoot = self._undershoot
+        has_new_margins = undershoot.revise(self._responses, u, y[None], result.solver_error > 0)
+        excused = np.zeros(2) if exchange is None else undershoot.between_nodes(self._responses, u)
+        if undershoot and model.nonlinearity is not None:  # It may have moved the model's base.
+            self.linearize(y, u)
+        if has_new_margins or exchange is None:
+            return has_new_margins
+        least = exchange.least_excess(y, u)
+        found = find_peaks(model.spaces, model.problem.bounds, y, model.boundary, least)
+        peaks = [each.beyond(excused[int(each.sign > 0)]) for each in found]
         excesses = np.zeros(model.spaces.owned_cells)
         for each in peaks:
             np.maximum.at(excesses, each.samples.cells, each.excess)
@@ -96,10 +110,12 @@ class SteadyProblem(DiscreteProblem):
         """Take the tangents at a result."""
         return self.convex.follow(result, result.state[None], result.control[None])
 
-    def linearize(self, y: Array, adjoint: Array | None = None, convex: bool = True) -> None:
+    def linearize(
+        self, y: Array, u: Array | None, adjoint: Array | None = None, convex: bool = True
+    ) -> None:
         """Move the base, which every method has to assemble anew for."""
         self._discard_matrices()
-        super().linearize(y, adjoint, convex)
+        super().linearize(y, u, adjoint, convex)
 
     def facts(self, request: Request, start: Start | None) -> Facts:
         """Return the facts. Some are dear to find, so they are left out where they play no part."""
@@ -112,6 +128,7 @@ class SteadyProblem(DiscreteProblem):
         )
         if not facts.fills_domain:
             is_plain = model.extra_cost is None and not (facts.auxiliary or facts.pointwise_rows)
+            is_plain &= self.dynamics.coupling is None
             is_diagonal = is_plain and not self.convex and self._has_constant_sources()
             return replace(
                 facts,
@@ -128,7 +145,9 @@ class SteadyProblem(DiscreteProblem):
     def attempt(self, request: Request, attempt: Attempt, start: Start | None) -> Result:
         """Solve by the method that is named."""
         if attempt.method == STATE_ADJOINT:
-            return self._state_adjoint.solve(request, attempt, start, self.convex.approximation)
+            bounds = self._undershoot.imposed() if self._undershoot else None
+            convex = self.convex.approximation
+            return self._state_adjoint.solve(request, attempt, start, convex, bounds)
         return self._reduced.solve(request, attempt, start)
 
     def minimize(self, request: Request, start: Start | None) -> Result:
@@ -142,12 +161,7 @@ class SteadyProblem(DiscreteProblem):
     def gradients(self, y: Array, u: Array, beta: float) -> tuple[Array, Array]:
         """Return the gradients of the cost without the curvature."""
         _, by_y, by_u = self.model.costs(y, u, beta)
-        return by_y - self.dynamics.curvature_force(y), by_u
-
-    def least_control(self) -> Array:
-        """Return the controls that are nearest to rest within their bounds."""
-        controls = self.model.controls
-        return np.clip(self.model.level * controls.follows_level, *controls.bounds)
+        return by_y - self.dynamics.state_force(y), by_u
 
     def has_positive_beta(self, beta: float) -> bool:
         """Tell whether every unknown of the controls has a cost."""
@@ -155,8 +169,12 @@ class SteadyProblem(DiscreteProblem):
         return not global_any(self.model.spaces.comm, diagonal == 0)
 
     def finish(self, result: Result, beta: float) -> Result:
-        """Add the warnings on a nonlinear equation, which depend on its solution."""
-        if self.model.nonlinearity is None or result.failure is not None:
+        """Add the warnings on an undershoot, and those on a nonlinear equation at its solution."""
+        if result.failure is not None:
+            return result
+        of_bounds = self._undershoot.warnings(result.state[None])
+        result = replace(result, warnings=(*result.warnings, *of_bounds))
+        if self.model.nonlinearity is None:
             return result
         self._warm_start.remember(result, beta)
         warnings = (*result.warnings, *self.model.diagnose(), *self.dynamics.instability())
@@ -180,6 +198,18 @@ class SteadyProblem(DiscreteProblem):
     @cached_property
     def _state_adjoint(self) -> StateAdjointDiscretization:
         return StateAdjointDiscretization(self._conforming)
+
+    def _new_undershoot(self) -> Undershoot:
+        model = self.model
+        return Undershoot(model, np.where(model.boundary.given, UNBOUNDED, model.state_bounds))
+
+    @property
+    def _responses(self) -> Responses:
+        dynamics = self.dynamics
+        return Responses(
+            lambda u: dynamics.extend(dynamics.equation.effect(u[0], ACCURATE))[None],
+            lambda u: dynamics.equation.whole_state(dynamics.equation.state_of(u[0]))[None],
+        )
 
     def _discard_matrices(self) -> None:
         for name in _ASSEMBLED:

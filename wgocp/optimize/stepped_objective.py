@@ -163,9 +163,9 @@ class SteppedObjective:
             control_hessians=[sums[id(a), id(b)] for a, b in pairs],
         )
 
-    def bent(self, blocks: Sequence[HessianBlocks], y: Array, u: Array) -> Self:
-        """Return the cost plus a quadratic in the end of each step, which is least at (y, u)."""
-        bent = self.plus(blocks, np.ones(1), np.array([[0.0, 1.0]]))
+    def bent(self, blocks: Sequence[HessianBlocks], y: Array, u: Array, stage: int = 1) -> Self:
+        """Return the cost plus a quadratic in a stage of each step, which is level at (y, u)."""
+        bent = self.plus(blocks, np.ones(1), np.eye(2)[[stage]])
         away = self._by_stage(y) - self.center
         by_y, by_u = map(np.subtract, bent._times(away, u), self._times(away, u))
         value = (dot(self.comm, away.ravel(), by_y.ravel()) + dot(self.comm, u, by_u)) / 2

@@ -32,12 +32,26 @@ _ROUNDING = 5e-14  # What a step's solves add to a state at rest.
 
 
 class Stage(NamedTuple):
-    """The equation `matrix` Y = `history` Z + `control_matrix` u + load, with Dirichlet rows."""
+    """The equation `matrix` Y = `history` Z + `control_matrix` u + load, with Dirichlet rows.
+
+    Attributes:
+        of_start: For a second stage, the `history` of the part of Z that comes from the step's
+            start, if that has another. It does where the capacity depends on the state.
+    """
 
     matrix: PETSc.Mat
     solver: LinearSolver
     history: PETSc.Mat
     control_matrix: PETSc.Mat
+    of_start: PETSc.Mat | None = None
+
+    def inertia_of(self, start: Array, middle: Array | None = None) -> Array:
+        """Return `history` Z, given the state at the step's start and any first stage."""
+        if middle is None:
+            return multiply(self.history, start)
+        if self.of_start is None:
+            return multiply(self.history, start + REACH * (middle - start))
+        return (1 - REACH) * multiply(self.of_start, start) + REACH * multiply(self.history, middle)
 
 
 class Sweeps:
@@ -84,10 +98,10 @@ class Sweeps:
         """Return the two stages of a step."""
         first, second = self.steps[n]
         load = multiply(first.control_matrix, u)
-        middle = first.solver.solve(multiply(first.history, y) + load + loads[0], STAGE_RTOL)
+        middle = first.solver.solve(first.inertia_of(y) + load + loads[0], STAGE_RTOL)
         if second.control_matrix is not first.control_matrix:
             load = multiply(second.control_matrix, u)
-        load += multiply(second.history, y + REACH * (middle - y))
+        load += second.inertia_of(y, middle)
         return middle, second.solver.solve(load + loads[1], STAGE_RTOL)
 
     def step_back(
@@ -98,6 +112,8 @@ class Sweeps:
         end = second.solver.solve(on_end, STAGE_RTOL, True)
         carried = multiply(second.history, end, transposed=True)
         middle = first.solver.solve(REACH * carried + on_middle, STAGE_RTOL, True)
+        if second.of_start is not None:
+            carried = multiply(second.of_start, end, transposed=True)
         return middle, end, (1 - REACH) * carried + multiply(first.history, middle, True)
 
     def on_controls(self, n: int, middle: Array, end: Array) -> Array:
@@ -113,8 +129,9 @@ class Sweeps:
         loads = np.empty_like(trajectory)
         y = np.zeros(self.nodes)
         for n, (middle, end) in enumerate(trajectory):
-            pairs = zip(self.steps[n], (middle, end), (y, y + REACH * (middle - y)), strict=True)
-            loads[n] = [multiply(s.matrix, new) - multiply(s.history, z) for s, new, z in pairs]
+            first, second = self.steps[n]
+            loads[n, 0] = multiply(first.matrix, middle) - first.inertia_of(y)
+            loads[n, 1] = multiply(second.matrix, end) - second.inertia_of(y, middle)
             y = end
         return loads
 

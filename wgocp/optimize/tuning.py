@@ -307,6 +307,10 @@ class NonlinearTuning:
     """and to no more than this part of the last one's tolerance, so that they cannot stall."""
     max_bend: float = 0.8
     """The part of what the Lagrangian's slope promises that its curvature may take back."""
+    least_straight: float = 0.2
+    """In time, once the equation allows less of a step, each base is marched to the true state,"""
+    straight_below: float = 1e-4
+    """unless the defect is below this."""
     undamped_steps: int = 4
     """After so many steps that were cut short, each further one damps the next,"""
     damping_growth: float = 8

@@ -28,6 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LIMITS = 9
+_WALLS = {
+    "flux": "Flux on the wall",
+    "dirichlet": "Value on the wall",
+    "transfer": "Transfer on the wall",
+}
 
 
 def plot(solution: Solution, path: str | os.PathLike | None = None) -> "Figure | None":
@@ -172,10 +177,10 @@ def _peak(function: fem.Function) -> npt.NDArray:
 
 
 def _walls(solution: Solution) -> list[Wall]:
-    """Return, on rank 0, the fluxes and the Dirichlet values, which differ in their units."""
+    """Return, on rank 0, the boundary controls of each kind, since kinds differ in their units."""
     mesh = solution.state.function_space.mesh
     walls = []
-    for kind, title in (("flux", "Flux on the wall"), ("dirichlet", "Value on the wall")):
+    for kind, title in _WALLS.items():
         if settings := [each for each in solution._settings.values() if each.kind == kind]:
             corners = gather(mesh, np.concatenate([each.corners for each in settings]))
             dim = mesh.topology.dim - 1

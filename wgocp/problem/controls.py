@@ -13,19 +13,19 @@ from wgocp.problem.shapes import Disc, Everywhere, Polygon, Tagged
 DEFAULT = "control"
 """The name of the source that acts everywhere, in a problem that names no controls."""
 
-type Kind = Literal["region", "flux", "dirichlet"]
+type Kind = Literal["region", "flux", "dirichlet", "transfer"]
 
-KINDS: tuple[Kind, ...] = ("region", "flux", "dirichlet")
+KINDS: tuple[Kind, ...] = ("region", "flux", "dirichlet", "transfer")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Control:
-    """A source, a boundary flux or a Dirichlet value u that steers the state from one set.
+    """A source, a flux, a Dirichlet value or a transfer coefficient u that acts on one set.
 
-    Give exactly one of `region`, `flux` and `dirichlet`. The control costs ½ ∫ β (u − target)² over
-    that set. It is a field, or with `uniform` one number times a profile. With a state of degree 2,
-    a field of sources or fluxes is constant in each cell, and a field of Dirichlet values is linear
-    on each facet. Higher degrees have polynomials.
+    Give exactly one of `region`, `flux`, `dirichlet` and `transfer`. The control costs
+    ½ ∫ β (u − target)² over that set. It is a field, or with `uniform` one number times a profile.
+    With a state of degree 2, a field of Dirichlet values is linear on each facet, and any other is
+    constant in each cell. Higher degrees have polynomials.
 
     Sources and fluxes that overlap add up. A Dirichlet control holds on all of its part, the rim
     included, whatever condition is given there. Where two of them touch, the later one sets the
@@ -38,6 +38,9 @@ class Control:
         flux: The part of the boundary on which u is added to κ∇y·n, so that a positive u heats. It
             must have a `Neumann` or `Robin` condition, and "all" stands for all such parts.
         dirichlet: The part of the boundary on which y = u. Here "all" is what no other part claims.
+        transfer: The part of the boundary on which u is added to the transfer coefficient, as by a
+            spray or a fan. It must have a `Robin` condition, and "all" stands for all such parts.
+            The problem is then nonlinear, and `lower` is zero unless you give it.
         name: Its key in `Solution.controls`. Controls without one are called "control 1",
             "control 2" and so on, by their places in the list.
         lower: A value that u stays above. For a uniform control it is a number, and bounds the
@@ -60,6 +63,7 @@ class Control:
     region: Polygon | Disc | Tagged | Everywhere | str | None = None
     flux: Part | None = None
     dirichlet: Part | None = None
+    transfer: Part | None = None
     name: str | None = None
     lower: Value | None = None
     upper: Value | None = None
@@ -78,7 +82,7 @@ class Control:
         given = [kind for kind in KINDS if getattr(self, kind) is not None]
         if len(given) != 1:
             both = f", not {' and '.join(given)}" if given else ""
-            raise InputError(f"A control takes one of region, flux and dirichlet{both}.")
+            raise InputError(f"A control takes one of region, flux, dirichlet and transfer{both}.")
         if not isinstance(self.region, Polygon | Disc | Tagged | Everywhere | str | None):
             raise InputError(
                 'A control\'s region is a Polygon, a Disc, "all" or a group of cells, not a '
@@ -100,6 +104,8 @@ class Control:
                 )
         if self.beta is not None:
             check_beta(self.beta, may_vanish=True)
+        if self.transfer is not None and self.lower is None:
+            object.__setattr__(self, "lower", 0.0)
         self._check_costs_and_rate()
 
     def _check_costs_and_rate(self) -> None:
@@ -119,7 +125,7 @@ class Control:
 
     @property
     def kind(self) -> Kind:
-        """Which of `region`, `flux` and `dirichlet` it has.
+        """Which of the `KINDS` it is.
 
         :meta private:
         """

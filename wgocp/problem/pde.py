@@ -12,8 +12,11 @@ import numpy.typing as npt
 import ufl
 from ufl.core.expr import Expr
 
+from wgocp.core.checks import one_of
 from wgocp.problem.data import Coefficient, Value
 from wgocp.problem.shapes import Tagged
+
+STABILIZATIONS = ("auto", "none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,8 @@ class Equation:
         flux: A function that maps a scalar UFL expression y to a vector.
         lower_order: A function that maps y to a scalar, or `None` for no such term.
         source: A value, or a dictionary of values by group of cells. It may hold the `State`.
-        capacity: For a problem in time, a positive value or such a dictionary.
+        capacity: For a problem in time, a positive value or such a dictionary. So may this.
+        stabilization: As for `ConvectionDiffusion`.
 
     Example:
         Drift down a potential φ and decay, −div(∇y + y∇φ) + 2y = u::
@@ -40,6 +44,10 @@ class Equation:
     lower_order: Callable[[Expr], Expr] | None = None
     source: Coefficient = 0.0
     capacity: Coefficient = 1.0
+    stabilization: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of(self.stabilization, "stabilization", STABILIZATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +58,17 @@ class ConvectionDiffusion:
     cells, such as `{"steel": 50, "resin": 0.2}`. A vector or matrix is a list of values, a UFL
     expression of that shape, or a callable that returns one row for each component.
 
-    Let the mesh follow each jump of κ: one that runs through cells costs an order of convergence.
-    There is no upwinding, so the mesh must also resolve any layers. An `AccuracyWarning` tells of
-    either.
+    Any coefficient may hold the `State`. Let the mesh follow each jump of κ from place to place:
+    one that runs through cells costs an order of convergence, and draws an `AccuracyWarning`.
 
     Attributes:
-        diffusion: κ, a positive value or a symmetric positive definite matrix of values. It may
-            hold the `State`.
+        diffusion: κ, a positive value or a symmetric positive definite matrix of values.
         convection: b, a vector of values, or `None` for no convection.
         reaction: c, a value.
-        source: f, a value. It may hold the `State`.
-        capacity: For a problem in time, a positive value.
+        source: f, a value.
+        capacity: For a problem in time, a positive value. A peak in it is a latent heat.
+        stabilization: With "auto", the equation is upwinded along the streamlines in the cells in
+            which convection outweighs diffusion. With "none", it never is.
     """
 
     diffusion: Coefficient = 1.0
@@ -68,6 +76,10 @@ class ConvectionDiffusion:
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
     capacity: Coefficient = 1.0
+    stabilization: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of(self.stabilization, "stabilization", STABILIZATIONS)
 
 
 type Part = str | int | Tagged | Callable[[npt.NDArray], npt.ArrayLike]
@@ -112,7 +124,8 @@ class Robin:
 
     Attributes:
         on: The part, as for `Dirichlet`.
-        transfer: The heat transfer coefficient, a value that is nowhere negative.
+        transfer: The heat transfer coefficient, a value that is nowhere negative. It may hold the
+            `State`, as it does for free convection.
         ambient: The state of the surroundings, a value.
         flux: A further flux, as for `Neumann`. It may hold the `State`.
     """

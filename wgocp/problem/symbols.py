@@ -15,8 +15,8 @@ from wgocp.meshes.domain import Domain, as_domain
 class State(ufl.Coefficient):
     """The state y as a UFL symbol, with which data make the equation nonlinear.
 
-    It may stand in the `source` and the `diffusion` of an equation, in the value of a `Neumann`
-    condition and in the `flux` of a `Robin` condition. The problem is then solved by Newton's
+    It may stand in any coefficient of an equation, in the value of a `Neumann` condition, and in
+    the `transfer` and the `flux` of a `Robin` condition. The problem is then solved by Newton's
     method, and its minimum is a local one.
 
     Args:

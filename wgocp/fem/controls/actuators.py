@@ -3,7 +3,7 @@
 | Control | Module | Unknowns | ψ |
 |---|---|---|---|
 | The default source | `domain` | Some for each cell | Bernstein's, in that cell |
-| A source or flux field | `cellwise` | Some for each cell that meets the set | Likewise |
+| A source, flux or transfer field | `cellwise` | Some for each cell that meets the set | Likewise |
 | A Dirichlet field | `nodal` | One for each node of the set | Bernstein's, joined, at least P1 |
 | A field with a smoothness | `smooth` | Likewise | Likewise |
 | Uniform | `uniform` | One, on rank 0 | The profile |
@@ -128,8 +128,8 @@ class Actuator(ABC):
         """Return the diagonal of that matrix, without assembling it."""
 
     @abstractmethod
-    def load_matrix(self) -> PETSc.Mat:
-        """Assemble ∫ ψ v, with a row for every node. It is empty for a Dirichlet value."""
+    def load_matrix(self, gain: Array | float = 1.0) -> PETSc.Mat:
+        """Assemble ∫ gain ψ v, with a row for every node. A Dirichlet value has none."""
 
     # Integrals over its set.
 

@@ -49,7 +49,7 @@ class CellActuator(SampledActuator):
 
     def project(self, setting: Any) -> Array:
         """Return the coefficients that are closest in L² over each cell's part of the set."""
-        samples = self._patch.samples(self._spaces.quadrature_degree)
+        samples = self.patch.samples(self._spaces.quadrature_degree)
         values = self._evaluate(samples, setting, f"The setting of {self}")
         basis = self._own_basis(samples)
         return _solve_mass(basis, samples.weights, basis.T @ (samples.weights * values))

@@ -17,6 +17,7 @@ from wgocp.fem.bounds import INSET, ordered_bounds, sampled_bounds
 from wgocp.fem.controls.actuators import Actuator
 from wgocp.fem.data.coefficients import at_points, project, sample
 from wgocp.fem.spaces import Spaces
+from wgocp.fem.upwind import upwinded_products
 from wgocp.geometry.samples import Samples
 from wgocp.linalg.matrices import block_diagonal, multiply_blocks, transpose
 from wgocp.problem.controls import Control
@@ -38,13 +39,13 @@ class DomainActuator(Actuator):
         """Read the data of a control, whose β is given unless it is the problem's number."""
         super().__init__(spaces, name, control)
         self._basis = basis = spaces.control_basis
-        self._points, weights = spaces.rule
-        self._weights = weights / weights.sum()
+        self._points = spaces.rule[0]
+        self._table = basis(self._points)
         self.space = spaces.U
         self.samples = Samples.empty(spaces.dim)
         self.target = 0.0
         self.x = (basis.peaks @ spaces.corners(slice(spaces.owned_cells))).reshape(-1, spaces.dim)
-        self.integrals = self.measures = np.repeat(spaces.volumes / basis.size, basis.size)
+        self.integrals = self.measures = self.moments(np.ones((len(self._points), 1)))
         self._read_bounds()
         self._read_beta(beta)
 
@@ -79,17 +80,17 @@ class DomainActuator(Actuator):
         """Return the diagonal of that matrix."""
         return beta * np.einsum("cii->ci", self.masses).ravel()
 
-    def load_matrix(self) -> PETSc.Mat:
+    def load_matrix(self, gain: Array | float = 1.0) -> PETSc.Mat:
         """Assemble the mass matrix between the control's space and the state's."""
         spaces = self._spaces
-        means = self._basis(self._points).T * self._weights @ spaces.basis(self._points)
+        means = gain * upwinded_products(spaces, self._table)
         cells = spaces.cells[: spaces.owned_cells].repeat(self._basis.size)
-        return transpose(spaces.cell_rows(cells, np.multiply.outer(spaces.volumes, means)))
+        return transpose(spaces.cell_rows(cells, spaces.volumes[:, None, None] * means))
 
     def at_samples(self, u: Array | Mask) -> Array:
         """Return the polynomial of each cell at the samples."""
         table = np.asarray(u, float).reshape(-1, self._basis.size).T
-        return self._basis(self._points) @ table if self._basis.degree else table
+        return self._table @ table if self._basis.degree else table
 
     def at_samples_of(self, other: Self, u: Array) -> Array:
         """Return the polynomial of each cell at the points of another rule."""
@@ -110,18 +111,18 @@ class DomainActuator(Actuator):
     def integrals_by_cell(self, values: Array) -> Array:
         """Integrate over each owned cell."""
         rows = np.atleast_2d(values)
-        means = self._weights @ rows if len(rows) > 1 else rows[0]
+        means = self._spaces.means(rows.T) if len(rows) > 1 else rows[0]
         return means * self._spaces.volumes
 
     def moments(self, values: Array) -> Array:
         """Integrate against each ψ, given a row for every point of the rule."""
-        means = values.T @ (self._weights[:, None] * self._basis(self._points))
+        means = self._spaces.means(values.T, self._table)
         return (self._spaces.volumes[:, None] * means).ravel()
 
     def density(self, moments: Array) -> Array:
         """Return at the samples the control that has exactly these moments."""
-        inverses = np.linalg.inv(self._basis.mass) / self._spaces.volumes[:, None, None]
-        return self.at_samples(multiply_blocks(inverses, moments))
+        means = moments.reshape(-1, self._basis.size) / self._spaces.volumes[:, None]
+        return self.at_samples(self._spaces.fitted(means))
 
     def expansion(self) -> PETSc.Mat:
         """Return the matrix from the coefficients to the values at the nodes of each cell."""
@@ -148,14 +149,12 @@ class DomainActuator(Actuator):
         if beta is None:
             self.beta_profile = np.ones(spaces.owned_cells)
             self._beta = self.beta_profile
-            means = self._basis.mass
+            means = spaces.control_mass
         else:
             values = at_points(spaces, beta, "beta", signed=False)
-            weighted = values * self._weights
-            self.beta_profile = weighted.sum(axis=1)
+            self.beta_profile = spaces.means(values)
             self._beta = values.T
-            basis = self._basis(self._points)
-            means = np.tensordot(weighted, np.einsum("qi,qj->qij", basis, basis), 1)
+            means = spaces.mean_products(self._table, self._table, values)
         self.masses = spaces.volumes[:, None, None] * means
 
     def _read_bounds(self) -> None:

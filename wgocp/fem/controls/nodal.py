@@ -64,7 +64,7 @@ class NodeActuator(SampledActuator):
         samples = self.samples
         peaks = self._basis(self._numbering.element.interpolation_points)
         gradients = self._spaces.gradients(self._numbering, samples) @ peaks
-        if (normals := self._patch.normals(samples)) is not None:
+        if (normals := self.patch.normals(samples)) is not None:
             gradients -= normals.T[:, :, None] * np.einsum("sx,xsn->sn", normals, gradients)
         columns = self._columns[self._numbering.dofmap.list[samples.cells]]
         axes = len(gradients)

@@ -46,4 +46,6 @@ def _patch(spaces: Spaces, boundary: Boundary, name: str, control: Control) -> P
             return region_patch(spaces, as_shape(control.region))
         if control.flux is not None:
             return boundary_patch(spaces, boundary.flux_facets(control.flux))
+        if control.transfer is not None:
+            return boundary_patch(spaces, boundary.transfer_facets(control.transfer))
         return boundary_patch(spaces, boundary.control_facets[name])

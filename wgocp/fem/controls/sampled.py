@@ -16,6 +16,7 @@ from wgocp.fem.controls.actuators import Actuator, Drawing
 from wgocp.fem.costs.terms import LeastSquares
 from wgocp.fem.data.coefficients import compare_integrals
 from wgocp.fem.patches import Patch
+from wgocp.fem.upwind import upwinded_basis
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.samples import Samples, barycentric, lattice
 from wgocp.linalg.matrices import (
@@ -38,6 +39,9 @@ class SampledActuator(Actuator):
     """A control on a patch. Arrays at the samples have one entry for each of `samples`.
 
     A subclass calls `_number` and then `_assemble` when it is made.
+
+    Attributes:
+        patch: Its set.
     """
 
     target: Array
@@ -48,9 +52,11 @@ class SampledActuator(Actuator):
         """Read the data of a control, whose β is given unless it is the problem's number."""
         spaces = patch.spaces
         super().__init__(spaces, name, control)
-        self._patch = patch
+        self.patch = patch
         varies = any(map(callable, (control.profile, control.target, beta))) or spaces.degree > 2
+        varies |= control.kind == "transfer"
         least = 3 if control.smoothness else 2  # For a linear u times a quadratic test.
+        least += spaces.solid.is_revolved
         self.samples = patch.samples(spaces.quadrature_degree if varies else least)
         self.target = self._integrand(control.target, "target")
         self._beta = None
@@ -62,7 +68,7 @@ class SampledActuator(Actuator):
     @property
     def cut_cells(self) -> npt.NDArray:
         """The owned cells that its set cuts."""
-        return self._patch.cut.cells
+        return self.patch.cut.cells
 
     def places(self) -> Samples:
         """Return the point of each unknown."""
@@ -94,12 +100,22 @@ class SampledActuator(Actuator):
         """Return ∫ β ψ² for each unknown."""
         return self._column_sums(self._sampled_basis.power(2), self._weighted(beta))
 
-    def load_matrix(self) -> PETSc.Mat:
-        """Assemble ∫ ψ v over the set of a source or a flux."""
+    @cached_property
+    def traces(self) -> PETSc.Mat:
+        """The matrix from a state to its values at the samples."""
+        return self._spaces.cell_rows(
+            self.samples.cells, self._spaces.basis(self.samples.reference)
+        )
+
+    def load_matrix(self, gain: Array | float = 1.0) -> PETSc.Mat:
+        """Assemble ∫ gain ψ v over its set, unless it is a Dirichlet value."""
         spaces = self._spaces
-        acting = slice(0 if self.control.kind == "dirichlet" else None)
+        kind = self.control.kind
+        acting = slice(0 if kind == "dirichlet" else None)
         samples = self.samples.select(acting)
-        values = spaces.basis(samples.reference) * samples.weights[:, None]
+        is_inside = kind == "region"
+        values = upwinded_basis(spaces, samples) if is_inside else spaces.basis(samples.reference)
+        values = values * (gain * samples.weights)[:, None]
         tests = transpose(spaces.cell_rows(samples.cells, values))
         return product(tests, self._matrix(self._sampled_basis[acting]))
 
@@ -151,7 +167,7 @@ class SampledActuator(Actuator):
         weighted = self.at_samples(u) * self.samples.weights
         moments = np.zeros((len(cells), basis.size))
         np.add.at(moments, rows, weighted[:, None] * basis(self.samples.reference))
-        total[cells] += np.linalg.solve(basis.mass, moments.T / self._spaces.volumes[cells]).T
+        total[cells] += self._spaces.fitted(moments / self._spaces.volumes[cells, None], cells)
 
     def drawing(self, u: Array) -> Drawing:
         """Return its values on a lattice that holds its polynomials."""
@@ -189,7 +205,7 @@ class SampledActuator(Actuator):
     def _on_lattice(self, u: Array, degree: int) -> tuple[Array, Array]:
         """Return the corners of the simplices of its set, and its values on a lattice in each."""
         spaces = self._spaces
-        cells, vertices, corners = self._patch.simplices()
+        cells, vertices, corners = self.patch.simplices()
         mixes = barycentric(lattice(vertices.shape[1] - 1, degree).points)
         in_cells = (mixes @ np.eye(spaces.dim + 1)[vertices]).reshape(-1, spaces.dim + 1)
         samples = spaces.samples(cells.repeat(len(mixes)), in_cells)
@@ -223,7 +239,7 @@ class SampledActuator(Actuator):
         name = f"The {what} of {self}"
         values = self._evaluate(self.samples, value, name)
         if callable(value):
-            finer = self._patch.samples(spaces.quadrature_degree + 2)
+            finer = self.patch.samples(spaces.quadrature_degree + 2)
             at_finer = self._evaluate(finer, value, name)
             cells = np.unique(self.samples.cells)
             first, second = (

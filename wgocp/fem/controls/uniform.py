@@ -91,7 +91,7 @@ class UniformActuator(SampledActuator):
 
     @cached_property
     def _unit_drawing(self) -> tuple[Array, Array]:
-        cells, vertices, corners = self._patch.simplices()
+        cells, vertices, corners = self.patch.simplices()
         samples = self.samples
         integrals = np.bincount(samples.cells, self._sampled_profile * samples.weights)[cells]
         means = integrals / np.bincount(samples.cells, samples.weights)[cells]

@@ -68,6 +68,11 @@ class Controls:
         return self.actuators[0].fills_domain
 
     @property
+    def has_transfer(self) -> bool:
+        """Whether any is a transfer coefficient, which makes the equation nonlinear."""
+        return any(each.control.kind == "transfer" for each in self.actuators)
+
+    @property
     def is_uniform(self) -> Mask:
         """Whether each unknown is the number of a uniform control."""
         return _joined([np.full(len(each.x), each.control.uniform) for each in self.actuators])
@@ -161,11 +166,12 @@ class Controls:
         """Return the diagonal of that matrix, without assembling it."""
         return _joined([each.hessian_diagonal(beta) for each in self.actuators])
 
-    def load_matrix(self) -> PETSc.Mat:
-        """Assemble B, with a row for every node."""
-        if len(self.actuators) == 1:
-            return self.actuators[0].load_matrix()
-        columns = [own_rows(transpose(each.load_matrix())) for each in self.actuators]
+    def load_matrix(self, gains: Mapping[str, Array | float] = {}) -> PETSc.Mat:
+        """Assemble B, with a row for every node. Some controls may have a gain at their samples."""
+        matrices = [each.load_matrix(gains.get(each.name, 1.0)) for each in self.actuators]
+        if len(matrices) == 1:
+            return matrices[0]
+        columns = [own_rows(transpose(each)) for each in matrices]
         stacked = scipy.sparse.vstack(columns, format="csr")
         return transpose(from_rows(self._comm, stacked, self._spaces.owned, consume=True))
 

@@ -33,7 +33,9 @@ def unresolved_wells(model: Model, states: Array, controls: Array, span: float) 
         if not (isinstance(each, SampledActuator) and each.control.kind == "region"):
             continue
         cells = np.unique(each.samples.cells)
-        radius = math.sqrt(global_sum(comm, each.samples.weights) / math.pi)
+        area = global_sum(comm, each.samples.weights / spaces.solid.girth(each.samples.x))
+        girth = global_sum(comm, each.samples.weights) / area
+        radius = math.sqrt(area / math.pi)
         size = global_max(comm, spaces.sizes[cells])
         depth = math.log(_EQUIVALENT_RADIUS * size / spaces.degree / radius)
         if spaces.dim == 3 or depth <= 0:
@@ -42,7 +44,8 @@ def unresolved_wells(model: Model, states: Array, controls: Array, span: float) 
         lower, upper = (spaces.in_cells(side)[:, cells] for side in model.state_bounds)
         worst = 0.0
         for y, u in zip(states, controls, strict=True):
-            peak = dot(comm, u[each.unknowns], each.integrals) * depth / (2 * math.pi * diffusion)
+            strength = dot(comm, u[each.unknowns], each.integrals) / girth
+            peak = strength * depth / (2 * math.pi * diffusion)
             true = spaces.in_cells(y)[:, cells] + peak
             worst = max(worst, global_max(comm, true - upper if peak > 0 else lower - true))
         if worst > _NOTABLE * span:

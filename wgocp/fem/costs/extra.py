@@ -123,7 +123,7 @@ class UsersForm:
         variables |= {shown[each.name]: fem.Function(each.space) for each in used}
         copy = function.read(form, variables)
         with blame(name):
-            self._functional = Functional(spaces, copy, *variables.values())
+            self._functional = Functional(spaces, spaces.solid.form(copy), *variables.values())
         self._expansions = [controls.expansion(each) for each in used]
         arguments = [function.state, *sloped.values()]
         self.kink = next((v for k, v in KINKS.items() if function.holds(k, arguments)), None)

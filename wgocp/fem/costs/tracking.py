@@ -16,8 +16,8 @@ from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.costs.terms import Functional, LeastSquares, Sum, Term
 from wgocp.fem.data.coefficients import held_plus, held_values, integrand
+from wgocp.fem.patches import covering
 from wgocp.fem.spaces import Spaces
-from wgocp.geometry.cover import cover
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.samples import Samples
 from wgocp.linalg.matrices import add
@@ -77,7 +77,9 @@ class Tracked(NamedTuple):
             tags = meshtags(spaces.mesh, spaces.dim, self.cells, 1)
             degree = spaces.quadrature_degree
             dx = ufl.dx(1, domain=spaces.mesh, subdomain_data=tags, degree=degree)
-            terms.append(Functional(spaces, weight * (y - held) ** 2 / 2 * dx, y))
+            terms.append(
+                Functional(spaces, spaces.solid.form(weight * (y - held) ** 2 / 2 * dx), y)
+            )
         if on_samples is not None:
             targets = evaluate(spaces.read(target, label), spaces.mesh, self.samples, label)
             on_samples = replace(on_samples, targets=targets)
@@ -108,8 +110,8 @@ class Tracked(NamedTuple):
 
 def read_tracking(spaces: Spaces, tracking: Tracking, name: str, y: fem.Function) -> Tracked:
     """Read a tracking term. Collective."""
-    shape = spaces.own_shape(tracking.shape)
-    covered = cover(spaces.domain, shape, spaces.quadrature_degree)
+    shape = tracking.shape
+    covered = covering(spaces, shape)
     cells = covered.whole_cells
     samples = covered.samples
     label = f"The weight of {name}"

@@ -123,6 +123,13 @@ def held_values(spaces: Spaces, held: Expr) -> Array:
     return held.x.array[held.function_space.dofmap.list[: spaces.owned_cells]]
 
 
+def hold(spaces: Spaces, values: Array) -> Expr:
+    """Return the `integrand` that has such values."""
+    function = shared_function(spaces.mesh, at_quadrature_points(spaces).element(()))
+    function.x.array[function.function_space.dofmap.list[: spaces.owned_cells]] = values
+    return function
+
+
 def held_plus(spaces: Spaces, held: Expr, tabulated: Array) -> Expr:
     """Return an `integrand` plus more values at its points, which are laid out as by `tabulate`."""
     if tabulated.shape[1] == 1 and not tabulated.any():
@@ -156,7 +163,7 @@ def at_points(spaces: Spaces, value: Any, name: str, signed: bool = True) -> Arr
 
 def project(spaces: Spaces, values: Array) -> Array:
     """Return the coefficients of the source that is closest in L² to what `at_points` gave."""
-    return (values @ spaces.control_basis.projection(*spaces.rule).T).ravel()
+    return spaces.fitted(spaces.means(values, spaces.control_basis(spaces.rule[0]))).ravel()
 
 
 def _check_means(

@@ -71,8 +71,9 @@ def is_zero(spaces: Spaces, piece: Piece, name: str) -> bool:
 def integrals_by_cell(spaces: Spaces, density: Expr, name: str, ds: ufl.Measure) -> Array:
     """Return the integral over a part's facets of each owned cell."""
     with blame(name):
-        form = compile_form(density * ufl.TestFunction(spaces.Q) * ds, spaces.comm)
-    return spaces.assemble_vector(form)
+        form = spaces.solid.form(density * ufl.TestFunction(spaces.Q) * ds)
+        compiled = compile_form(form, spaces.comm)
+    return spaces.assemble_vector(compiled)
 
 
 def _as_number(value: Value) -> Any:
@@ -149,18 +150,18 @@ def sample_on_facets(
     """Return a rule on some boundary facets, and a row of values for each expression there."""
     dim = spaces.dim
     patch = boundary_patch(spaces, facets)
-    samples = patch.samples(spaces.quadrature_degree)
+    samples = patch.whole_samples(spaces.quadrature_degree)
     if all(isinstance(each, fem.Constant) for each in expressions):
-        return samples, np.outer([each.value for each in expressions], np.ones(len(samples.x)))
+        numbers = [each.value for each in expressions]
+        return spaces.solid.rule(samples), np.outer(numbers, np.ones(len(samples.x)))
     points = interior_rule(SIMPLICES[dim - 1], spaces.quadrature_degree)[0]
     # DOLFINx may turn the rule on a facet, so it has to say where its points have gone.
     vector = ufl.as_vector([*ufl.SpatialCoordinate(spaces.mesh), *expressions])
     compiled = compile_expression(vector, points, spaces.comm)
     spaces.mesh.topology.create_entity_permutations()
-    opposite = dim * (dim + 1) // 2 - patch.vertices.sum(axis=1)
-    entities = np.column_stack([patch.cells, opposite]).astype(np.int32)
+    entities = np.column_stack([patch.cells, patch.opposite]).astype(np.int32)
     table = compiled.eval(spaces.mesh, entities) if len(entities) else np.empty(0)
     x, values = np.hsplit(table.reshape(len(samples.x), len(vector)), [dim])
     corners = spaces.corners(samples.cells)
     reference = np.einsum("nad,nd->na", barycentric_gradients(corners)[:, 1:], x - corners[:, 0])
-    return Samples(samples.cells, reference, x, samples.weights), values.T
+    return spaces.solid.rule(Samples(samples.cells, reference, x, samples.weights)), values.T

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wgocp.core.arrays import Array, Mask, global_any
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces
 
@@ -9,7 +10,7 @@ _NOTABLE_MISFIT = 0.1  # A diffusion that strays this far from its fit in a cell
 
 
 def unresolved_coefficients(
-    spaces: Spaces, fit: Operator, sampled: Operator, linearised: bool
+    spaces: Spaces, fit: Operator, sampled: Operator, linearised: bool, upwinded: Array | float
 ) -> list[str]:
     """Return a warning for each coefficient that varies or acts within a cell. Collective.
 
@@ -18,6 +19,7 @@ def unresolved_coefficients(
         fit: The coefficients as a polynomial in each cell.
         sampled: The same at other points.
         linearised: Whether they stand for a nonlinear equation.
+        upwinded: The part of their velocity that upwinding takes care of.
     """
     owned = slice(spaces.owned_cells)
     found = []
@@ -35,20 +37,31 @@ def unresolved_coefficients(
                 f"The diffusion jumps inside cells, as at {where}, so the error falls only like "
                 "the mesh size. Let the mesh follow the jump."
             )
-    sizes = spaces.sizes[owned]
-    speed = sum(np.linalg.norm(v[owned, -1], axis=1) for v in (fit.convection, fit.drift))
-    decay = abs(fit.reaction[owned, -1])
-    diffusion = fit.principal_diffusions()[owned, 0]
     names = ["convection", "reaction"]
     if linearised:
         names = [
             "convection, or the flux's change with y,",
             "reaction, or the source's change with y,",
         ]
-    for name, rival in zip(names, (speed * sizes, decay * sizes**2), strict=True):
-        if where := spaces.name_one(midpoints[rival > diffusion]):
+    for name, outweighs in zip(names, _outweighing(spaces, fit, upwinded), strict=True):
+        if where := spaces.name_one(midpoints[outweighs]):
             found.append(
                 f"The {name} outweighs the diffusion across a cell, as at {where}. Layers of the "
                 "state may be thinner than the cells. Refine the mesh."
             )
     return found
+
+
+def has_thin_layers(spaces: Spaces, operator: Operator) -> bool:
+    """Tell whether convection or reaction outweighs the diffusion across any cell. Collective."""
+    return global_any(spaces.comm, _outweighing(spaces, operator, 0.0))
+
+
+def _outweighing(spaces: Spaces, operator: Operator, upwinded: Array | float) -> list[Mask]:
+    """Mark the owned cells in which each of those two does."""
+    owned = slice(spaces.owned_cells)
+    sizes = spaces.sizes[owned]
+    speed = np.linalg.norm(operator.velocity - upwinded, axis=1)[owned]
+    decay = abs(operator.reaction[owned, -1])
+    diffusion = operator.principal_diffusions()[owned, 0]
+    return [speed * sizes > diffusion, decay * sizes**2 > diffusion]

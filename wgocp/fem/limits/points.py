@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from wgocp.core.errors import InputError
 from wgocp.fem.bounds import INSET
-from wgocp.fem.patches import Patch
+from wgocp.fem.patches import Patch, covering
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.cover import cover
 from wgocp.geometry.locate import locate_points
@@ -17,7 +17,7 @@ from wgocp.problem.shapes import Circle, Disc, Points, Polygon, Polyline, Shape,
 
 def rule_on(spaces: Spaces, shape: Shape) -> Samples:
     """Return a quadrature rule on a set."""
-    covered = cover(spaces.domain, spaces.own_shape(shape), spaces.quadrature_degree)
+    covered = covering(spaces, shape)
     vertices = np.tile(np.arange(spaces.dim + 1), (len(covered.whole_cells), 1))
     patch = Patch(spaces, covered.whole_cells, vertices, covered.samples)
     return patch.samples(spaces.quadrature_degree)

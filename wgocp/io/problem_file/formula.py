@@ -48,7 +48,7 @@ def _or(a: Array, b: Array) -> Array:
 
 _AXES = ("x", "y", "z")
 _ELSEWHERE = {
-    "state": "only a source, a diffusion and a neumann value may hold the state.",
+    "state": "only the equation, a neumann value and a robin transfer may hold the state.",
     "t": "the time t may stand only in a value, and only if the file has a table [time].",
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +44,11 @@ _METHODS: dict[str, Method | None] = {
 
 # The kinds of mesh, each with the keys that belong to it. The first is required, but for a file.
 _MESHES = {
-    "rectangle": ("cells",),
+    "rectangle": ("cells", "axisymmetric"),
     "box": ("cells",),
-    "polygon": ("size", "holes"),
-    "disc": ("size",),
-    "file": ("groups",),
+    "polygon": ("size", "holes", "axisymmetric"),
+    "disc": ("size", "axisymmetric"),
+    "file": ("groups", "axisymmetric"),
 }
 
 
@@ -119,7 +120,7 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
 
 def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
     """Check the table of the mesh. Return its dimension, if evident, and a way to build it."""
-    keys = entry.table((*_MESHES, "cells", "size", "holes", "groups", "refinements"))
+    keys = entry.table(dict.fromkeys(chain(_MESHES, *_MESHES.values(), ["refinements"])))
     kind = entry.one_of(_MESHES)
     for key in keys:
         if key not in (kind, *_MESHES[kind], "refinements"):
@@ -144,6 +145,8 @@ def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
             files = keys["groups"].items("a list of XDMF files") if "groups" in keys else None
             groups = None if files is None else [file.path() for file in files]
             builder = partial(read_mesh, shape.path(), groups=groups)
+    if "axisymmetric" in keys:
+        builder = partial(builder, axisymmetric=keys["axisymmetric"].flag())
     refinements = keys["refinements"].whole(0) if "refinements" in keys else 0
     return dim, partial(builder, refinements=refinements)
 

@@ -28,7 +28,7 @@ from wgocp.io.problem_file.symbolic import as_ufl
 from wgocp.meshes.domain import Domain
 from wgocp.problem.controls import KINDS, Control
 from wgocp.problem.data import Value
-from wgocp.problem.pde import ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
+from wgocp.problem.pde import STABILIZATIONS, ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
 from wgocp.problem.symbols import State, symbols_in
@@ -122,7 +122,7 @@ class Statement:
         limit = partial(self.value, finite=False)
         readers: dict[str, Callable[[Entry], Any]] = {
             "region": partial(self._shape, "region"),
-            **dict.fromkeys(("flux", "dirichlet"), self._part),
+            **dict.fromkeys(("flux", "dirichlet", "transfer"), self._part),
             **{"name": Entry.text, "uniform": Entry.flag, "beta": self._beta},
             **dict.fromkeys(("lower", "upper"), limit),
             "budget": self._number,
@@ -249,15 +249,16 @@ class Statement:
     def _equation(self, entry: Entry) -> ConvectionDiffusion:
         readers: dict[str, Callable[[Entry], Any]] = {
             "diffusion": self._diffusion,
-            "convection": self._vector,
-            "reaction": self.value,
-            "source": partial(self.value, of_state=True),
-            "capacity": self._positive,
+            "convection": self._convection,
+            **dict.fromkeys(("reaction", "source"), partial(self.value, of_state=True)),
+            "capacity": partial(self._positive, of_state=True),
         }
-        keys = entry.table(readers)
+        keys = entry.table((*readers, "stabilization"))
         if "capacity" in keys and not self.has_time:
             keys["capacity"].fail("Only a problem in time has a capacity. Add a table [time].")
-        return ConvectionDiffusion(**{key: self._by_group(keys[key], readers[key]) for key in keys})
+        choice = keys.pop("stabilization", entry.holding("auto")).choice(STABILIZATIONS)
+        coefficients = {key: self._by_group(keys[key], readers[key]) for key in keys}
+        return ConvectionDiffusion(**coefficients, stabilization=choice)
 
     def _by_group(self, entry: Entry, read: Callable[[Entry], Any]) -> Any:
         if not isinstance(entry.data, dict):
@@ -273,13 +274,19 @@ class Statement:
             entry.expected("one value for each physical group")
         return values
 
-    def _vector(self, entry: Entry, of_state: bool = False) -> list[Value]:
-        return [self.value(item, of_state=of_state) for item in entry.per_axis("values", self.dim)]
+    def _vector(self, entry: Entry) -> list[Value]:
+        return [self.value(item, of_state=True) for item in entry.per_axis("values", self.dim)]
+
+    def _convection(self, entry: Entry) -> list[Value]:
+        return self._alike(entry, [self._vector(entry)])[0]
 
     def _diffusion(self, entry: Entry) -> Any:
         if not isinstance(entry.data, list):
             return self._positive(entry, of_state=True)
-        rows = [self._vector(row, of_state=True) for row in entry.per_axis("rows", self.dim)]
+        return self._alike(entry, [self._vector(row) for row in entry.per_axis("rows", self.dim)])
+
+    def _alike(self, entry: Entry, rows: list[list[Value]]) -> list[list[Value]]:
+        """Return some rows with all their formulas in UFL, if any holds the state."""
         if self.domain is None or not symbols_in(rows, State):
             return rows
         with entry.blamed():
@@ -299,7 +306,7 @@ class Statement:
             )
         given = keys["robin"].table(("transfer", "ambient"), required=("transfer",))
         given |= {"flux": keys["neumann"]} if "neumann" in keys else {}
-        values = {key: self.value(each, of_state=key == "flux") for key, each in given.items()}
+        values = {key: self.value(each, of_state=key != "ambient") for key, each in given.items()}
         if not callable(values["transfer"]) and values["transfer"] < 0:
             given["transfer"].fail("A transfer coefficient cannot be negative.")
         return Robin(self._part(keys["on"]), **values)

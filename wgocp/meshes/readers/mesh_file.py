@@ -31,6 +31,7 @@ def read_mesh(
     path: Name,
     *,
     refinements: int = 0,
+    axisymmetric: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     groups: Name | Sequence[Name] | None = None,
 ) -> Domain:
@@ -51,6 +52,7 @@ def read_mesh(
         path: A Gmsh file (`.msh`, version 2.2 or 4.1, text or binary), which needs Gmsh to be
             installed, or an XDMF file.
         refinements: How many times to halve every edge afterwards.
+        axisymmetric: Whether it is the section of a solid of revolution, as for a `Domain`.
         comm: The ranks that share the mesh.
         groups: For an XDMF mesh, one or more XDMF files that hold further groups. By default these
             are the files beside `mesh.xdmf` that are called `mesh_subdomains.xdmf` or
@@ -85,7 +87,7 @@ def read_mesh(
         return share
 
     try:
-        domain = distribute(comm, made_on_root(comm, read))
+        domain = distribute(comm, made_on_root(comm, read)).revolved_if(axisymmetric)
         domain.warnings = (*comm.bcast(warnings), *check_overlap(domain.mesh))
     except (InputError, OSError) as error:
         raise InputError(f"Cannot use the mesh file {path}. {error}") from None

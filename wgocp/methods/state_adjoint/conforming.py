@@ -10,7 +10,7 @@ from wgocp.core.errors import InfeasibleError, NotConvexError
 from wgocp.dynamics.free_nodes import FreeNodeEquation
 from wgocp.dynamics.steady import SteadyDynamics
 from wgocp.fem.constraints import all_rows
-from wgocp.linalg.matrices import add, diagonal_of, multiply, submatrix
+from wgocp.linalg.matrices import add, diagonal_of, multiply, submatrix, transpose
 from wgocp.methods.convex import Approximation
 from wgocp.methods.state_adjoint.translation import (
     conflict_on_nodes,
@@ -53,9 +53,13 @@ class ConformingProblem:
         return Auxiliary(self._comm, layout_of(controls), [rows], nodes, controls.l1[None])
 
     def program(
-        self, beta: float, auxiliary: Auxiliary, convex: Approximation | None = None
+        self,
+        beta: float,
+        auxiliary: Auxiliary,
+        convex: Approximation | None = None,
+        state_bounds: Array | None = None,
     ) -> SteadyProgram:
-        """Return the programme for a value of `Model.beta`."""
+        """Return the programme for a value of `Model.beta`, perhaps with other bounds."""
         model = self.model
         equation = self.equation
 
@@ -70,8 +74,15 @@ class ConformingProblem:
                 key: self._restricted(key, each) for key, each in convex.curvatures[0].items()
             }
             objective = objective.plus(blocks, convex.states[0][equation.free], convex.controls[0])
+        if (coupling := self.dynamics.coupling) is not None:
+            block = self._restricted((0, 1), coupling)
+            base = (self.dynamics.base[equation.free], self.dynamics.base_control)
+            objective = objective.plus({(0, 1): block, (1, 0): transpose(block)}, *base)
+        constraints = auxiliary.constraints
+        if state_bounds is not None:
+            constraints = constraints.with_state_bounds(state_bounds[..., equation.free])
         masses = model.controls.hessian_diagonal(beta)[None]
-        return auxiliary.program(equation, objective, auxiliary.constraints, masses, model.level)
+        return auxiliary.program(equation, objective, constraints, masses, model.level)
 
     def control_hessian(self, beta: float) -> PETSc.Mat:
         """Return the second derivative of J by the controls."""

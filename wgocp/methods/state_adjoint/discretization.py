@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from wgocp.core.arrays import global_any
+from wgocp.core.arrays import Array, global_any
 from wgocp.methods.convex import Approximation
 from wgocp.methods.interface import Request, Result, Start
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
@@ -28,8 +28,9 @@ class StateAdjointDiscretization:
         attempt: route.Attempt,
         start: Start | None,
         convex: Approximation | None,
+        state_bounds: Array | None,
     ) -> Result:
-        """Solve by the solvers that are named.
+        """Solve by the solvers that are named, with any other bounds in place of the model's.
 
         Raises:
             InfeasibleError: If the constraints cannot all hold.
@@ -46,7 +47,8 @@ class StateAdjointDiscretization:
         problem.dynamics.use_solver(f"{options.prefix}state_", is_factored)
 
         auxiliary = problem.auxiliary(convex)
-        program = problem.program(request.beta, auxiliary, convex).widened(request.margin)
+        program = problem.program(request.beta, auxiliary, convex, state_bounds)
+        program = program.widened(request.margin)
         start = self._warm_start.start(request.beta) or start
         guess = guess_of(start, auxiliary, program.constraints, problem.equation.free)
         try:

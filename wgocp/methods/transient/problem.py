@@ -24,15 +24,15 @@ from wgocp.methods.transient.memory import allowance
 from wgocp.methods.transient.objective import read_objective
 from wgocp.methods.transient.reading import read_kinks, read_layout, read_rows
 from wgocp.methods.transient.receding import shifted
-from wgocp.methods.transient.shorter_steps import replay, with_shorter_steps
-from wgocp.methods.transient.undershoot import Undershoot
+from wgocp.methods.transient.shorter_steps import replay, responses_of, with_shorter_steps
 from wgocp.methods.transient.within_steps import PARTS, WithinSteps, starts_outside
+from wgocp.methods.undershoot import Undershoot
 from wgocp.optimize.auxiliary import Auxiliary
 from wgocp.optimize.constraints import Constraints
 from wgocp.optimize.infeasibility import Conflict
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.route import Attempt
-from wgocp.optimize.rows import IDENTITY, Rows
+from wgocp.optimize.rows import Rows
 from wgocp.optimize.run import minimize_in_time
 from wgocp.optimize.stepped_objective import SteppedObjective
 from wgocp.problem.changes import Changes
@@ -96,11 +96,11 @@ class TransientProblem(DiscreteProblem):
             own = self._objectives[model.beta]
             self._objectives = {model.beta: own, beta: read_objective(model, beta)}
         if model.nonlinearity is not None and start is not None:
-            self.linearize(start.state)
+            self.linearize(start.state, start.control)
         elif model.nonlinearity is not None and not self._is_at_first_guess:
             self.dynamics.restart()
         self._is_at_first_guess = False
-        self._undershoot.foresee(self.dynamics.equation)
+        self._undershoot.foresee(responses_of(self.dynamics.equation))
         return start
 
     def forget_revisions(self) -> None:
@@ -117,14 +117,15 @@ class TransientProblem(DiscreteProblem):
         trajectory = result.state.reshape(self.dynamics.shape)
         states = trajectory[:, 1]
         u = result.control
-        if self._undershoot.revise(self.dynamics.equation, u, states, result.solver_error > 0):
+        responses = responses_of(self.dynamics.equation)
+        if self._undershoot.revise(responses, u, states, result.solver_error > 0):
             return True
         if exchange is None:
             return False
         least = exchange.least_excess(np.vstack([model.initial, states]), u)
-        equation = with_shorter_steps(model, trajectory, PARTS, self._options.prefix)
+        equation = with_shorter_steps(model, trajectory, u, PARTS, self._options.prefix)
         finer = replay(equation, u, model.time.steps)[:, 1]
-        excused = self._undershoot.between_nodes(equation, u)
+        excused = self._undershoot.between_nodes(responses_of(equation), u)
         if not exchange.goes_on_in_time(*self._within_steps.follow(states, finer, least, excused)):
             return False
         self._rows = read_rows(model, self._within_steps.points)
@@ -176,12 +177,6 @@ class TransientProblem(DiscreteProblem):
         """Return the gradients of the cost by the trajectory and by the controls."""
         return self._objectives[beta].evaluate(y, u)[1:]
 
-    def least_control(self) -> Array:
-        """Return the controls of all steps that are nearest to rest within their bounds."""
-        boxes = (r.bounds for rows in self._stated for r in rows if r.on_control is IDENTITY)
-        rest = np.tile(self.model.level * self._layout.follows_level, self.model.time.steps)
-        return np.clip(rest, *np.hstack(list(boxes)))
-
     def has_positive_beta(self, beta: float) -> bool:
         """Tell whether every unknown of the controls has a cost, in every step."""
         return not global_any(self.dynamics.comm, self._objectives[beta].control_diagonal == 0)
@@ -199,6 +194,10 @@ class TransientProblem(DiscreteProblem):
         if convex is not None and any(convex.curvatures):
             base = self.dynamics.equation.with_nodes(None, convex.states.ravel())
             objective = objective.bent(convex.curvatures, base, convex.controls.ravel())
+        dynamics = self.dynamics
+        for stage in (0, 1) if dynamics.couplings else ():
+            blocks = [{(0, 1): each} for each in dynamics.couplings[stage::2]]
+            objective = objective.bent(blocks, dynamics.base, dynamics.base_control, stage)
         return objective if curvature is None else replace(objective, curvature=curvature)
 
     def _infeasible(self, conflict: Conflict, constraints: Constraints) -> InfeasibleError:

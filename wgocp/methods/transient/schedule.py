@@ -69,8 +69,8 @@ class Schedule:
         last = self.at(n, model.time.step)
         piecewise = np.full(spaces.U.dofmap.index_map.size_local, np.nan)
         if last.failure is None:
-            model.move_to_step(n, last.state)
-            stored = project(spaces, model.inertia(self.rate(n, model.time.step)).T)
+            model.move_to_step(n, last.state, last.control)
+            stored = project(spaces, self.storing(model, n))
             piecewise = model.piecewise_control()(last.state) + stored
         contact = np.sign(self.result.contact.reshape(self.multipliers.shape).sum(axis=0))
         return replace(
@@ -82,11 +82,10 @@ class Schedule:
             costs=self.costs,
         )
 
-    def rate(self, n: int, length: float) -> Array:
-        """Return ∂y/∂t at the end of a step, as the scheme has it."""
-        before = self.states[n]
-        middle, end = self.trajectory[n]
-        return (end - before - REACH * (middle - before)) / (GAMMA * length)
+    def storing(self, model: TimeModel, n: int) -> Array:
+        """Return ∂H/∂t at a step's end as the scheme has it, at the rule's points. Collective."""
+        before, middle, end = map(model.storage.enthalpy, (self.states[n], *self.trajectory[n]))
+        return (end - before - REACH * (middle - before)) / (GAMMA * model.time.step)
 
     def adjoint_rate(self, n: int, length: float) -> Array:
         """Return the mean of ∂p/∂t over a step, from p at its start and at that of the next."""

@@ -1,30 +1,54 @@
 """The equation of a result with shorter steps, to apply its controls to again."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from wgocp.core.arrays import Array
+from wgocp.core.errors import ConvergenceError, InputError
 from wgocp.core.sdirk import stages_between
+from wgocp.dynamics.marching import march
 from wgocp.dynamics.stages import assemble_stages
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.transient.memory import allowance
+from wgocp.methods.undershoot import Responses
 from wgocp.optimize.sweeps import SteppedEquation
 
 _FACTORS = 16  # Each stage is solved only once or twice, so it pays to factor just a few of them.
 
 
 def with_shorter_steps(
-    model: TimeModel, trajectory: Array, parts: int, prefix: str
+    model: TimeModel, trajectory: Array, u: Array, parts: int, prefix: str
 ) -> SteppedEquation:
     """Return the equation in which each step is cut into equal parts. Collective.
 
-    A nonlinear one is linearised at a trajectory, which leaves the square of the difference.
+    A nonlinear one is linearised at the trajectory of some controls, which leaves the square of
+    the difference. That is not small beside a latent heat, so then it is marched first.
     """
+    prefix = f"{prefix}state_"
     base = None
     if model.nonlinearity is not None:
-        base = stages_between(np.vstack([model.initial, trajectory[:, 1]]), parts)
+        u = u.reshape(len(trajectory), u.size // len(trajectory))
+        stages = stages_between(np.vstack([model.initial, trajectory[:, 1]]), parts)
+        if not model.storage.is_linear:
+            with suppress(ConvergenceError, InputError):
+                stages = march(model, u, stages, prefix, parts)
+        base = stages, u
     factors = min(allowance(model).factors, _FACTORS)
-    sweeps, loads = assemble_stages(model, base, factors, f"{prefix}state_", parts)
-    return SteppedEquation(sweeps, model.initial, loads, model.mass())
+    sweeps, loads = assemble_stages(model, base, factors, prefix, parts)
+    return SteppedEquation(sweeps, model.initial, loads, model.storage.mass(model.initial))
+
+
+def responses_of(equation: SteppedEquation) -> Responses:
+    """Return those at the ends of an equation's steps, to controls of these or of longer steps."""
+
+    def at_ends(solve: Callable[[Array], Array], u: Array) -> Array:
+        held = u.repeat(equation.steps // len(u), axis=0)
+        return solve(held.ravel()).reshape(equation.shape)[:, 1]
+
+    return Responses(partial(at_ends, equation.effect), partial(at_ends, equation.state_of))
 
 
 def replay(equation: SteppedEquation, u: Array, steps: int) -> Array:

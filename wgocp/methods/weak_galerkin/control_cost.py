@@ -51,11 +51,12 @@ class WeakOperator:
         )
         inverses = spaces.from_moments()
         masses = model.default_control.masses
-        matrix = mix_rows(spaces.assemble_matrix(form), inverses)
+        matrix = mix_rows(spaces.assemble_matrix(spaces.solid.form(form)), inverses)
         moments = boundary.inflow_moments()
         if self.offset is not None:
             form = forms.weak_operator(Equation(lambda _: self.offset), y, q, boundary.ds_dirichlet)
-            moments = moments - spaces.assemble_vector(compile_form(form, spaces.comm))
+            compiled = compile_form(spaces.solid.form(form), spaces.comm)
+            moments = moments - spaces.assemble_vector(compiled)
         targets = model.source + multiply_blocks(inverses, moments)
         lumped = masses.sum(axis=2).ravel()
         self.energy = self.control = LeastSquares(spaces.comm, matrix, targets, lumped)

@@ -55,7 +55,8 @@ class Corners:
         """
         spaces = self._spaces
         midpoints = spaces.midpoints[: spaces.owned_cells]
-        width = 2 * spaces.dim * global_sum(spaces.comm, spaces.volumes) / self._boundary.measure()
+        volume = global_sum(spaces.comm, spaces.cell_measures)
+        width = 2 * spaces.dim * volume / self._boundary.measure()
         octaves = np.rint(np.log2(self.strengths))
         weights = np.ones(len(midpoints))
         for octave in np.unique(octaves):

@@ -106,7 +106,7 @@ class Hierarchy:
         spaces = self._spaces
         owned = spaces.cells[: spaces.owned_cells]
         incidence = spaces.cell_rows(owned, np.ones(spaces.V.dofmap.list[owned].shape))
-        return CellGraph(spaces.comm, spaces.midpoints[owned], spaces.volumes, incidence)
+        return CellGraph(spaces.comm, spaces.midpoints[owned], spaces.cell_measures, incidence)
 
 
 def _stiffness(spaces: Spaces, control_cost: ControlCost) -> Array:

@@ -115,7 +115,8 @@ class WeakGalerkin(FourthOrderMethod):
             weights = corners.weights()
         factor = self.sigma * (_HIGH_DEGREE_FACTOR if spaces.degree > 2 else 1)
         y = fem.Function(spaces.V)
-        sigma = spaces.by_cell(factor * model.beta_profile * weights)
+        girths = spaces.volumes / spaces.cell_measures
+        sigma = spaces.by_cell(factor * model.beta_profile * weights * girths)
         fit_cells = not has_control
         equation = with_offset(weak.equation, weak.offset)
         stabilizer: list[Term] = [
@@ -168,13 +169,14 @@ class InteriorPenalty(FourthOrderMethod):
         varies = model.beta_profile < (1 - _CONSTANT_BETA) * beta
         if (
             not weak.is_laplacian
+            or spaces.solid.is_revolved
             or model.nonlinearity is not None
             or any(isinstance(condition, Neumann | Robin) for condition in boundary.conditions)
             or global_any(spaces.comm, np.concatenate([model.source, boundary.values, varies]))
         ):
             raise InputError(
                 "The interior penalty method needs −Δy = u, y = 0 on the boundary and a constant "
-                "beta. Use the weak Galerkin method."
+                "beta, with no axisymmetry. Use the weak Galerkin method."
             )
         factor, rho = (fem.Constant(spaces.mesh, float(number)) for number in (beta, self.rho))
         y = fem.Function(spaces.V)

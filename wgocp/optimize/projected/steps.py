@@ -75,21 +75,20 @@ class _Projection:
 
     def _stages(self, n: int) -> Array:
         first, second = self._program.equation.sweeps.steps[n]
-        rank = len(self._basis)
-        middle = self._stage(first)
-        end = self._stage(second)
-        history = REACH * middle + (1 - REACH) * np.eye(*middle.shape)
-        return np.vstack(
-            [middle, end[:, :rank] @ history + end * (np.arange(end.shape[1]) >= rank)]
-        )
-
-    def _stage(self, stage: Stage) -> Array:
         basis = self._basis
-        history = self._small(stage.history, basis, basis)
-        loads = self._small(stage.control_matrix, basis, self._units)
+        histories = (first.history, second.history, second.of_start or second.history)
+        of_first, of_middle, of_start = (self._small(each, basis, basis) for each in histories)
+        start = np.eye(len(basis), len(basis) + len(self._units))
+        middle = self._stage(first, of_first @ start)
+        end = self._stage(second, REACH * of_middle @ middle + (1 - REACH) * of_start @ start)
+        return np.vstack([middle, end])
+
+    def _stage(self, stage: Stage, inertia: Array) -> Array:
+        """Return the map from (z, d) to a stage, given that to the load of the states before."""
+        basis = self._basis
+        inertia[:, len(basis) :] += self._small(stage.control_matrix, basis, self._units)
         try:
-            matrix = self._small(stage.matrix, basis, basis)
-            return np.linalg.solve(matrix, np.hstack([history, loads]))
+            return np.linalg.solve(self._small(stage.matrix, basis, basis), inertia)
         except np.linalg.LinAlgError:
             raise LinearSolveError("a step of the small model is singular") from None
 
