@@ -15,7 +15,8 @@ pytestmark = pytest.mark.serial
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    *("core", "linalg", "meshes", "problem", "geometry", "optimize", "fem", "dynamics", "methods"),
+    *("core", "tables", "linalg", "meshes", "problem", "geometry", "optimize", "fem", "dynamics"),
+    "methods",
     *(
         "variational",
         "estimates",

@@ -28,6 +28,7 @@ from wgocp.methods.transient.overshoot import overshoot_of
 from wgocp.optimize.options import SolverOptions
 from wgocp.problem.form_problem import FormProblem
 from wgocp.problem.problems import ControlProblem
+from wgocp.results.figures import state_at
 from wgocp.results.form_solution import states_of
 from wgocp.variational.findings import findings, overshoot
 from wgocp.variational.sampling import values_at_points
@@ -60,24 +61,25 @@ class Simulation:
     states: tuple[fem.Function, ...] = ()
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
     _of_forms: bool = field(default=False, repr=False)
+    _end: float = field(default=0.0, repr=False)
+    _stages: tuple[fem.Function, ...] = field(default=(), repr=False)  # Each step's first.
 
-    def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
-        """Evaluate `state` at points. Collective, with the same points on every rank.
+    def evaluate(self, points: npt.ArrayLike, time: float | None = None) -> npt.NDArray:
+        """Evaluate the state at points. Collective, with the same points on every rank.
 
         Args:
             points: One row of coordinates for each point.
+            time: For a problem in time, any instant of it. Without one, it is the end.
 
         Returns:
             The state at each point, on every rank.
 
         Raises:
-            InputError: If a point lies outside the mesh.
+            InputError: If a point lies outside the mesh, or the instant outside the time.
         """
-        return (
-            values_at_points(self.state, points)
-            if self._of_forms
-            else evaluate_at_points(self.state, points)
-        )
+        times = np.linspace(0, self._end, len(self.states))
+        state = self.state if time is None else state_at(time, times, self.states, self._stages)
+        return (values_at_points if self._of_forms else evaluate_at_points)(state, points)
 
 
 def simulate(
@@ -164,7 +166,8 @@ def _simulate_forms(
     comm = model.comm
     del driver, model
     collect_garbage(comm)
-    return Simulation(states[-1], *figures, states if problem.time else (), constraints, True)
+    series, end = (states, problem.time.end) if problem.time else ((), 0.0)
+    return Simulation(states[-1], *figures, series, constraints, True, end)
 
 
 def _project(model: Model, settings: Mapping[str, Any]) -> Array:
@@ -206,7 +209,7 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     state = spaces.ghosted.to_user_mesh(state)
     overshoot = model.overshoot(y)
     simulation = Simulation(state, sum(costs.values()), costs, overshoot, (), found.figures)
-    return simulation, [*model.diagnose(), *model.laws.warnings(y), *warnings]
+    return simulation, [*model.diagnose(), *model.vet(y[None]), *warnings]
 
 
 def _simulate_in_time(
@@ -236,10 +239,13 @@ def _simulate_in_time(
     found = report(model, states[1:], u, None)
     costs = found.added_to(costs_of(model, trajectory, u, model.beta))
     overshoot = overshoot_of(model, states[1:])
-    functions = tuple(spaces.ghosted.to_user_mesh(assign(own, y)) for y in states)
-    cost = sum(costs.values())
-    simulation = Simulation(functions[-1], cost, costs, overshoot, functions, found.figures)
-    return simulation, [*model.diagnose(), *model.laws.warnings(states)], passed
+    functions, stages = (
+        tuple(spaces.ghosted.to_user_mesh(assign(own, y)) for y in rows)
+        for rows in (states, trajectory[:, 0])
+    )
+    figures = (sum(costs.values()), costs, overshoot, functions, found.figures)
+    simulation = Simulation(functions[-1], *figures, _end=model.time.end, _stages=stages)
+    return simulation, [*model.diagnose(), *model.vet(states)], passed
 
 
 def _passed_limits(model: Model, u: Array) -> list[str]:

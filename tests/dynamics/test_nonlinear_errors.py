@@ -83,8 +83,7 @@ def test_a_diffusion_that_falls_to_zero_is_named():
     [
         (lambda y: {"tracking": Tracking("all", y)}, "target.* must not depend on the state"),
         (lambda y: {"boundary": wgocp.Dirichlet("all", y)}, "must not depend on the state"),
-        (lambda y: {"boundary": wgocp.Robin("all", y)}, "transfer.* must not depend on the state"),
-        (lambda y: {"equation": ConvectionDiffusion(reaction=y)}, "reaction must not depend"),
+        (lambda y: {"boundary": wgocp.Robin("all", 1, y)}, "ambient.* must not depend on the st"),
         (lambda y: {"boundary": wgocp.Neumann("all", y.dx(0))}, "no derivative of the state"),
         (lambda y: {"equation": ConvectionDiffusion(source=y.dx(0, 0))}, "first derivatives"),
         (lambda y: {"equation": ConvectionDiffusion(source=ufl.grad(y))}, "must be a scalar"),
@@ -169,7 +168,7 @@ neumann = "-state^2"
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ('equation = { reaction = "state" }', "reaction: .*only a source, a diffusion and a neum"),
+        ('boundary = { on = "all", dirichlet = "state" }', "dirichlet: .*only the equation, a neu"),
         ('boundary = { on = "state > 1", neumann = 0 }', "on: .*may hold the state"),
         ('equation = { source = "floor(state)" }', "source: .*cannot have floor"),
         ('equation = { source = "state * (1/0)" }', "is not finite"),

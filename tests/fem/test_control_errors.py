@@ -22,7 +22,7 @@ def problem(*controls, beta=1e-3, **more):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "one of region, flux and dirichlet"),
+        ({}, "one of region, flux, dirichlet and transfer"),
         ({"region": "all", "flux": "all"}, "not region and flux"),
         ({"region": wgocp.Points([0, 0])}, "not a Points"),
         ({"region": "all", "name": " "}, "not blank"),

@@ -69,7 +69,7 @@ def test_the_file_states_what_python_does(saved):
         (
             "budget = 0.6",
             'flux = "all"',
-            "Give one of region, flux, dirichlet, not region and flux",
+            "Give one of .*, transfer, not region and flux",
         ),
         ("beta = 1e-3", "", "'foil' needs a beta"),
         ("beta = 0.1", "beta = -1", r"control\[3\].beta"),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from wgocp.core.errors import InputError
-from wgocp.io.point_table import read_table
+from wgocp.tables.points import read_table
 
 pytestmark = pytest.mark.serial
 

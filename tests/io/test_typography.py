@@ -6,7 +6,7 @@ from dolfinx.mesh import meshtags
 
 import wgocp
 from support.grids import square
-from wgocp.io.point_table import read_table
+from wgocp.tables.points import read_table
 from wgocp.io.problem_file.formula import parse_formula
 
 pytestmark = pytest.mark.serial

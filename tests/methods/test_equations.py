@@ -199,7 +199,9 @@ def test_a_jump_inside_cells_converges_with_a_warning(kind):
     assert_converges(np.sqrt(errors), 0.7, 1.3, 0.015**0.5)  # The mesh is halved twice.
 
 
-@pytest.mark.parametrize("data", [{"convection": [100, 0]}, {"reaction": 1e3}], ids=str)
+@pytest.mark.parametrize(
+    "data", [{"convection": [100, 0], "stabilization": "none"}, {"reaction": 1e3}], ids=str
+)
 def test_layers_thinner_than_cells_are_warned_of(data):
     with pytest.warns(AccuracyWarning, match=f"The {next(iter(data))} outweighs the diffusion"):
         wgocp.Solver(ControlProblem(square(8), beta=1, equation=Diffusion(**data)))

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from wgocp.core.errors import InputError, writing_to
-from wgocp.io.text import quote, suggest
+from wgocp.tables.text import quote, suggest
 
 _HOME = Path(__file__).parents[1] / "examples"
 

@@ -37,7 +37,7 @@ def march(model: TimeModel, u: Array, near: Array, prefix: str, parts: int = 1) 
     for number, change in enumerate(changes):
         assembly.enter(number)
         controls = u[number // 2 // parts]
-        stage = _Stage(model, assembly, states[-1 - number % 2 :], assembly.times.flat[number])
+        stage = _OneStage(model, assembly, states[-1 - number % 2 :], assembly.times.flat[number])
         try:
             stage.linearize(states[-1] + change, controls)
         except InputError:
@@ -46,7 +46,7 @@ def march(model: TimeModel, u: Array, near: Array, prefix: str, parts: int = 1) 
     return np.reshape(states[1:], near.shape)
 
 
-class _Stage(Linearization):
+class _OneStage(Linearization):
     """The equation of one stage, given the state at its step's start and at any stage since."""
 
     model: TimeModel

@@ -126,7 +126,11 @@ def _of_one_step(
     result = schedule.at(n, step)
     model.move_to_step(n, result.state, result.control)
     costs = {"control": model.controls.cost(result.control, beta)[0]}
-    tracked = model.tracked
+    whole = model.tracked
+    tracked = whole | {
+        name: each.in_step(n, each.fitted(model.initial, schedule.trajectory), result.state)
+        for name, each in model.readings.items()
+    }
     factors = dict.fromkeys(tracked, 1.0) | {k: v[n + 1] / step for k, v in model.instants.items()}
     for name, each in tracked.items():
         costs[name] = factors[name] * each.value(result.state)
@@ -138,4 +142,4 @@ def _of_one_step(
         found = estimate(model, replace(result, costs=costs), beta, inertia, variation)
         return found, sum(costs.values())
     finally:
-        model.tracked = tracked
+        model.tracked = whole

@@ -22,7 +22,7 @@ from wgocp.fem.controls.transfer import TransferTerm
 from wgocp.fem.controls.vector import Controls
 from wgocp.fem.costs.extra import read_extra_cost
 from wgocp.fem.costs.terms import Functional, Quadratic, Term
-from wgocp.fem.costs.tracking import read_tracking
+from wgocp.fem.costs.tracking import Tracked, read_tracking
 from wgocp.fem.data.coefficients import (
     at_points,
     at_quadrature_points,
@@ -35,6 +35,7 @@ from wgocp.fem.data.coefficients import (
     refuse,
 )
 from wgocp.fem.data.resolution import unresolved_coefficients
+from wgocp.fem.laws.ranges import require_within_tables
 from wgocp.fem.laws.reading import Laws
 from wgocp.fem.level import best_constant, steady_level, within_bounds
 from wgocp.fem.limits.limit import Now
@@ -108,10 +109,7 @@ class Model:
         self._read_controls()
 
         self._y = y = fem.Function(spaces.V)
-        self.tracked = {
-            name: read_tracking(spaces, tracking, name, y)
-            for name, tracking in problem.squared_tracking.items()
-        }
+        self.tracked = {name: self._read_term(name) for name in problem.squared_tracking}
         self.load = None
         self._work = []
         if not problem.has_control:
@@ -390,6 +388,17 @@ class Model:
                 f"The problem is infeasible: the state's bounds cross at {where}."
             )
 
+    def vet(self, states: Array) -> list[str]:
+        """Return the warnings on how its laws hold for some states, which have a row each.
+
+        Raises:
+            InputError: If they leave a table.
+        """
+        if self.nonlinearity is None:
+            return []
+        require_within_tables(self.spaces, self.problem.equation, self.boundary, states)
+        return self.laws.warnings(states)
+
     def diagnose(self) -> list[str]:
         """Return the warnings that hold for every method.
 
@@ -414,6 +423,9 @@ class Model:
     def _read_bounds(self) -> None:
         self.state_bounds = state_bounds(self.spaces, self.problem.bounds, self.boundary)
         self.overshoot = Overshoot(self.spaces, self.problem.bounds)
+
+    def _read_term(self, name: str) -> Tracked:
+        return read_tracking(self.spaces, self.problem.named_tracking[name], name, self._y)
 
     def _read_controls(self) -> None:
         self.controls = Controls(self.spaces, self.problem, self.beta, self.boundary)

@@ -71,9 +71,8 @@ class Nonlinearity:
         """Take the data of the same boundary fluxes, as they have been read at another time."""
         for (own, _), (new, _) in zip(self._boundary_fluxes, boundary_fluxes, strict=True):
             for kind in (extract_coefficients, extract_constants):
-                old_data, new_data = kind(own), kind(new)
-                stale = [each for each in old_data if each not in new_data]
-                fresh = [each for each in new_data if each not in old_data]
+                stale = [each for each in kind(own) if each not in kind(new)]
+                fresh = [each for each in kind(new) if each not in kind(own)]
                 for target, source in zip(stale, fresh, strict=False):
                     copy_values(source, target)
 

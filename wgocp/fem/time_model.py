@@ -13,7 +13,8 @@ from wgocp.core.errors import InputError
 from wgocp.core.quadrature import INSIDE
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.controls.uniform import NOWHERE
-from wgocp.fem.costs.tracking import read_tracking
+from wgocp.fem.costs.readings import LogTerm
+from wgocp.fem.costs.tracking import Tracked, read_tracking
 from wgocp.fem.data.coefficients import integrand
 from wgocp.fem.limits.limit import Now
 from wgocp.fem.linearity import holds_time
@@ -42,6 +43,7 @@ class TimeModel(Model):
 
     Attributes:
         time: The steps.
+        readings: The log of each term that has one, by name.
         rules: How the data are read within the steps.
         storage: The capacity, and the enthalpy that is its integral.
         varies: The kinds of data that depend on the time. The equation has "operator", "capacity",
@@ -57,6 +59,7 @@ class TimeModel(Model):
         self.time = problem.time
         if (steps := self.time.steps) > MAX_STEPS:
             raise InputError(f"There are {steps:,} steps, and the limit is {MAX_STEPS:,}.")
+        self.readings: dict[str, LogTerm] = {}
         super().__init__(problem, degree, control_degree)
         spaces = self.spaces
         equation = problem.equation
@@ -162,6 +165,8 @@ class TimeModel(Model):
     def move_term(self, name: str, t: float) -> None:
         """Move the target and the weight of a tracking term."""
         term = self.problem.named_tracking[name]
+        if name in self.readings:
+            return
         with self._at(t):
             if depends_on_time(term.weight):
                 self.tracked[name] = read_tracking(self.spaces, term, name, self._y)
@@ -243,6 +248,13 @@ class TimeModel(Model):
         spaces.set_time(0.0)
         initial = spaces.read_once(last_states(problem.time.initial), name)
         return evaluate(initial, spaces.mesh, spaces.nodes.select(slice(spaces.owned)), name)
+
+    def _read_term(self, name: str) -> Tracked:
+        log = self.problem.named_tracking[name].log
+        if log is None:
+            return super()._read_term(name)
+        self.readings[name] = LogTerm(self.spaces, log, self.time, name, self._y)
+        return self.readings[name].overall()
 
     def _read_controls(self) -> None:
         """Read them for the first step. At time zero their data need not be valid."""

@@ -123,7 +123,7 @@ class TimeRules:
 
     def _tracked(self, name: str) -> list[Datum]:
         term = self._problem.named_tracking[name]
-        if term.at is not None:
+        if term.at is not None or term.log is not None:
             return []
         tracked = self._model.tracked[name]
         places = Samples.joined([self._cells.select(tracked.cells), tracked.samples])

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,12 +14,14 @@ from dolfinx import fem
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError, warn
 from wgocp.core.parallel import on_root
-from wgocp.io.point_table import Table, read_table
 from wgocp.io.results.folder import read_summary
 from wgocp.io.results.state import load_results, load_state
 from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.problem.data import Uncovered, format_point
 from wgocp.problem.saved_run import SavedRun
+from wgocp.problem.tabulated import StateTable, TimeTable
+from wgocp.tables.curves import read_curve
+from wgocp.tables.points import Table, read_table
 
 _COORDINATE_ERROR = 1e-5  # Printed coordinates may be off by this part of a table's extent.
 _NOISE_OF_GAP = 1e-3  # On a grid, a gap below this part of the widest is such an error too.
@@ -33,7 +35,9 @@ class Measurements:
     def __init__(self, path: Path, table: Table) -> None:
         """Check a table. Not collective."""
         if "value" not in table.data:
-            raise InputError(f"{path} has no column 'value'. Name the measured column so.")
+            raise InputError(
+                f"{path} has no column 'value'. Name the measured column so, or pick one."
+            )
         x, first, same = np.unique(
             table.coordinates, axis=0, return_index=True, return_inverse=True
         )
@@ -128,9 +132,13 @@ def _onto_sides(x: Array) -> Array:
 
 
 def read_value(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
-) -> Measurements | fem.Function:
-    """Read a table of measurements, or the state in a folder of results, as a value. Collective.
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    column: str | None = None,
+    against: Mapping[str, str] | None = None,
+) -> Measurements | TimeTable | StateTable | fem.Function:
+    """Read a table, or the state in a folder of results, as a value. Collective.
 
     The result can stand wherever a problem takes a value, such as a target or a bound. It must
     cover every place where it is needed, or assembling the problem raises an `InputError`.
@@ -140,15 +148,21 @@ def read_value(
     interpolated multilinearly, and cover its box. Scattered points are interpolated linearly on
     their Delaunay triangulation, and cover their convex hull. Every rank holds the whole table.
 
+    A table `against` the time or the state is linear between its rows, and two rows at one argument
+    are a jump. It is an error if the time or the final state leaves its range.
+
     Args:
         path: The table, or a folder that `save` has written.
         comm: The ranks that share the problem.
+        column: The heading of the values, if the table has several columns that could be them.
+        against: `{"t": heading}` or `{"state": heading}`, to take the values against that column.
 
     Returns:
-        For a table, a callable of coordinates of shape (3, n). For a folder, the saved state as a
-        `fem.Function` on the mesh that was saved with it. For results in time that is the last
-        state, as an initial state or in a steady problem. As any other value of a problem in time,
-        it follows the whole run.
+        For a table, a callable of coordinates of shape (3, n), and perhaps of the time. One against
+        the state is a value too, and gives UFL if it is called with a `State`. For a folder, the
+        saved state as a `fem.Function` on the mesh that was saved with it. For results in time that
+        is the last state, as an initial state or in a steady problem. As any other value of a
+        problem in time, it follows the whole run.
 
     Raises:
         InputError: If the file is missing or not valid, or a point has two values.
@@ -157,8 +171,12 @@ def read_value(
         AccuracyWarning: If the saved results are those of a solve that did not converge.
     """
     path = Path(path)
-    if not on_root(comm, path.is_dir):
-        return Measurements(path, on_root(comm, lambda: read_table(path, ("value",))))
+    if column is not None and not isinstance(column, str):
+        raise InputError(f"column is a heading, not {column!r}.")
+    if against is not None:
+        return _read_against(path, comm, column, against)
+    if column is not None or not on_root(comm, path.is_dir):
+        return Measurements(path, on_root(comm, lambda: read_table(path, ("value",), column)))
     summary = on_root(comm, lambda: read_summary(path))
     if "time" in summary:
         results = load_results(path, comm)
@@ -169,3 +187,14 @@ def read_value(
     if not summary.get("converged"):
         warn(f"The results in {path} are the last iterate of a solve that did not converge.")
     return state
+
+
+def _read_against(
+    path: Path, comm: MPI.Comm, column: str | None, against: Mapping[str, str]
+) -> TimeTable | StateTable:
+    match list(against.items()) if isinstance(against, Mapping) else None:
+        case [("t" | "state" as variable, str(heading))]:
+            curve = on_root(comm, lambda: read_curve(path, column, heading, variable == "t"))
+            name = str(path) if column is None else f"the column {column!r} of {path}"
+            return (TimeTable if variable == "t" else StateTable)(name, *curve)
+    raise InputError(f'against is {{"t": heading}} or {{"state": heading}}, not {against!r}.')

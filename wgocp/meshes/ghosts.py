@@ -26,12 +26,13 @@ class GhostedDomain:
 
     Attributes:
         given: The user's mesh.
+        given_domain: Its domain.
         domain: The domain with ghost cells, to compute on.
         meshes: The meshes whose UFL geometric quantities may stand for those of the ghosted mesh.
     """
 
     def __init__(self, domain: Domain) -> None:
-        self.domain = self._user_domain = domain
+        self.domain = self.given_domain = domain
         self.meshes = domain.meshes
         self.given = self._mesh = domain.mesh
         self._ghosted_tags: dict[MeshTags, MeshTags] = {}
@@ -54,7 +55,7 @@ class GhostedDomain:
 
     def groups_of(self, tags: MeshTags) -> list[Group]:
         """Make a group on the ghosted mesh of each value in a user's tags."""
-        groups = self._user_domain.groups_of(tags)
+        groups = self.given_domain.groups_of(tags)
         return groups if self._mesh is self.given else list(map(self._group_to_ghosted, groups))
 
     def tags_to_ghosted(self, tags: MeshTags) -> MeshTags:

@@ -58,10 +58,10 @@ def run_gmsh(
         result = pickle.loads((folder / "result").read_bytes())
     if isinstance(result, ImportError):
         raise InputError(
-            f"Gmsh is needed for .msh files, polygons and discs, and does not load ({result}). "
-            "Get it with `pip install gmsh` or `conda install -c conda-forge python-gmsh`. On "
-            "Debian and Ubuntu the pip package also needs `apt install libglu1-mesa libgl1 "
-            "libxcursor1 libxft2 libxinerama1 libgomp1`."
+            "Gmsh is needed for .msh and STEP files, polygons and discs, and does not load "
+            f"({result}). Get it with `pip install gmsh` or `conda install -c conda-forge "
+            "python-gmsh`. On Debian and Ubuntu the pip package also needs `apt install "
+            "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1`."
         )
     if isinstance(result, Exception):
         raise InputError(f"Gmsh reports: {str(result).rstrip('.')}.")

@@ -14,6 +14,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+_CELLS_PER_TURN = 16  # Around a hole or a fillet, however small that is.
+_UNNAMED = ("Open CASCADE", "SOLID", "COMPOUND", "FACE", "=>")
+
 
 def read(gmsh: Any, file: str, version: float) -> tuple:
     """Return the node tags, coordinates, blocks of elements and names of groups in a mesh file.
@@ -30,7 +33,45 @@ def read(gmsh: Any, file: str, version: float) -> tuple:
     gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
     gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # That would renumber the entities.
     gmsh.merge(file)
+    return _listed(gmsh.model, switched)
+
+
+def fill(gmsh: Any, file: str, unit: str, size: float, most: float) -> tuple:
+    """Mesh the shapes of a STEP file, and return what `read` does.
+
+    Each solid and each of its faces is a group with Gmsh's number, and each name is a group too.
+    """
     model = gmsh.model
+    occ = model.occ
+    gmsh.option.setString("Geometry.OCCTargetUnit", unit)
+    occ.importShapes(file)
+    occ.synchronize()
+    dim = model.getDimension()
+    shapes = [*model.getEntities(dim), *model.getEntities(dim - 1)]
+    names = [model.getEntityName(*each).rpartition("/")[2] for each in shapes]
+    pieces = [[each] for each in shapes]
+    if len(model.getEntities(dim)) > 1:  # So that solids which touch share their nodes.
+        pieces = occ.fragment(shapes, [])[1]
+        occ.synchronize()
+    count = 8 * sum(occ.getMass(*each) for each in model.getEntities(dim)) / size**dim
+    if count > most:
+        raise ValueError(f"That size would give some {count:.0e} cells. Is it in the right unit?")
+
+    named: dict[tuple[int, str], set[int]] = {}
+    for (own, _), name, parts in zip(shapes, names, pieces, strict=True):
+        if name and not name.startswith(_UNNAMED):
+            named.setdefault((own, name), set()).update(tag for _, tag in parts)
+    for own, tag in (*model.getEntities(dim), *model.getEntities(dim - 1)):
+        model.addPhysicalGroup(own, [tag], tag)
+    for (own, name), tags in named.items():
+        model.addPhysicalGroup(own, sorted(tags), name=name)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN)
+    model.mesh.generate(dim)
+    return _listed(model, switched=False)
+
+
+def _listed(model: Any, switched: bool) -> tuple:
     blocks = []
     names: dict[tuple[int, int], str | None] = {}
     for dim, entity in model.getEntities():

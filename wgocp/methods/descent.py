@@ -18,7 +18,7 @@ _STEP_NOISE = 1e-6  # Along a smaller step, the Lagrangian's slope is the noise 
 _TRUE_HALVINGS = 8  # Each takes a march through the stages.
 
 
-class Descent:
+class LineSearch:
     """The Lagrangian near the base of a problem, with the multipliers of a step's result.
 
     Attributes:

@@ -16,7 +16,7 @@ from wgocp.core.arrays import Array, dot, global_max, global_min, max_norm, rati
 from wgocp.core.errors import ConvergenceError, InfeasibleError, NotConvexError
 from wgocp.dynamics.newton import MAX_STEPS, NewtonStep, NoHeadway
 from wgocp.fem.time_model import TimeModel
-from wgocp.methods.descent import Descent
+from wgocp.methods.descent import LineSearch
 from wgocp.methods.discrete_problem import DiscreteProblem
 from wgocp.methods.interface import Request, Result, Start
 from wgocp.optimize.options import SolverOptions
@@ -174,7 +174,7 @@ class SequentialQuadratic:
 
     def _advance(self, step: NewtonStep, result: Result) -> None:
         """Go as far as the equation and the Lagrangian allow, and linearise there."""
-        descent = Descent(self._problem, self._request, step, result)
+        descent = LineSearch(self._problem, self._request, step, result)
         length, true_state = self._length(step, descent)
         p = result.adjoint
         assert p is not None
@@ -198,7 +198,7 @@ class SequentialQuadratic:
         start = Start(result.state, result.control, contact, np.sqrt(result.residual), forces)
         self._start = start if self._defect < self._tuning.near_defect else None
 
-    def _length(self, step: NewtonStep, descent: Descent) -> tuple[float, Array | None]:
+    def _length(self, step: NewtonStep, descent: LineSearch) -> tuple[float, Array | None]:
         """Return a length, with the true state there once straight steps in time fall short."""
         model = self._dynamics.model
         if not isinstance(model, TimeModel) or self._defect < self._tuning.straight_below:

@@ -20,7 +20,7 @@ from wgocp.methods.interface import Method, Request, Result, Start
 from wgocp.methods.plan import STATE_ADJOINT, Facts, may_be_mild, plan
 from wgocp.methods.state_adjoint.conforming import ConformingProblem
 from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretization
-from wgocp.methods.undershoot import Responses, Undershoot
+from wgocp.methods.undershoot import Effects, Undershoot
 from wgocp.methods.warm_start import WarmStart
 from wgocp.methods.weak_galerkin.discretization import ReducedDiscretization
 from wgocp.methods.weak_galerkin.method import FourthOrderMethod, WeakGalerkin
@@ -63,7 +63,7 @@ class SteadyProblem(DiscreteProblem):
     def begin(self, beta: float, start: Start | None) -> Start | None:
         """Linearise a nonlinear equation at the start, at a near solution, or at a constant."""
         if self.model.nonlinearity is None:
-            self._undershoot.foresee(self._responses)
+            self._undershoot.foresee(self._effects)
             return start
         self._methods_so_far = []
         start = start or self._warm_start.start(beta)
@@ -87,8 +87,8 @@ class SteadyProblem(DiscreteProblem):
         y = result.state
         u = result.control
         undershoot = self._undershoot
-        has_new_margins = undershoot.revise(self._responses, u, y[None], result.solver_error > 0)
-        excused = np.zeros(2) if exchange is None else undershoot.between_nodes(self._responses, u)
+        has_new_margins = undershoot.revise(self._effects, u, y[None], result.solver_error > 0)
+        excused = np.zeros(2) if exchange is None else undershoot.between_nodes(self._effects, u)
         if undershoot and model.nonlinearity is not None:  # It may have moved the model's base.
             self.linearize(y, u)
         if has_new_margins or exchange is None:
@@ -204,9 +204,9 @@ class SteadyProblem(DiscreteProblem):
         return Undershoot(model, np.where(model.boundary.given, UNBOUNDED, model.state_bounds))
 
     @property
-    def _responses(self) -> Responses:
+    def _effects(self) -> Effects:
         dynamics = self.dynamics
-        return Responses(
+        return Effects(
             lambda u: dynamics.extend(dynamics.equation.effect(u[0], ACCURATE))[None],
             lambda u: dynamics.equation.whole_state(dynamics.equation.state_of(u[0]))[None],
         )

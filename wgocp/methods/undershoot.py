@@ -32,7 +32,7 @@ _LEAST_MARGIN = 0.01  # Of that noise. It leaves the bounds an inside.
 _NOTABLE = 1e-3  # An excess over this part of that range draws a warning.
 
 
-class Responses(NamedTuple):
+class Effects(NamedTuple):
     """Maps from a row of controls for each step to a row of the state for each instant.
 
     Attributes:
@@ -76,7 +76,7 @@ class Undershoot:
         self.margins = np.full((2, self._model.spaces.owned), np.inf)
         self._rounds = 0
 
-    def foresee(self, responses: Responses) -> None:
+    def foresee(self, effects: Effects) -> None:
         """Set the margin of a bound that no control can leave, as it depends on none of them."""
         model = self._model
         if self._rounds or model.nonlinearity is not None:
@@ -84,15 +84,15 @@ class Undershoot:
         for side in self._sides:
             if not _may_move(model, -_SIGNS[side]):
                 rest = self._rest
-                noise = _NOISE * global_range(self._comm, responses.state(rest))
-                self.margins[side] = _ROOM * self._of(responses, rest)[side] + _LEAST_MARGIN * noise
+                noise = _NOISE * global_range(self._comm, effects.state(rest))
+                self.margins[side] = _ROOM * self._of(effects, rest)[side] + _LEAST_MARGIN * noise
 
     def imposed(self) -> Array:
         """Return the bounds with their margins."""
         margins = (_SIGNS[:, None] * self.margins)[:, None]
         return self._bounds + np.where(self._gives_way, margins, 0.0)
 
-    def revise(self, responses: Responses, u: Array, states: Array, is_rough: bool) -> bool:
+    def revise(self, effects: Effects, u: Array, states: Array, is_rough: bool) -> bool:
         """Check a result, and tell whether it needs another solve with new margins."""
         if not self._sides or self._rounds == _MAX_ROUNDS:
             return False
@@ -100,18 +100,18 @@ class Undershoot:
         noise = (FEASIBLE if is_rough else _NOISE) * global_range(self._comm, states)
         if not global_any(self._comm, excess > noise):
             return False
-        undershoot = self._of(responses, u)
+        undershoot = self._of(effects, u)
         if not global_any(self._comm, excess > _MOST * undershoot + noise):
             return False
         self._rounds += 1
         self.margins = _ROOM * undershoot * (self._rounds < _MAX_ROUNDS) + _LEAST_MARGIN * noise
         return True
 
-    def between_nodes(self, responses: Responses, u: Array) -> Array:
+    def between_nodes(self, effects: Effects, u: Array) -> Array:
         """Return for each bound the most that the undershoot of some controls may pass it by."""
         spaces = self._model.spaces
         basis = spaces.basis(lattice(spaces.dim, 2 * spaces.degree).points)
-        found = self._of(responses, u, basis)
+        found = self._of(effects, u, basis)
         return _MOST * np.array([max_norm(self._comm, side) for side in found])
 
     def warnings(self, states: Array) -> tuple[str, ...]:
@@ -142,7 +142,7 @@ class Undershoot:
     def _rest(self) -> Array:
         return np.tile(self._model.rest[1], (self._bounds.shape[1], 1))
 
-    def _of(self, responses: Responses, u: Array, basis: Array | None = None) -> Array:
+    def _of(self, effects: Effects, u: Array, basis: Array | None = None) -> Array:
         """Return the greatest undershoot of some controls around each node, for both bounds.
 
         With the values of a cell's basis at some points, it counts at those instead of the nodes.
@@ -153,10 +153,10 @@ class Undershoot:
             assert self._heats is not None
             change = u.reshape(self._heats.shape) - self._rest
             away = np.where(_SIGNS[side] * self._heats * change < 0, change, 0.0)
-            at_rest = responses.state(self._rest)
+            at_rest = effects.state(self._rest)
             wrong = np.zeros_like(at_rest)
             if global_any(self._comm, away):
-                wrong = _SIGNS[side] * responses.effect(away)
+                wrong = _SIGNS[side] * effects.effect(away)
             idle = self._without_controls(side, at_rest, basis)
             found[side] = spaces.greatest_around(self._greatest(wrong, basis) + idle)
         return found

@@ -14,7 +14,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from wgocp.core.errors import InputError, writing_to
-from wgocp.plotting import actuators, limits, panels, refinement, timeline
+from wgocp.plotting import actuators, limits, panels, readings, refinement, timeline
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Scene, Source
 
@@ -64,7 +64,8 @@ class Picture(Figure):
 def draw(scene: Scene) -> Picture:
     """Return the picture of a scene. Not collective."""
     canvas = scene.canvas
-    count = 2 + bool(scene.source) + len(scene.walls) + bool(scene.bars)
+    count = 1 + (scene.contact is not None) + bool(scene.source) + len(scene.walls)
+    count += bool(scene.bars) + len(scene.readings)
     count += 2 * bool(scene.refinement) + 2 * bool(scene.timeline) + len(scene.limits)
     figure, places = gridded(canvas.aspect, count)
     legend: panels.Legend = {}
@@ -76,6 +77,8 @@ def draw(scene: Scene) -> Picture:
         else:
             legend.update(panels.draw_sets(axes, scene.outline, scene.tracked))
         panels.draw_frame(axes, canvas, title)
+        if scene.is_section:
+            panels.draw_axis(axes, canvas)
         if is_plain:
             axes.label_outer()
 
@@ -96,9 +99,10 @@ def draw(scene: Scene) -> Picture:
             finish(axes, wall.title)
     if scene.bars:
         legend |= actuators.draw_bars(figure.add_subplot(next(places)), scene.bars)
-    axes = figure.add_subplot(next(places))
-    legend = panels.draw_contact(axes, canvas, scene.contact, scene.vertices) | legend
-    finish(axes, scene.titles[1])
+    if scene.contact is not None:
+        axes = figure.add_subplot(next(places))
+        legend = panels.draw_contact(axes, canvas, scene.contact, scene.vertices) | legend
+        finish(axes, scene.titles[1])
     if scene.refinement:
         axes = figure.add_subplot(next(places))
         refinement.draw_mesh(axes, canvas, scene.refinement)
@@ -110,6 +114,10 @@ def draw(scene: Scene) -> Picture:
             axes = figure.add_subplot(next(places))
             chart(axes, scene.timeline)
             axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
+    for name, columns in scene.readings.items():
+        axes = figure.add_subplot(next(places))
+        readings.draw_readings(axes, name, columns)
+        axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
     for limit in scene.limits:
         axes = figure.add_subplot(next(places))
         limits.draw_limit(axes, limit)
@@ -174,6 +182,8 @@ def _annotate(figure: Figure, scene: Scene, legend: panels.Legend) -> None:
         kinds = " and ".join(name for kind, name in _PROJECTED.items() if kind in tracked)
         projected = f", with {kinds} projected onto it" if kinds else ""
         notes.append(f"Slice at {level_of(canvas)}{projected}")
+    if scene.is_section:
+        notes.append("Section of a solid of revolution, about the axis $x$ = 0")
     if not np.isclose(canvas.aspect, extent[0] / extent[1], rtol=0.01):
         notes.append("The axes have different scales")
     if notes:

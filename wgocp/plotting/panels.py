@@ -132,6 +132,12 @@ def draw_frame(axes: Axes, canvas: Canvas, title: str) -> None:
     axes.spines[["left", "bottom"]].set_position(("outward", 4))
 
 
+def draw_axis(axes: Axes, canvas: Canvas) -> None:
+    """Draw the axis of revolution, if the section reaches it."""
+    if canvas.low[0] <= 1e-3 * canvas.high[0]:
+        axes.axvline(0, color="black", linestyle="-.", linewidth=1.2, clip_on=False, zorder=5)
+
+
 def _dotted(marked: npt.NDArray) -> npt.NDArray:
     """Put a dot on each marked pixel. SciPy's dilation takes longer to load than all this draws."""
     padded = np.pad(marked, len(_DOT) // 2)

@@ -42,7 +42,8 @@ def plot(solution: Solution, path: str | os.PathLike | None = None) -> "Figure |
     3D solution is shown in its widest slice through the vertex where the bounds push hardest or,
     if they do not, where the state is largest. A solve for an `accuracy` also shows its final mesh,
     and its estimated errors against the number of unknowns. A solution in time also shows the
-    controls and the extremes of the state against time. That of a `FormProblem` has a panel for
+    controls and the extremes of the state against time, and any readings against their fit.
+    That of a `FormProblem` has a panel for
     each part of the state and of the controls, which shows a vector by its length, and is sliced
     through the middle.
 
@@ -118,7 +119,7 @@ def compose(solution: Solution) -> Scene:
             for name, setting in solution._settings.items()
             if setting.limits and not solution.states
         ],
-        contact=images[2],
+        contact=None if solution.readings and all(v is None for v in sides_of_state) else images[2],
         vertices={side: stipple(points[sides == side], canvas, mesh.comm) for side in (-1, 1)},
         outline=outline,
         tracked=tracked,
@@ -127,6 +128,8 @@ def compose(solution: Solution) -> Scene:
         refinement=_refinement(solution, canvas),
         timeline=_timeline(solution, bounds) if solution.states else None,
         limits=_limits(solution),
+        readings=solution.readings,
+        is_section=domain.axisymmetric,
     )
 
 

@@ -89,11 +89,15 @@ class Timeline(NamedTuple):
 class Scene:
     """All that a picture shows. The state and the contact are images on the canvas.
 
+    A fit to readings has no contact, unless its state has bounds.
+
     Attributes:
         vertices: For −1 and 1, the pixels of the vertices on the lower and on the upper bound.
         outline: The segments of the boundary.
         tracked: The kind and the lines of each tracked set, and of the regions of the controls.
         titles: Those of the state and the contact.
+        readings: As in `Solution`.
+        is_section: Whether the solid is what the canvas sweeps around its y axis.
     """
 
     canvas: Canvas
@@ -101,7 +105,7 @@ class Scene:
     source: Source | None
     walls: list[Wall]
     bars: list[Bar]
-    contact: npt.NDArray
+    contact: npt.NDArray | None
     vertices: dict[int, npt.NDArray]
     outline: npt.NDArray
     tracked: list[tuple[Kind, npt.NDArray]]
@@ -110,3 +114,5 @@ class Scene:
     refinement: Refinement | None
     timeline: Timeline | None
     limits: list[LimitCourse]
+    readings: dict[str, dict[str, npt.NDArray]]
+    is_section: bool

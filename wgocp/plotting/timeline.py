@@ -37,6 +37,19 @@ def _finish(axes: Axes, timeline: Timeline, title: str, has_legend: bool) -> Non
     axes.set(xlabel="$t$", xlim=timeline.times[[0, -1]], title=f"{title} against time")
     axes.spines[["top", "right"]].set_visible(False)
     if has_legend:
-        legend = axes.legend(frameon=False, fontsize=9, handlelength=1.5, labelspacing=0.2)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        put_legend_beside(axes)
+
+
+def put_legend_beside(axes: Axes) -> None:
+    """Give a chart a legend that covers none of it. Its texts are not mathematics."""
+    legend = axes.legend(
+        frameon=False,
+        fontsize=9,
+        handlelength=1.2,
+        labelspacing=0.2,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)

@@ -151,6 +151,8 @@ class FormProblem:
 
     def _check_terms(self) -> None:
         for term in self.tracking:
+            if term.log is not None:
+                raise InputError("A FormProblem takes no log. Give each instant a term, with at=.")
             if term.norm != "l2":
                 raise InputError(
                     "A FormProblem tracks in the norm l2. For the greatest difference, state a "

@@ -1,7 +1,9 @@
 """The two problems that wgocp solves, with their tracking terms and bounds."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self, get_args
 
 import numpy.typing as npt
@@ -16,6 +18,7 @@ from wgocp.meshes.domain import Domain
 from wgocp.problem.constraints import BOUNDS, Constraint, key_of
 from wgocp.problem.controls import DEFAULT, Control, check_beta
 from wgocp.problem.data import Coefficient, Value
+from wgocp.problem.logs import Log, checked_columns, log_of_columns, log_of_rows
 from wgocp.problem.pde import (
     Clamped,
     ConvectionDiffusion,
@@ -25,7 +28,8 @@ from wgocp.problem.pde import (
     Robin,
     SimplySupported,
 )
-from wgocp.problem.shapes import Shape, as_shape
+from wgocp.problem.shapes import Points, Shape, as_shape
+from wgocp.problem.tabulated import tables_in_ufl
 from wgocp.problem.time import Time, listed_instants
 
 _NO_OTHER_BETA = "Only a control problem whose beta is a number takes another."
@@ -55,15 +59,20 @@ class Tracking:
             set. In time, that is taken at the end of each step.
         of: In a `FormProblem`, the UFL expression that is tracked in place of y, such as a
             component. If it is a vector, the target and the weight may be vectors too.
+        readings: In place of a target, the log of some labelled `Points`. It is a logger's file, or
+            a dictionary with the column "time" and one for each label, where NaN is a gap. Each
+            reading then costs ½ weight (y − reading)², at its own time. So does each of some
+            `Points` that have `times`.
     """
 
     where: Shape | str
-    target: Value | npt.ArrayLike
+    target: Value | npt.ArrayLike | None = None
     weight: Value | npt.ArrayLike = 1.0
     name: str | None = None
     at: npt.ArrayLike | None = None
     norm: str = "l2"
     of: Expr | None = None
+    readings: str | os.PathLike | Mapping[str, npt.ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         listed_instants(self.at)
@@ -73,6 +82,25 @@ class Tracking:
                 'A tracked set is a shape such as Points([[0.5, 0.5]]), "all" or the name of a '
                 f"group, not a {type(self.where).__name__}."
             )
+        if (self.target is None) == (self.readings is None):
+            raise InputError("A tracking term takes a target or readings: one of the two.")
+        if self.readings is not None:
+            object.__setattr__(self, "readings", checked_columns(self.where, self.readings))
+        if self.log is not None and (self.at is not None or self.norm != "l2"):
+            raise InputError('Each reading counts at its own time, so a log takes no at or "max".')
+
+    @cached_property
+    def log(self) -> Log | None:
+        """Its readings, if it has any.
+
+        :meta private:
+        """
+        if not isinstance(self.where, Points):
+            return None
+        if isinstance(self.readings, dict):
+            return log_of_columns(self.where, self.readings, self.weight)
+        timed = self.where.times is not None
+        return log_of_rows(self.where, self.target, self.weight) if timed else None
 
     @property
     def shape(self) -> Shape:
@@ -80,7 +108,7 @@ class Tracking:
 
         :meta private:
         """
-        return as_shape(self.where)
+        return as_shape(self.where) if self.log is None else self.log.sensors
 
     @property
     def instants(self) -> npt.NDArray | None:
@@ -194,6 +222,8 @@ class ControlProblem:
         expect_list(self, "boundary", Dirichlet, Neumann, Robin)
         expect_list(self, "controls", Control)
         expect_list(self, "constraints", Constraint)
+        for name in ("equation", "boundary"):
+            object.__setattr__(self, name, tables_in_ufl(getattr(self, name), self.mesh))
         _refuse_ufl(self.tracking, self.constraints)
         self._check_controls()
         self._check_constraints()
@@ -275,6 +305,8 @@ class ControlProblem:
         if self.time is None:
             if instants:
                 raise InputError("A term is tracked at some instants, but the problem has no time.")
+            if any(term.log is not None for term in self.tracking):
+                raise InputError("A term has readings at times, but the problem has no time.")
             if of_limits:
                 raise InputError(
                     "A constraint holds at some instants, but the problem has no time."

@@ -27,18 +27,27 @@ class Points:
     Attributes:
         coordinates: One row of 2 or 3 coordinates for each point.
         labels: A name for each point, which the saved table of the points shows.
+        times: For a problem in time, the one instant at which each is tracked, as in a log.
     """
 
     coordinates: npt.NDArray
     labels: Sequence[str] | None
+    times: npt.NDArray | None
 
-    def __init__(self, coordinates: npt.ArrayLike, labels: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        coordinates: npt.ArrayLike,
+        labels: Sequence[str] | None = None,
+        times: npt.ArrayLike | None = None,
+    ) -> None:
         points = as_points(coordinates, "The points", least=1)
         if labels is not None:
             if np.asarray(labels, dtype=object).shape != (len(points),):
                 raise InputError(f"The labels must be a list of {len(points)}, one for each point.")
             labels = tuple(map(str, labels))
-        _store(self, coordinates=points, labels=labels)
+        if times is not None:
+            times = as_vector(times, "The times", sizes=(len(points),))
+        _store(self, coordinates=points, labels=labels, times=times)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def on_bounds(outcome: Outcome, overshoot: float) -> list[str]:
     controls = result.control[None] if steps is None else steps.schedule.controls
     span = global_range(model.spaces.comm, states) + model.noise / TOLERANCE
     found = unresolved_wells(model, states[-len(controls) :], controls, span)
-    found += model.laws.warnings(states)
+    found += model.vet(states)
     between = "between the nodes" + " or within the steps" * (steps is not None)
     if model.problem.bounds.everywhere:
         if overshoot > 2 * TOLERANCE * span and not result.warnings:

@@ -32,9 +32,9 @@ class FormSolution(Solution):
         """The highest polynomial degree in the state."""
         return self.state.ufl_element().embedded_superdegree
 
-    def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
+    def evaluate(self, points: npt.ArrayLike, time: float | None = None) -> npt.NDArray:
         """Evaluate the state at points, with a column for each component. Collective."""
-        return values_at_points(self.state, points)
+        return values_at_points(self._state_at(time), points)
 
 
 def shown_functions(solution: Solution, step: int = -1) -> dict[str, fem.Function]:

@@ -22,6 +22,7 @@ from wgocp.meshes.functions import shared_space
 from wgocp.methods.interface import Result
 from wgocp.problem.problems import Problem
 from wgocp.results import doubts
+from wgocp.results.figures import extremes_by_group, readings_of
 from wgocp.results.settings import describe
 from wgocp.results.solution import ERRORS, Frame, Solution
 
@@ -45,6 +46,7 @@ class Postprocessor:
         assert result.report is not None
         steps = outcome.steps
         excess = model.overshoot(result.state) if steps is None else steps.overshoot
+        states = result.state[None] if steps is None else steps.schedule.states
         errors = dict.fromkeys(ERRORS, np.nan)
         shares = np.full((2, spaces.owned_cells), np.nan)
         if outcome.estimate is not None:
@@ -98,6 +100,7 @@ class Postprocessor:
             newton_steps=result.newton_steps,
             route=outcome.route,
             constraints=result.report.figures,
+            extremes=extremes_by_group(spaces, states),
             _courses=result.report.courses,
             _figures=figures,
             _settings=described.settings,
@@ -144,6 +147,7 @@ class Postprocessor:
             solution,
             _extremes=np.array(extremes),
             times=steps.times,
+            readings=readings_of(model, schedule.trajectory),
             states=states,
             _stages=tuple(self._hand_over(assign(state, y), "state") for y in firsts),
             controls=controls,

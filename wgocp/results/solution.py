@@ -13,6 +13,7 @@ from wgocp.geometry.evaluate import evaluate_at_points
 from wgocp.optimize.program import Step
 from wgocp.optimize.route import Attempt
 from wgocp.problem.problems import Problem
+from wgocp.results.figures import state_at
 from wgocp.results.settings import Setting
 
 ERRORS = ("state", "control", "cost")
@@ -112,6 +113,10 @@ class Solution:
             heater". It has the worst `value`, the `lower` and the `upper` bound there, by how much
             it is a `miss`, `where` it lies and at what `time`. The `sensitivity` is the derivative
             of the optimal cost by the bound that binds. What does not apply is `None`.
+        extremes: The "min" and the "max" of the state at the nodes of each group of the mesh, by
+            its name. In time, they are those of all steps.
+        readings: For each term that has a log, by name, a dictionary of arrays with an entry for
+            each reading: "label", "point", "time", "measured", "fitted" and "weight".
     """
 
     problem: Problem
@@ -144,6 +149,8 @@ class Solution:
     states: tuple[fem.Function, ...] = ()
     route: tuple[Attempt, ...] = ()
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    extremes: dict[str, dict[str, float]] = field(default_factory=dict)
+    readings: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
     _courses: dict[str, Array] = field(default_factory=dict, repr=False)  # Of those, by step.
     _extremes: Array = field(default_factory=lambda: np.empty((0, 2)), repr=False)  # Of each.
     _stages: tuple[fem.Function, ...] = field(default=(), repr=False)  # Each step's first.
@@ -167,17 +174,20 @@ class Solution:
         """The total of the Krylov iterations in `history`."""
         return sum(step.linear_iterations for step in self.history)
 
-    def evaluate(self, points: npt.ArrayLike) -> npt.NDArray:
+    def evaluate(self, points: npt.ArrayLike, time: float | None = None) -> npt.NDArray:
         """Evaluate the state at points. Collective.
 
         Args:
             points: Coordinates, with one point to a row. They must be the same on every rank.
+            time: For a problem in time, any instant of it. Without one, it is the end.
 
         Returns:
-            The value at each point, on every rank. In time, it is that of the last state. A
-            state with components has a column for each.
+            The value at each point, on every rank. A state with components has a column for each.
 
         Raises:
-            InputError: If a point lies outside the mesh.
+            InputError: If a point lies outside the mesh, or the instant outside the time.
         """
-        return evaluate_at_points(self.state, points)
+        return evaluate_at_points(self._state_at(time), points)
+
+    def _state_at(self, time: float | None) -> fem.Function:
+        return self.state if time is None else state_at(time, self.times, self.states, self._stages)

@@ -22,7 +22,7 @@ from wgocp.fem.limits.quantities import FormValue, Integral, Quantity, Total
 from wgocp.fem.spaces import Spaces
 from wgocp.problem.constraints import Constraint, MeanConstraint, key_of
 from wgocp.problem.problems import Problem
-from wgocp.problem.shapes import Everywhere, as_shape
+from wgocp.problem.shapes import Everywhere, Points, as_shape
 from wgocp.problem.time import Time, listed_instants
 
 
@@ -65,6 +65,8 @@ def _quantity(spaces: Spaces, controls: Controls, constraint: Constraint, name: 
     if isinstance(constraint.of, Mapping):
         return Total(spaces, constraint.of)
     shape = as_shape(constraint.on)
+    if isinstance(shape, Points) and shape.times is not None:
+        raise InputError(f"{name} is on points that have times. Give its instants by at.")
     function = UsersFunction(spaces, constraint.of, controls, name)
     made = function.sloped
     if isinstance(made, ufl.Form) and isinstance(shape, Everywhere):

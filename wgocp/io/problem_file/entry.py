@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from wgocp.core.errors import InputError
-from wgocp.io.text import quote, read_text, suggest
+from wgocp.tables.text import quote, read_text, suggest
 
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u200b": None})
 

@@ -22,7 +22,7 @@ import numpy.typing as npt
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.special import special
-from wgocp.io.text import quote, suggest
+from wgocp.tables.text import quote, suggest
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200

@@ -48,7 +48,7 @@ _MESHES = {
     "box": ("cells",),
     "polygon": ("size", "holes", "axisymmetric"),
     "disc": ("size", "axisymmetric"),
-    "file": ("groups", "axisymmetric"),
+    "file": ("groups", "size", "scale", "axisymmetric"),
 }
 
 
@@ -144,7 +144,10 @@ def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
         case _:
             files = keys["groups"].items("a list of XDMF files") if "groups" in keys else None
             groups = None if files is None else [file.path() for file in files]
-            builder = partial(read_mesh, shape.path(), groups=groups)
+            lengths: dict[str, Any] = {
+                k: keys[k].positive() for k in ("size", "scale") if k in keys
+            }
+            builder = partial(read_mesh, shape.path(), groups=groups, **lengths)
     if "axisymmetric" in keys:
         builder = partial(builder, axisymmetric=keys["axisymmetric"].flag())
     refinements = keys["refinements"].whole(0) if "refinements" in keys else 0

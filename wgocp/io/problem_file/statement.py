@@ -10,10 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from wgocp.core.errors import warn
 from wgocp.core.parallel import on_root
 from wgocp.io.measurements import read_value
-from wgocp.io.point_table import Table, read_table
 from wgocp.io.problem_file.constraints import SETS, read_constraint
 from wgocp.io.problem_file.entry import Entry
 from wgocp.io.problem_file.formula import (
@@ -28,11 +26,17 @@ from wgocp.io.problem_file.symbolic import as_ufl
 from wgocp.meshes.domain import Domain
 from wgocp.problem.controls import KINDS, Control
 from wgocp.problem.data import Value
+from wgocp.problem.logs import sensor_labels
 from wgocp.problem.pde import STABILIZATIONS, ConvectionDiffusion, Dirichlet, Neumann, Part, Robin
 from wgocp.problem.problems import Bounds, Tracking
 from wgocp.problem.shapes import Circle, Disc, Everywhere, Points, Polygon, Polyline, Shape, Tagged
 from wgocp.problem.symbols import State, symbols_in
+from wgocp.problem.tabulated import tables_in_ufl
 from wgocp.problem.time import Time
+from wgocp.tables.logs import read_log
+from wgocp.tables.points import Table, read_table
+
+_OF_FILE = ("file", "column", "against")
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Statement:
         has_time: Whether the problem is one in time.
         domain: The mesh and its groups, once they are built.
         tables: The tables of points read so far.
-        values: The values read from files so far.
+        values: The values and the logs read from files so far.
     """
 
     comm: MPI.Comm
@@ -52,7 +56,7 @@ class Statement:
     has_time: bool
     domain: Domain | None = None
     tables: dict[Path, Table] = field(default_factory=dict)
-    values: dict[Path, Value] = field(default_factory=dict)
+    values: dict[tuple, Any] = field(default_factory=dict)
 
     def terms(self, file: dict[str, Entry]) -> dict[str, Any]:
         """Return the keyword arguments of `ControlProblem`. Collective."""
@@ -78,11 +82,7 @@ class Statement:
     def value(self, entry: Entry, *, finite: bool = True, of_state: bool = False) -> Value:
         """Return a value. A formula in the state is UFL, once the mesh is known."""
         if isinstance(entry.data, dict):
-            file = entry.table(("file",), required=("file",))["file"]
-            if (path := file.path()) not in self.values:
-                with file.blamed():
-                    self.values[path] = read_value(path, self.comm)
-            return self.values[path]
+            return self._from_file(entry, of_state)
         if isinstance(entry.data, str):
             with entry.blamed():
                 value = self._formula(entry.data, of_state)
@@ -90,6 +90,25 @@ class Statement:
         if type(entry.data) not in (int, float):
             entry.expected("a number, or a formula in quotation marks, or { file = ... }")
         return entry.number(finite=finite)
+
+    def _from_file(self, entry: Entry, of_state: bool) -> Value:
+        keys = entry.table(_OF_FILE, required=("file",))
+        column = keys["column"].text() if "column" in keys else None
+        against = None
+        if "against" in keys:
+            variables = keys["against"].table(("t", "state"))
+            variable = keys["against"].one_of(("t", "state"))
+            against = {variable: variables[variable].text()}
+            if variable == "t" and not self.has_time:
+                entry.fail("Only a problem in time has a table against t. Add a table [time].")
+            if variable == "state" and not of_state:
+                entry.fail("Only the equation, a neumann value and a transfer may hold the state.")
+        key = (keys["file"].path(), column, str(against))
+        if key not in self.values:
+            with keys["file"].blamed():
+                self.values[key] = read_value(key[0], self.comm, column=column, against=against)
+        value = self.values[key]
+        return value if self.domain is None else tables_in_ufl(value, self.domain)
 
     def _formula(self, text: str, of_state: bool) -> Value:
         """Return a number, a callable or, for a formula in the state on a known mesh, UFL."""
@@ -155,7 +174,7 @@ class Statement:
         return self._shape(kind, given), {}
 
     def _tracking(self, entry: Entry) -> Tracking:
-        keys = entry.table((*SETS, "target", "weight", "name", "at", "norm"))
+        keys = entry.table((*SETS, "target", "weight", "name", "at", "norm", "readings"))
         shape, data = self.set_of(entry)
         for name in ("target", "weight"):
             if name not in keys:
@@ -172,13 +191,25 @@ class Statement:
                 data[name] = self.value(keys[name])
             if name == "weight" and not callable(data[name]) and np.min(data[name]) < 0:
                 keys[name].fail("A weight cannot be negative.")
-        if "target" not in data:
+        if "readings" in keys:
+            data["readings"] = self._readings(keys["readings"], shape)
+        elif "target" not in data:
             entry.fail("The target is missing. Give a key 'target', or such a column in a table.")
         if "at" in keys:
             data["at"] = self.instants(keys["at"])
         if "norm" in keys:
             data["norm"] = keys["norm"].choice(("l2", "max"))
-        return Tracking(shape, **data, name=keys["name"].text() if "name" in keys else None)
+        with entry.blamed():
+            return Tracking(shape, **data, name=keys["name"].text() if "name" in keys else None)
+
+    def _readings(self, entry: Entry, sensors: Shape) -> dict[str, Any]:
+        if not self.has_time:
+            entry.fail("Only a problem in time has readings. Add a table [time].")
+        with entry.blamed():
+            key = (entry.path(), *sensor_labels(sensors))
+            if key not in self.values:
+                self.values[key] = on_root(self.comm, partial(read_log, key[0], key[1:]))
+        return self.values[key]
 
     def instants(self, entry: Entry) -> list[float]:
         """Return a list of times."""
@@ -192,19 +223,13 @@ class Statement:
     def _table(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
         path = entry.path()
         if path not in self.tables:
-            self.tables[path] = on_root(self.comm, partial(read_table, path))
-            if self.has_time and (ignored := {"t", "time"} & set(self.tables[path].headings)):
-                warn(
-                    f"{path}: The column {min(ignored)!r} is ignored, so every row is tracked at "
-                    "the same times. Give each instant a term of its own, with the key 'at'.",
-                    UserWarning,
-                )
+            self.tables[path] = on_root(self.comm, partial(read_table, path, in_time=self.has_time))
         table = self.tables[path]
         if self.dim == 3 and table.coordinates.shape[1] == 2:
             entry.fail(f"{path} has no column z, but the mesh is three-dimensional.")
         if self.dim == 2 and table.coordinates[:, 2:].any():
             entry.fail(f"{path} has a column z that is not zero, but the mesh is two-dimensional.")
-        return Points(table.coordinates[:, : self.dim], table.labels), dict(table.data)
+        return Points(table.coordinates[:, : self.dim], table.labels, table.times), dict(table.data)
 
     def _shape(self, kind: str, entry: Entry) -> Shape:
         if self.dim == 2 and kind == "surface":
@@ -262,6 +287,8 @@ class Statement:
 
     def _by_group(self, entry: Entry, read: Callable[[Entry], Any]) -> Any:
         if not isinstance(entry.data, dict):
+            return read(entry)
+        if "file" in entry.data and not entry.data.keys().isdisjoint(_OF_FILE[1:]):
             return read(entry)
         if list(entry.data) == ["file"]:  # A mesh may also have a group of that name.
             if self.domain is None:

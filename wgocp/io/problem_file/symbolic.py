@@ -14,8 +14,8 @@ from ufl.core.expr import Expr
 
 from wgocp.core.errors import InputError
 from wgocp.io.problem_file.formula import Formula, TimeFormula, names_in, parse_tree, value_of
-from wgocp.io.text import quote
 from wgocp.problem.symbols import Clock, State
+from wgocp.tables.text import quote
 
 MAX_NESTING = 80
 """Deeper functions of the state take minutes to differentiate and to compile."""

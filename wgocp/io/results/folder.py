@@ -36,11 +36,12 @@ CONTROL_FIELDS = "controls.vtm"
 SERIES = "solution.pvd"
 CONTROL_SERIES = "controls.pvd"
 SCHEDULE = "schedule.csv"
+READINGS = "readings.csv"
 PARTS = "parts"
 
 _STAGE = ".wgocp-unfinished"
 _PART = re.compile(rf"{PARTS}/((step-\d+-)?(solution|control-\d+)-\d+\.vtu|state-\d+\.npz)")
-_OPTIONAL = {CONTROL_TABLE, CONTROL_FIELDS, SERIES, CONTROL_SERIES, SCHEDULE}
+_OPTIONAL = {CONTROL_TABLE, CONTROL_FIELDS, SERIES, CONTROL_SERIES, SCHEDULE, READINGS}
 
 
 def optional_files(problem: Problem) -> set[str]:
@@ -48,6 +49,8 @@ def optional_files(problem: Problem) -> set[str]:
     files = {CONTROL_TABLE, CONTROL_FIELDS} if problem.named_controls else set()
     if problem.time is not None:
         files |= {SERIES, SCHEDULE, CONTROL_SERIES} if files else {SERIES, SCHEDULE}
+    if any(term.log is not None for term in problem.tracking):
+        files.add(READINGS)
     return files
 
 

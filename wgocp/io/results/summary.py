@@ -18,7 +18,7 @@ _ATTRIBUTES = (
     *("method", "degree", "converged", "cost", "costs", "estimated_error"),
     *("accuracy", "accuracy_reached", "unknowns", "active", "active_controls"),
     *("kkt_residual", "overshoot", "outer_iterations", "linear_iterations", "newton_steps"),
-    *("seconds", "warnings", "constraints"),
+    *("seconds", "warnings", "constraints", "extremes"),
 )
 
 
@@ -32,6 +32,10 @@ def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[s
         "route": [attempt._asdict() for attempt in solution.route],
         "levels": [level._asdict() for level in solution.levels],
     }
+    if solution.readings:
+        summary["readings"] = {name: _misfit(each) for name, each in solution.readings.items()}
+    if getattr(solution.problem.mesh, "axisymmetric", False):
+        summary["axisymmetric"] = True
     if isinstance(solution, FormSolution):
         summary["no_estimate"] = "a FormProblem has none: solve on a finer mesh too, and compare"
     if solution.states:
@@ -44,6 +48,12 @@ def summarize(solution: Solution, probes: npt.ArrayLike | None = None) -> dict[s
     # NumPy's types become Python's. NaN and the infinities, which JSON lacks, become null.
     text = json.dumps(summary, default=lambda array: array.tolist())
     return json.loads(text, parse_constant=lambda _: None)
+
+
+def _misfit(columns: Mapping[str, Any]) -> dict[str, float]:
+    differences = abs(columns["fitted"] - columns["measured"])
+    rms = np.sqrt(np.mean(differences**2))
+    return {"count": len(differences), "rms": rms, "max": differences.max()}
 
 
 def lay_out(
@@ -68,6 +78,7 @@ def lay_out(
         for name, figures in summary["controls"].items()
     ]
     limits = [(f"  {name}", _limit(each)) for name, each in summary["constraints"].items()]
+    fits = [(f"  {name}", _fit(each)) for name, each in summary.get("readings", {}).items()]
     series = summary.get("time")
     places = "nodes" if "no_estimate" in summary else "vertices"
     lines = [
@@ -86,6 +97,7 @@ def lay_out(
         *([("Controls", heading), *settings] if controls else []),
         *(("Control", text) for _, text in settings if not controls),
         *([("Constraints", "the worst value, and d cost / d bound"), *limits] if limits else []),
+        *([("Readings", "fitted less measured"), *fits] if fits else []),
         ("Probes", _figures(*summary["probes"])),
         ("Unknowns", f"{summary['unknowns']:,}, with {summary['active']:,} {places} on a bound"),
         ("KKT residual", _figures(summary["kkt_residual"], digits=2)),
@@ -108,6 +120,11 @@ def lay_out(
 
 def _errors(errors: dict[str, float | None]) -> str:
     return ", ".join(f"{name} {percent(e)}" for name, e in errors.items() if e is not None)
+
+
+def _fit(figures: dict[str, Any]) -> str:
+    rms, most = (_figures(figures[key], digits=3) for key in ("rms", "max"))
+    return f"{rms} in the root mean square of {figures['count']:,}, and {most} at most"
 
 
 def _accuracy(summary: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ from wgocp.core.parallel import collective, on_root
 from wgocp.fem.model import Model
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.locate import locate_points
-from wgocp.io.results.folder import CONTROL_TABLE, POINTS, SCHEDULE
+from wgocp.io.results.folder import CONTROL_TABLE, POINTS, READINGS, SCHEDULE
 from wgocp.problem.shapes import Points
 from wgocp.results.solution import Solution
 
@@ -36,6 +36,8 @@ def write_tables(solution: Solution, folder: Path) -> None:
         _write_rows(header, points, folder / POINTS)
         header = ["control", "kind", *axes, "measure", "value", "lower", "upper"]
         _write_rows(header, controls, folder / CONTROL_TABLE)
+        header = ["term", "label", *axes, "time", "measured", "fitted", "difference", "weight"]
+        _write_rows(header, [] if mesh.comm.rank else list(_readings(solution)), folder / READINGS)
 
 
 def write_schedule(solution: Solution, summary: dict[str, Any], folder: Path) -> None:
@@ -83,7 +85,7 @@ def _tracked_points(solution: Solution) -> Iterator[list]:
     mesh = solution.state.function_space.mesh
     for name, term in problem.named_tracking.items():
         points = term.shape
-        if not isinstance(points, Points):
+        if not isinstance(points, Points) or term.log is not None:
             continue
         samples = locate_points(mesh, points.coordinates)
         target, weight = (solution._point_data or Model(problem).point_data)[name][:, samples.index]
@@ -95,6 +97,15 @@ def _tracked_points(solution: Solution) -> Iterator[list]:
                 labels, sorted(np.vstack(shares).tolist()), strict=True
             ):
                 yield [_as_text(name), _as_text(label), *numbers]
+
+
+def _readings(solution: Solution) -> Iterator[list]:
+    """Yield a row for each reading of each log."""
+    for name, each in solution.readings.items():
+        numbers = [each[key] for key in ("point", "time", "measured", "fitted")]
+        table = np.column_stack([*numbers, each["fitted"] - each["measured"], each["weight"]])
+        for label, row in zip(each["label"].tolist(), table.tolist(), strict=True):
+            yield [_as_text(name), _as_text(label), *row]
 
 
 def _as_text(label: str) -> str:

@@ -25,11 +25,11 @@ def save(
 
     The folder gets the figures in `summary.json`, the picture of `plot` in `picture.png`, and the
     fields for ParaView in `solution.pvtu`. Where the problem has them, its tracked points go to
-    `tracked-points.csv`, its listed controls to `controls.csv` and `controls.vtm`, and its time
-    steps to `schedule.csv`, `solution.pvd` and `controls.pvd`. The subfolder `parts` holds the
-    pieces of the ParaView files, and the fields that `load_state` and `load_results` read back. A
-    `FormProblem` has its controls in `solution.pvtu` and `solution.pvd`, and no table but the
-    schedule.
+    `tracked-points.csv`, its logs to `readings.csv`, its listed controls to `controls.csv` and
+    `controls.vtm`, and its time steps to `schedule.csv`, `solution.pvd` and `controls.pvd`. The
+    subfolder `parts` holds the pieces of the ParaView files, and the fields that `load_state` and
+    `load_results` read back. A `FormProblem` has its controls in `solution.pvtu` and
+    `solution.pvd`, and no table but the schedule.
 
     Earlier results in the folder are replaced once the new ones are complete. Other files are never
     touched.

@@ -1,9 +1,11 @@
 """Gmsh's mesh files, versions 2.2 and 4.1, as text or binary."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 
 from wgocp.core.errors import InputError
 from wgocp.meshes.gmsh_process import run_gmsh
@@ -30,13 +32,19 @@ def read_msh(path: Path) -> Elements:
         raise InputError("It does not start with $MeshFormat. Save it from Gmsh as version 4.1.")
     if b"$EndElements" not in content:
         raise InputError("It is cut off, or was saved before meshing: it has no $EndElements.")
-    tags, points, blocks, names = run_gmsh(
+    found = run_gmsh(
         "read",
         "mesh.msh",
         float(header[2]),
         seconds=30 + len(content) / 1e6,
         files={"mesh.msh": content[header.start(1) :]},
     )
+    is_periodic = re.search(rb"^\$Periodic\s+(?!0\s)", content, re.MULTILINE)
+    return replace(elements_of(*found), warnings=[_PERIODIC] if is_periodic else [])
+
+
+def elements_of(tags: npt.NDArray, points: npt.NDArray, blocks: list, names: dict) -> Elements:
+    """Return the elements that Gmsh's worker has listed."""
     order = np.argsort(tags)
     tags = tags[order]
     return Elements(
@@ -44,5 +52,4 @@ def read_msh(path: Path) -> Elements:
         [Block(kind, dim, tags.searchsorted(nodes), groups) for kind, dim, nodes, groups in blocks],
         names,
         ordering="gmsh",
-        warnings=[_PERIODIC] if re.search(rb"^\$Periodic\s+(?!0\s)", content, re.MULTILINE) else [],
     )

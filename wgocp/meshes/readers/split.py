@@ -14,7 +14,7 @@ import numpy.typing as npt
 from wgocp.core.arrays import Array
 from wgocp.meshes.readers.blocks import Block, Elements, number_rows
 
-_FACES = {  # All turn the same way, seen from outside.
+FACES = {  # All turn the same way, seen from outside.
     "pyramid": ["0321", "014", "124", "234", "304"],
     "prism": ["021", "345", "0143", "1254", "2035"],
     "hexahedron": ["0321", "4567", "0154", "1265", "2376", "3047"],
@@ -27,7 +27,7 @@ def to_simplices(elements: Elements) -> Elements:
     top = max(block.dim for block in elements.blocks)
     points = elements.points
     blocks = list(elements.blocks)
-    for kind in ("quadrilateral", *_FACES):
+    for kind in ("quadrilateral", *FACES):
         chosen = [i for i, block in enumerate(blocks) if block.kind == kind]
         if not chosen:
             continue
@@ -35,8 +35,8 @@ def to_simplices(elements: Elements) -> Elements:
         listed = np.vstack([blocks[i].nodes for i in chosen]).astype(np.int64)
         labels = number_rows(np.sort(listed, axis=1))
         cells = listed[np.unique(labels, return_index=True)[1]]
-        if kind in _FACES:
-            pieces, points = _tetrahedra(cells, _FACES[kind], points)
+        if kind in FACES:
+            pieces, points = _tetrahedra(cells, FACES[kind], points)
         else:
             pieces = _halves(cells) if top == 3 else _best_halves(cells, points)
         ends = np.cumsum([len(blocks[i].nodes) for i in chosen])

@@ -110,7 +110,8 @@ def _tags(grid: Element, folder: Path) -> npt.NDArray | None:
     """Return the first data on a grid's elements that can be tags, with Gmsh's groups first."""
     attributes = grid.findall("Attribute[@Center='Cell']")
     for attribute in sorted(attributes, key=lambda a: a.get("Name") != "gmsh:physical"):
-        if attribute.get("Name") == "gmsh:geometrical":
+        is_slice = attribute.find("DataItem/DataItem") is not None  # Of a series in time.
+        if is_slice or attribute.get("Name") == "gmsh:geometrical":
             continue
         values = _data(attribute, folder)
         whole = (np.isfinite(values) & (values == np.round(values))).all()
@@ -138,12 +139,15 @@ def _data(parent: Element, folder: Path) -> npt.NDArray:
 def _hdf5(address: str, folder: Path) -> npt.NDArray:
     import h5py  # It takes a while to load, and few runs need it.
 
+    address, _, slab = address.partition("|")  # ParaView's way: starts, strides and counts.
     name, _, dataset = address.rpartition(":")
+    axes = zip(*(map(int, part.split()) for part in slab.split(":")[:3]), strict=True)
+    chosen = tuple(slice(start, start + by * count, by) for start, by, count in axes)
     if not (folder / name).is_file():
         raise InputError(f"Its data file {folder / name} is missing.")
     try:
         # Through a Python file, HDF5 minds neither locks nor other handles on the same file.
         with (folder / name).open("rb") as stream, h5py.File(stream, "r") as file:
-            return np.asarray(file[dataset])
+            return np.asarray(file[dataset][chosen])
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"Its data file {name} is cut off or damaged ({error}).") from None

@@ -43,10 +43,10 @@ def read_objective(model: TimeModel, beta: float) -> SteppedObjective:
     by_state = np.zeros((model.time.steps, 2, model.spaces.owned))
     tracking = []
     for name in model.tracked:
-        term = _Expansion(model, name)
-        value += term.value + _at_time_zero(model, name)
-        by_state += term.by_state
-        tracking += term.hessians
+        at_initial, gradient, hessians = _expansion(model, name)
+        value += at_initial
+        by_state += gradient
+        tracking += hessians
     objective = SteppedObjective(
         comm=model.spaces.comm,
         center=model.initial,
@@ -82,6 +82,9 @@ def tracking_costs(model: TimeModel, trajectory: Array) -> dict[str, float]:
     """Integrate each tracking term over the stages of the steps, or of their equal parts."""
     costs = {}
     for name in model.tracked:
+        if (log := model.readings.get(name)) is not None:
+            costs[name] = log.cost(log.fitted(model.initial, trajectory))
+            continue
         costs[name] = _at_time_zero(model, name)
         for n, weights, basis in _readings(model, name, len(trajectory) // model.time.steps):
             rates = [model.tracked[name].value(y) for y in basis @ trajectory[n]]
@@ -112,6 +115,14 @@ def _at_time_zero(model: TimeModel, name: str) -> float:
         return 0.0
     model.move_term(name, 0.0)
     return float(model.instants[name][0] * model.tracked[name].value(model.initial))
+
+
+def _expansion(model: TimeModel, name: str) -> tuple[float, Array, list[TrackedSteps]]:
+    """Return a term's value and gradient at the initial state, and the parts of its Hessian."""
+    if name in model.readings:
+        return model.readings[name].expansion(model.initial)
+    term = _Expansion(model, name)
+    return term.value + _at_time_zero(model, name), term.by_state, term.hessians
 
 
 class _Expansion:

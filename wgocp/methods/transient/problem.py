@@ -24,7 +24,7 @@ from wgocp.methods.transient.memory import allowance
 from wgocp.methods.transient.objective import read_objective
 from wgocp.methods.transient.reading import read_kinks, read_layout, read_rows
 from wgocp.methods.transient.receding import shifted
-from wgocp.methods.transient.shorter_steps import replay, responses_of, with_shorter_steps
+from wgocp.methods.transient.shorter_steps import effects_of, replay, with_shorter_steps
 from wgocp.methods.transient.within_steps import PARTS, WithinSteps, starts_outside
 from wgocp.methods.undershoot import Undershoot
 from wgocp.optimize.auxiliary import Auxiliary
@@ -100,7 +100,7 @@ class TransientProblem(DiscreteProblem):
         elif model.nonlinearity is not None and not self._is_at_first_guess:
             self.dynamics.restart()
         self._is_at_first_guess = False
-        self._undershoot.foresee(responses_of(self.dynamics.equation))
+        self._undershoot.foresee(effects_of(self.dynamics.equation))
         return start
 
     def forget_revisions(self) -> None:
@@ -117,15 +117,15 @@ class TransientProblem(DiscreteProblem):
         trajectory = result.state.reshape(self.dynamics.shape)
         states = trajectory[:, 1]
         u = result.control
-        responses = responses_of(self.dynamics.equation)
-        if self._undershoot.revise(responses, u, states, result.solver_error > 0):
+        effects = effects_of(self.dynamics.equation)
+        if self._undershoot.revise(effects, u, states, result.solver_error > 0):
             return True
         if exchange is None:
             return False
         least = exchange.least_excess(np.vstack([model.initial, states]), u)
         equation = with_shorter_steps(model, trajectory, u, PARTS, self._options.prefix)
         finer = replay(equation, u, model.time.steps)[:, 1]
-        excused = self._undershoot.between_nodes(responses_of(equation), u)
+        excused = self._undershoot.between_nodes(effects_of(equation), u)
         if not exchange.goes_on_in_time(*self._within_steps.follow(states, finer, least, excused)):
             return False
         self._rows = read_rows(model, self._within_steps.points)

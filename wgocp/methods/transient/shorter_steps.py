@@ -13,7 +13,7 @@ from wgocp.dynamics.marching import march
 from wgocp.dynamics.stages import assemble_stages
 from wgocp.fem.time_model import TimeModel
 from wgocp.methods.transient.memory import allowance
-from wgocp.methods.undershoot import Responses
+from wgocp.methods.undershoot import Effects
 from wgocp.optimize.sweeps import SteppedEquation
 
 _FACTORS = 16  # Each stage is solved only once or twice, so it pays to factor just a few of them.
@@ -41,14 +41,14 @@ def with_shorter_steps(
     return SteppedEquation(sweeps, model.initial, loads, model.storage.mass(model.initial))
 
 
-def responses_of(equation: SteppedEquation) -> Responses:
+def effects_of(equation: SteppedEquation) -> Effects:
     """Return those at the ends of an equation's steps, to controls of these or of longer steps."""
 
     def at_ends(solve: Callable[[Array], Array], u: Array) -> Array:
         held = u.repeat(equation.steps // len(u), axis=0)
         return solve(held.ravel()).reshape(equation.shape)[:, 1]
 
-    return Responses(partial(at_ends, equation.effect), partial(at_ends, equation.state_of))
+    return Effects(partial(at_ends, equation.effect), partial(at_ends, equation.state_of))
 
 
 def replay(equation: SteppedEquation, u: Array, steps: int) -> Array:

@@ -53,13 +53,17 @@ def interior_point(iterate: Iterate, tolerance: float) -> Iterator[Step]:
 def _follow_path(
     iterate: Iterate, barrier: Barrier, history: "_History", tolerance: float, negligible: float
 ) -> Iterator[Step]:
-    """Take Mehrotra's steps, until several in a row are short and leave a violation that counts."""
+    """Take Mehrotra's steps, until several in a row are short and leave a violation that counts.
+
+    A new start would lose the steps so far. So the more of them there are, the more may be short.
+    """
     tuning = iterate.tuning
-    short_steps = stuck_steps = 0
+    steps = short_steps = stuck_steps = 0
     violation = iterate.violation()
     energy = iterate.energy()
     gap = ratio(barrier.true_gap(iterate.values), energy)
-    while short_steps < tuning.short_steps:
+    while short_steps < max(tuning.short_steps, steps // 2):
+        steps += 1
         least_gap = max(tuning.least_gap * tolerance * energy, iterate.least_gap())
         predictor, direction = _directions(iterate, barrier, least_gap)
         predicted = iterate.predicted_error(predictor.step, gap)

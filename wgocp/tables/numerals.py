@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from wgocp.core.errors import InputError
-from wgocp.io.text import quote
+from wgocp.tables.text import quote
 
 _SPELLINGS = str.maketrans("−–’\u202f\u2009dD０１２３４５６７８９．－", "--'  ee0123456789.-")
 

@@ -1,0 +1,1 @@
+"""Text files as people, spreadsheets and loggers write them. Nothing here communicates."""
