@@ -93,7 +93,7 @@ def test_optional_columns(read):
         ("x,y\n1,1e999", "not a finite number"),
         ("x,y\n1,1_0", "not a finite number"),
         ("x,y\n#DIV/0!,2\n1,2", "row 2, column x: '#DIV/0!'"),
-        ("x,y\nm,m\n1,2", "row 2, column x: 'm'"),
+        ("x,y\nleft,top\n1,2", "row 2, column x: 'left'"),
         ("x,y,weight\n1,2,-1", "row 2, column weight: .* negative"),
         ("x;y\n0,5;1.250", "row 2, column y: '1.250' may mean 1.25 or 1250"),
         ("x;y\n1;1.250", "may mean"),

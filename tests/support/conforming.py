@@ -47,8 +47,8 @@ def true_state(solution, kappa=1.0, **where):
 
 
 def distance(function, other):
-    """The L² distance between two functions on a mesh, relative to the second."""
-    comm = other.function_space.mesh.comm
+    """The L² distance of a function from another or from UFL, relative to the second."""
+    comm = function.function_space.mesh.comm
     squares = [fem.assemble_scalar(fem.form(f**2 * ufl.dx)) for f in (function - other, other)]
     return np.sqrt(np.divide(*comm.allreduce(np.array(squares))))
 

@@ -13,6 +13,7 @@ WG = wgocp.WeakGalerkin()
 coarse_meshes = pytest.mark.filterwarnings(
     "ignore:The .* result is not accurate", "ignore:The state passes a bound"
 )
+long_steps = pytest.mark.filterwarnings("ignore:The time steps are too long")
 
 
 def solve_by_wg(problem, **options):

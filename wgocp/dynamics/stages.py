@@ -153,6 +153,9 @@ class StageAssembly:
             )
         if self._number == 0 or self.has_new_loads:
             before = past[0].offset + REACH * (past[-1].offset - past[0].offset)
+            if self._number < 2 and not model.storage.is_linear:
+                share = 1 - REACH * self._is_second
+                before = before + share * self.rate * model.storage.initial_load(model.initial)
             load = model.state_equation.load + before - own.offset
             self._load = self._equation.load(load, model.boundary.values)
             if self._missed is not None:

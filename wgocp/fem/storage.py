@@ -4,7 +4,7 @@ Time steps take differences of H, and never multiply a capacity by a difference 
 conserve energy even if one step crosses a whole melting range.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -46,6 +46,7 @@ class Storage:
         self.is_linear = law is None
         self._datum = integrand(spaces, datum, CAPACITY, signed=False)
         self._terms: list[tuple[Array, Antiderivative]] = []
+        self._moved: list[Callable[[Array], Array]] = []
         if law is None:
             vanishes = held_values(spaces, self._datum) == 0
             refuse(spaces, spaces.cells, vanishes, f"{CAPACITY} is zero")
@@ -54,10 +55,25 @@ class Storage:
         for factor, curve in _separated(law, curves):
             integral = Antiderivative(curves.function(curve), level, laws.scale, laws.corners)
             self._terms.append((at_points(spaces, factor, CAPACITY), integral))
+            self._moved.append(laws.moved(curve))
 
     def enthalpy(self, y: Array) -> Array:
         """Return H(y)."""
         return self._derivative(y, 0)
+
+    def initial_excess(self, y: Array) -> Array:
+        """Return what an initial state holds by the law as it was given, beyond H(y).
+
+        So a solid at its melting point has all its latent heat to take up, however wide the mesh
+        spreads that.
+        """
+        states = self._spaces.at_rule(y)
+        pairs = zip(self._terms, self._moved, strict=True)
+        return sum((factor * moved(states) for (factor, _), moved in pairs), 0 * states)
+
+    def initial_load(self, y: Array) -> Array:
+        """Return the load of that excess."""
+        return self._tested(self.initial_excess(y))
 
     def capacity(self, y: Array) -> Array:
         """Return H′(y)."""

@@ -9,7 +9,7 @@ from wgocp.tables.numerals import readings
 
 DELIMITERS = "\t;,| "
 
-_UNIT = re.compile(r" ?(\[[^][]{0,40}\]|\([^()]{0,40}\))")
+_UNIT = re.compile(r" ?(\[[^][]{0,40}\]|\((?:[^()]|\([^()]{0,20}\)){0,40}\))")
 # What COMSOL puts after the name of an expression.
 _SUFFIX = r" @ \w+=[^\s,;|\"]+(?:, \w+=[^\s,;|\"]+)*|, Point(?: Probe(?: Expression)?)?(?::| \d+)"
 _WITHIN_HEADING = re.compile(f"{_UNIT.pattern}|{_SUFFIX}")

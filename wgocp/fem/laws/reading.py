@@ -1,5 +1,7 @@
 """Reading the data of a model that depend on its state."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -7,10 +9,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from wgocp.core.arrays import Array, global_max, global_min
+from wgocp.core.arrays import Array, global_max, global_mean, global_min
 from wgocp.core.errors import InputError
 from wgocp.fem.laws.curves import COMPARISONS, Curves
-from wgocp.fem.laws.rounding import KINK_SHARE, rounded
+from wgocp.fem.laws.rounding import KINK_SHARE, area_moved, rounded
 from wgocp.fem.spaces import Spaces
 from wgocp.problem.saved_run import SavedRun
 from wgocp.problem.symbols import State, symbols_in
@@ -18,7 +20,8 @@ from wgocp.problem.symbols import State, symbols_in
 _SPACINGS = 2  # With fewer, the cells' rule would still see a jump in steps.
 _OF_PULL = 0.1  # The state is taken to go at least this part of the way to what pulls at it.
 _OF_LEVEL = 1e-6  # The scale of a state that nothing is known to move.
-_NOTABLE = 0.3  # Of the state's range: a wider rounding draws a warning.
+_SHARP = 1e-10  # Of the width and the state: so near a jump, both its sides are read.
+_NOTABLE = 0.05  # Of the state's range: rounding that may move its RMS by more draws a warning.
 
 
 class Laws:
@@ -81,16 +84,27 @@ class Laws:
         cells = spaces.comm.allreduce(spaces.owned_cells)
         self._width.value = _SPACINGS * self.scale / (spaces.degree * cells ** (1 / spaces.dim))
 
+    def moved(self, curve: Expr) -> Callable[[Array], Array]:
+        """Return what the rounding of a curve's jumps takes from its integral up to some states."""
+        jumps = np.unique([corner for (_, corner), share in self._corners.items() if share == 1])
+        width = float(self._width.value)
+        sharp = _SHARP * (width + abs(jumps).max(initial=0))
+        self._width.value = sharp
+        below, above = self.curves.function(curve)(jumps + sharp * np.array([[-2], [2]]))
+        self._width.value = width
+        areas = width * np.nan_to_num(above - below)
+        return lambda states: area_moved((states[..., None] - jumps) / width) @ areas
+
     def warnings(self, states: Array) -> list[str]:
-        """Return a warning for each law whose rounding covers much of the range of some states."""
+        """Return a warning for each law whose rounding blurs much of some states."""
         comm = self._spaces.comm
         least = global_min(comm, states)
         greatest = global_max(comm, states)
         found = {}
         for (name, corner), share in self._corners.items():
             width = share * float(self._width.value)
-            is_reached = abs(corner - np.clip(corner, least, greatest)) < width
-            if is_reached and width > _NOTABLE * (greatest - least) > _OF_LEVEL * width:
+            blur = width * np.sqrt(global_mean(comm, abs(states.ravel() - corner) < width))
+            if blur > _NOTABLE * (greatest - least) > _OF_LEVEL * width:
                 found[name] = (
                     f"{name} has a corner at the state {corner:g}, which this mesh spreads over "
                     f"±{width:.2g}, while the state varies by {greatest - least:.2g}. Refine it."

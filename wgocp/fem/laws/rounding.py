@@ -13,6 +13,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.core.expr import Expr
 
+from wgocp.core.arrays import Array
 from wgocp.fem.laws.curves import COMPARISONS, KINKS, Curves, gap_of
 
 KINK_SHARE = 0.125
@@ -89,6 +90,12 @@ def _truth(condition: Expr) -> Expr:
 def _step(z: Expr) -> Expr:
     """Return what rises from 0 at z = −1 to 1 at z = 1, with two continuous derivatives."""
     return ufl.conditional(abs(z) < 1, 0.5 + z * (15 - z**2 * (10 - 3 * z**2)) / 16, _truth(z > 0))
+
+
+def area_moved(z: Array) -> Array:
+    """Return the integral up to z of a sharp step at zero, less that of the rounded one."""
+    inside = np.minimum(abs(z), 1)
+    return -(5 - 16 * inside + 15 * inside**2 - 5 * inside**4 + inside**6) / 32
 
 
 def _size(gap: Expr, reach: Expr) -> Expr:

@@ -85,6 +85,8 @@ class Schedule:
     def storing(self, model: TimeModel, n: int) -> Array:
         """Return ∂H/∂t at a step's end as the scheme has it, at the rule's points. Collective."""
         before, middle, end = map(model.storage.enthalpy, (self.states[n], *self.trajectory[n]))
+        if n == 0:
+            before = before + model.storage.initial_excess(self.states[0])
         return (end - before - REACH * (middle - before)) / (GAMMA * model.time.step)
 
     def adjoint_rate(self, n: int, length: float) -> Array:
