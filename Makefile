@@ -83,6 +83,7 @@ benchmark:
 	@$(RUN) bench python benchmarks/ranks.py
 	@$(RUN) bench python benchmarks/transient.py
 	@$(RUN) bench python benchmarks/cliffs.py
+	@$(RUN) bench python benchmarks/parts.py
 	@$(RUN) bench python benchmarks/limits.py
 	@$(RUN) bench python benchmarks/stokes.py
 

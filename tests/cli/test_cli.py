@@ -111,8 +111,10 @@ def test_examples_are_listed_and_written_but_overwrite_nothing(start, tmp_path):
         "bracket",
         "channel",
         "cube",
+        "fit",
         "hotplate",
         "plate",
+        "quench",
         "radiator",
         "warmup",
     ]

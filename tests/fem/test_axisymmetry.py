@@ -130,7 +130,9 @@ def test_a_cylinder_equals_its_solve_in_3d(save):
         problem = ControlProblem(
             domain,
             beta=1e-2,
-            equation=ConvectionDiffusion(lambda x: 1 + x[1], convection=np.eye(domain.mesh.geometry.dim)[1]),
+            equation=ConvectionDiffusion(
+                lambda x: 1 + x[1], convection=np.eye(domain.mesh.geometry.dim)[1]
+            ),
             boundary=Robin("all", 2, 0.1),
             controls=[
                 Control(flux=floor, name="floor", uniform=True),

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from wgocp import (
 
 pytestmark = [coarse_meshes, long_steps, pytest.mark.parallel]
 
+EXAMPLES = Path(wgocp.__file__).parent / "examples"
 HEATER = Control(region="all", name="heater", uniform=True)
 SQUARE = "beta = 1e-3\nmesh = { rectangle = [[0, 0], [1, 1]], cells = [4, 4] }\n"
 
@@ -62,7 +64,9 @@ def test_a_conductivity_against_the_state_gives_kirchhoffs_profile(write):
     kelvin = np.linspace(300, 850, 5501)
     potential = np.cumsum(np.interp((kelvin[1:] + kelvin[:-1]) / 2, *rows.T) * 0.1)
     states = wgocp.simulate(problem, {"flux": potential[-1]}).evaluate([[0.4, 0], [1, 0]])
-    assert states == pytest.approx([np.interp(0.4 * potential[-1], potential, kelvin[1:]), 850], 3e-4)
+    assert states == pytest.approx(
+        [np.interp(0.4 * potential[-1], potential, kelvin[1:]), 850], 3e-4
+    )
     with pytest.raises(InputError, match=r"steel\.csv goes from 250 to 900"):
         wgocp.simulate(problem, {"flux": 1.3 * potential[-1]})
 
@@ -128,7 +132,11 @@ def test_long_and_wide_logs_give_one_answer_with_its_table(write, folder):
     assert wide.cost == pytest.approx(long.cost, rel=1e-9)
     wgocp.save(wide, folder / "out")
     rows = list(csv.DictReader((folder / "out/readings.csv").read_text("utf-8-sig").splitlines()))
-    assert [(row["label"], float(row["measured"])) for row in rows] == [("A", 1), ("A", 3), ("B", 2)]
+    assert [(row["label"], float(row["measured"])) for row in rows] == [
+        ("A", 1),
+        ("A", 3),
+        ("B", 2),
+    ]
     for row in rows:
         there = wide.evaluate([[float(row["x"]), float(row["y"])]], time=float(row["time"]))
         assert float(row["fitted"]) == pytest.approx(there[0], rel=1e-9)
@@ -150,7 +158,11 @@ def test_a_source_is_recovered_from_a_noisy_log():
         beta=1e-8,
         boundary=[Neumann("all"), Dirichlet(lambda x: left(x) | right(x))],
         controls=Control(
-            region="all", name="q", uniform=True, profile=lambda x: np.sin(np.pi * x[0]), rate_cost=3e-4
+            region="all",
+            name="q",
+            uniform=True,
+            profile=lambda x: np.sin(np.pi * x[0]),
+            rate_cost=3e-4,
         ),
         tracking=Tracking(sensors, readings={"time": times} | log),
         time=Time(1, 25),
@@ -180,3 +192,21 @@ def test_the_extremes_of_each_group():
     extremes = wgocp.solve(problem).extremes
     assert extremes["core"] == pytest.approx({"min": -1, "max": 1})
     assert extremes["shell"] == pytest.approx({"min": 0, "max": 4}, abs=1e-9)
+
+
+@pytest.mark.serial
+def test_the_example_fits_its_two_pulses():
+    solution = wgocp.solve(wgocp.read_problem(EXAMPLES / "fit/fit.toml").problem)
+    t = np.arange(60) + 0.5
+    pulses = 2e5 * np.exp(-(((t - 18) / 6) ** 2)) + 1e5 * np.exp(-(((t - 40) / 5) ** 2))
+    assert np.linalg.norm(solution.controls["flux"] - pulses) < 0.06 * np.linalg.norm(pulses)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_quench_follows_its_ramp_and_spares_the_skin():
+    problem = wgocp.read_problem(EXAMPLES / "quench/quench.toml").problem
+    solution = wgocp.solve(problem, tolerance="auto")
+    run = wgocp.simulate(problem, solution.controls, degree=3)
+    assert run.evaluate([[0, 0]], time=60) == pytest.approx(850 - 4 * 60, abs=10)
+    assert min(each.x.array.min() for each in run.states) == pytest.approx(450, abs=3)

@@ -6,8 +6,8 @@ from dolfinx.mesh import meshtags
 
 import wgocp
 from support.grids import square
-from wgocp.tables.points import read_table
 from wgocp.io.problem_file.formula import parse_formula
+from wgocp.tables.points import read_table
 
 pytestmark = pytest.mark.serial
 

@@ -97,7 +97,7 @@ def control_errors(
         near = Surroundings(*map(each.from_cells, around))
         if kind != "region":  # What counts is the distance from the bound along the wall.
             near = near._replace(gap=np.minimum(near.gap, _gap(model, result, each.samples)))
-        strength = np.maximum(abs(model.gains.get(each.name, 1.0)), _TINY)
+        strength = np.maximum(np.abs(model.gains.get(each.name, 1.0)), _TINY)
         error = _densities(kind, near, u, free, slope, whole_beta, each.limits, strength)
         error = error._replace(size=state.control_squares(each, u))
         if not each.is_cellwise:  # A number has no local error, nor a pinned node.

@@ -91,7 +91,9 @@ class StateEquation:
         if equation.lower_order is not None:
             density += equation.lower_order(y) * upwinded(spaces, v)
         if spaces.upwind is not None:
-            density += _upwinded_flux(spaces, equation_of(*coefficients[4:], None, None).flux(y), v)
+            density += _upwinded_flux(
+                spaces, equation_of(coefficients[4], coefficients[5], None, None).flux(y), v
+            )
         form = density * _measure(spaces, density)
         for part in self._boundary.flux_boundaries:
             if part.transfer is not None:

@@ -23,6 +23,7 @@ NOT_CONVERGED = "NOT CONVERGED: this is the last iterate, not a solution"
 _DPI = 200
 _SCREEN_DPI = 110
 LAYOUT = ConstrainedLayoutEngine(h_pad=0.07, compress=True)
+_ROOMY = ConstrainedLayoutEngine(h_pad=0.07)
 _PROJECTED = {"points": "points", "curve": "curves"}
 STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -67,7 +68,9 @@ def draw(scene: Scene) -> Picture:
     count = 1 + (scene.contact is not None) + bool(scene.source) + len(scene.walls)
     count += bool(scene.bars) + len(scene.readings)
     count += 2 * bool(scene.refinement) + 2 * bool(scene.timeline) + len(scene.limits)
-    figure, places = gridded(canvas.aspect, count)
+    aspect = max(canvas.aspect, 1) if scene.timeline else canvas.aspect  # Charts need the width.
+    chart_height = max(1 / aspect, 0.3)
+    figure, places = gridded(aspect, count)
     legend: panels.Legend = {}
     is_plain = not (scene.walls or scene.bars or scene.refinement or scene.timeline or scene.limits)
 
@@ -113,17 +116,17 @@ def draw(scene: Scene) -> Picture:
         for chart in (timeline.draw_controls, timeline.draw_state):
             axes = figure.add_subplot(next(places))
             chart(axes, scene.timeline)
-            axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
+            axes.set_box_aspect(chart_height)
     for name, columns in scene.readings.items():
         axes = figure.add_subplot(next(places))
         readings.draw_readings(axes, name, columns)
-        axes.set_box_aspect(max(1 / canvas.aspect, 0.3))
+        axes.set_box_aspect(chart_height)
     for limit in scene.limits:
         axes = figure.add_subplot(next(places))
         limits.draw_limit(axes, limit)
-        axes.set_box_aspect(max(1 / canvas.aspect, 0.3) if scene.timeline else 0.3)
+        axes.set_box_aspect(chart_height if scene.timeline else 0.3)
     _annotate(figure, scene, legend)
-    LAYOUT.execute(figure)
+    (LAYOUT if aspect == canvas.aspect else _ROOMY).execute(figure)
     figure.set_layout_engine(None)
     return figure
 

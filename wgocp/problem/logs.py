@@ -40,7 +40,7 @@ def log_of_rows(points: Points, target: Any, weight: Any) -> Log:
     keys = np.column_stack([points.coordinates, names])
     _, firsts, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     firsts, owners = np.unique(firsts[same], return_inverse=True)
-    labels = points.labels and [points.labels[each] for each in firsts]
+    labels = points.labels and [points.labels[each] for each in firsts.tolist()]
     data = (_listed(each, len(owners), "readings") for each in (target, weight))
     return Log(Points(points.coordinates[firsts], labels), owners, points.times, *data)
 

@@ -112,7 +112,7 @@ def tables_in_ufl(data: Any, mesh: Mesh | Domain) -> Any:
     if isinstance(data, StateTable):
         return data(State(mesh))
     if isinstance(data, list | tuple):
-        parts = dict(enumerate(data))
+        parts: dict[Any, Any] = dict(enumerate(data))
     elif isinstance(data, dict):
         parts = data
     elif is_dataclass(data) and not callable(data):

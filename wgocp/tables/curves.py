@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
@@ -49,7 +50,9 @@ def _only_other(sheet: Sheet, along: int) -> int:
     return others[0]
 
 
-def _rising(arguments: Array, values: Array, rows: Array, header_row: int) -> tuple[Array, Array]:
+def _rising(
+    arguments: Array, values: Array, rows: npt.NDArray, header_row: int
+) -> tuple[Array, Array]:
     if len(np.unique(arguments)) < 2:
         raise InputError(f"row {header_row}: it takes values at two different arguments at least.")
     order = slice(None, None, 1 if arguments[-1] > arguments[0] else -1)

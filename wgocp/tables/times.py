@@ -145,7 +145,7 @@ def _days(dates: dict[int, str]) -> Array:
             f"row {row}: in the dates from {quote(first)} on, the day or the month may come first. "
             "Write them as 2024-03-01."
         )
-    return np.array(choices[0])
+    return np.array(choices[0], float)
 
 
 def _ordinal(year: int, month: int, day: int) -> int:

@@ -7,6 +7,7 @@ facet its own value, and changing it compiles nothing. All functions are collect
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -270,13 +271,18 @@ def polynomial_fit(spaces: Spaces) -> Sampling:
 
 def at_quadrature_points(spaces: Spaces) -> Sampling:
     """Return the values at the spaces' quadrature points, which serve cell integrals alone."""
-    cell = spaces.mesh.basix_cell()
     points, weights = spaces.rule
+    rule = (spaces.mesh.basix_cell(), points.tobytes(), weights.tobytes())
+    return Sampling(points, partial(_quadrature_element, *rule))
 
-    def element(shape: tuple[int, ...]) -> Any:
-        return basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
 
-    return Sampling(points, element)
+@cache  # Basix takes longer to make one than a small mesh takes to assemble.
+def _quadrature_element(
+    cell: basix.CellType, points: bytes, weights: bytes, shape: tuple[int, ...]
+) -> Any:
+    sizes = np.frombuffer(weights).copy()
+    places = np.frombuffer(points).reshape(len(sizes), -1).copy()
+    return basix.ufl.quadrature_element(cell, shape, points=places, weights=sizes)
 
 
 def with_midpoint(sampling: Sampling) -> Array:

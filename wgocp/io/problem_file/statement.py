@@ -206,9 +206,9 @@ class Statement:
         if not self.has_time:
             entry.fail("Only a problem in time has readings. Add a table [time].")
         with entry.blamed():
-            key = (entry.path(), *sensor_labels(sensors))
+            key = (entry.path(), tuple(sensor_labels(sensors)))
             if key not in self.values:
-                self.values[key] = on_root(self.comm, partial(read_log, key[0], key[1:]))
+                self.values[key] = on_root(self.comm, partial(read_log, *key))
         return self.values[key]
 
     def instants(self, entry: Entry) -> list[float]:

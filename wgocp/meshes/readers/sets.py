@@ -52,9 +52,9 @@ class Sets:
     def elements(self) -> Elements:
         """Return the mesh with its groups."""
         taken = {(block.dim, name) for name, _, block in self._groups}
-        for name, nodes in self._node_sets.items():
+        for label, nodes in self._node_sets.items():
             parts = self._filled_by(np.concatenate(nodes))
-            self.add(name, (part for part in parts if (part.dim, name) not in taken))
+            self.add(label, (part for part in parts if (part.dim, label) not in taken))
         numbers = {(b.dim, name or n): n for name, n, b in self._groups if n is not None}
         names = {}
         blocks = list(self._blocks)
