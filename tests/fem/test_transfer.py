@@ -150,3 +150,19 @@ def test_a_spray_needs_a_robin_condition():
     )
     with pytest.raises(wgocp.InputError, match="Robin"):
         wgocp.solve(problem)
+
+
+@pytest.mark.parametrize("time", [None, Time(1, 4)], ids=["steady", "in time"])
+@pytest.mark.parametrize("uniform", [False, True])
+def test_a_control_that_does_next_to_nothing_leaves_the_others_as_they_are(time, uniform):
+    """So it is with a fan on a body at the ambient temperature."""
+    heater = Control(flux=left, lower=0, uniform=uniform)
+    idle = Control(flux=right, lower=0, uniform=True, beta=1e22)
+    data = {"boundary": Robin("all", 1), "tracking": Tracking("all", 1), "time": time}
+    alone, both = (
+        wgocp.solve(
+            ControlProblem(square(5), beta=1e-2, controls=each, bounds=Bounds(upper=0.8), **data)
+        )
+        for each in ([heater], [heater, idle])
+    )
+    assert both.cost == pytest.approx(alone.cost, rel=1e-7)

@@ -13,6 +13,7 @@ LOG = {"time": [0, 30, 90], "TC1": [20.5, 21.5, 23], "TC2": [19, np.nan, 18.25]}
 
 SPELLINGS = {
     "plain": "time,TC1,TC2\n0,20.5,19\n30,21.5,\n90,23,18.25\n",
+    "dashes for units": "time,TC1,TC2\n,-,-\n0,20.5,19\n30,21.5,\n90,23,18.25\n",
     "units in a row": "t;TC2;TC1\ns;°C;°C\n0;19;20,5\n30;#N/A;21,5\n90;18,25;23\n",
     "settings above": (
         "Model,GL840\nSampling,30 s\nChannels,TC1,TC2\n\nNo.,Time,TC1 (degC),TC2 (degC),Alarm\n"
@@ -90,6 +91,13 @@ def test_what_is_ambiguous_or_damaged_is_named(write, text, cause):
 def test_a_curve_rises_and_keeps_its_jump(write, text):
     curve = read_curve(write("steel.csv", text), "k", "T", is_time=False)
     np.testing.assert_equal(curve, ([20, 700, 700, 900], [50, 30, 25, 27]))
+
+
+def test_a_row_out_of_order_draws_a_warning(write):
+    with pytest.warns(UserWarning, match="row 5: 1 is out of order"):
+        read_curve(
+            write("steel.csv", "T;k\n0;4.8\n200;4.4\n400;4\n1.000;3"), "k", "T", is_time=False
+        )
 
 
 @pytest.mark.parametrize(

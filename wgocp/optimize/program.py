@@ -26,6 +26,8 @@ from wgocp.optimize.sweeps import SteppedEquation
 
 LEVEL_ROUNDING = 1e-5
 """No state counts as less than this part of its level, of which 1e-8 then asks for 1e-13."""
+DEAREST = 1e6
+"""No control's unit costs more than so many times what the cheapest way to move the state does."""
 
 
 class Step(NamedTuple):
@@ -205,10 +207,16 @@ class ControlProgram[E: LinearEquation, J: Objective]:
     def units(self) -> Array:
         """For each unknown in one step, the value of its control that moves the state by one.
 
-        A miss has the mean of what its rows then move by.
+        A miss has the mean of what its rows then move by. A control that is too weak to be worth
+        its price, as a fan is at the ambient temperature, has less.
         """
+        peaks, energies = self.responses
         units = np.ones_like(self.controls.measures)
-        for part, peak in zip(self.controls.parts, self.responses.peaks, strict=True):
+        diagonal = self.constraints.by_step(self.objective.control_diagonal).sum(axis=0)
+        prices = np.array([global_sum(self.comm, diagonal[part]) for part in self.controls.parts])
+        worth = energies.max() + (prices / peaks**2)[energies > 0].min(initial=np.inf)
+        least_peaks = np.sqrt(abs(prices) / (DEAREST * worth))
+        for part, peak in zip(self.controls.parts, np.maximum(peaks, least_peaks), strict=True):
             units[part] = 1 / peak
         misses = self.controls.misses
         if not global_any(self.comm, misses):

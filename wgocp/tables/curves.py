@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from wgocp.core.arrays import Array
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, warn
 from wgocp.tables.sheet import Sheet, matches
 from wgocp.tables.text import quote
 from wgocp.tables.times import read_times
@@ -39,7 +39,13 @@ def read_curve(path: Path, column: str | None, against: str, is_time: bool) -> t
             arguments, values = sheet.numbers({against: along} | own, gappy=tuple(own)).values()
         is_given = ~np.isnan(values)
         rows = np.array(list(sheet.rows))[is_given]
-        return _rising(arguments[is_given], values[is_given], rows, sheet.header_row)
+        curve = _rising(arguments[is_given], values[is_given], rows, sheet.header_row)
+    directions = np.sign(np.diff(arguments[is_given]))
+    if (turns := directions * np.sign(directions.sum() + 0.5) < 0).any():
+        at = turns.argmax() + 1
+        slip = f"row {rows[at]}: {arguments[is_given][at]:g} is out of order"
+        warn(f"{path}, {slip}. The rows have been sorted.", UserWarning)
+    return curve
 
 
 def _only_other(sheet: Sheet, along: int) -> int:

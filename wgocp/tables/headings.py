@@ -76,7 +76,9 @@ def unit_of(heading: str) -> str:
 
 
 def are_units(cells: list[str]) -> bool:
-    """Tell whether a row gives units: some of its cells are such, and none has data."""
+    """Tell whether a row gives units: all are dashes, or some are units and none has data."""
+    if set(cells) <= {"", "-"}:
+        return True
     has_data = any(readings(cell) and cell != "1" for cell in cells)
     units = (cell for cell in cells if cell not in ("1", "-"))
     return not has_data and any(_UNIT.fullmatch(c) or _PLAIN_UNIT.fullmatch(c) for c in units)

@@ -10,7 +10,7 @@ from wgocp.core.arrays import Array, max_norm, offset
 from wgocp.core.errors import LinearSolveError, NotConvexError
 from wgocp.core.parallel import on_root
 from wgocp.linalg.matrices import multiply
-from wgocp.optimize.program import SteppedProgram
+from wgocp.optimize.program import DEAREST, SteppedProgram
 from wgocp.optimize.projected.basis import response_basis
 from wgocp.optimize.projected.chain import Chain
 from wgocp.optimize.projected.iterate import minimize_chain
@@ -108,7 +108,7 @@ class ProjectedModel:
         return None if d is None else self._own_part(d), forces
 
     def _find_units(self) -> Array:
-        """Return `ControlProgram.units`, by the model unless the rows have needed the true ones."""
+        """Return `ControlProgram.units`, by the model unless it takes the true ones."""
         if self._constraints.matrices:
             return self._joined(self._program.units)
         steps, count = self._chain.shape
@@ -117,6 +117,10 @@ class ProjectedModel:
             states = self._chain.states(np.tile(unit, steps))
             greatest = self._comm.bcast(np.linalg.norm(states, axis=1).argmax())
             peaks.append(max_norm(self._comm, states[greatest] @ self._basis) or 1.0)
+        diagonal = self._constraints.by_step(self._program.objective.control_diagonal).sum(axis=0)
+        prices = self._joined(diagonal) / np.square(peaks)
+        if prices.max() > DEAREST * prices[prices > 0].min(initial=np.inf):
+            return self._joined(self._program.units)
         return 1 / np.array(peaks)
 
     def _joined(self, values: npt.NDArray) -> npt.NDArray:
