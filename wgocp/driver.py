@@ -204,10 +204,15 @@ class Driver:
         return replace(result, failure=failure)
 
     def _with_linear_rows(self, request: Request, start: Start | None) -> Result:
-        start = self._problem.begin(request.beta, start)
+        begun = self._problem.begin(request.beta, start)
         if self.model.nonlinearity is None:
-            return self._problem.minimize(request, start)
-        return SequentialQuadratic(self._problem, request).run(start)
+            return self._problem.minimize(request, begun)
+        try:
+            return SequentialQuadratic(self._problem, request).run(begun)
+        except InfeasibleError:  # Near a start that is far past the bounds, it may only seem so.
+            if start is None:
+                raise
+        return self._with_linear_rows(request, None)
 
     def _take(self, problem: DiscreteProblem) -> None:
         self._problem = problem

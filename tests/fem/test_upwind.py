@@ -152,6 +152,19 @@ def test_a_quadratic_state_solves_the_stabilised_equation_exactly(time):
     assert state.evaluate(points) == pytest.approx(exact(points.T, 1), abs=1e-9)
 
 
+@pytest.mark.parallel
+def test_so_it_does_with_a_diffusion_that_depends_on_the_state():
+    domain = square(5)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    exact = x[0] ** 2 + x[1]
+    source = -ufl.div(0.01 * (1 + exact) * ufl.grad(exact)) + exact.dx(0)
+    equation = ConvectionDiffusion(0.01 * (1 + wgocp.State(domain)), [1, 0], source=source)
+    problem = ControlProblem(
+        domain, beta=1, equation=equation, boundary=wgocp.Dirichlet("all", exact)
+    )
+    assert distance(wgocp.simulate(problem, {"control": 0}).state, exact) < 1e-9
+
+
 def test_an_unknown_stabilization_is_refused():
     with pytest.raises(wgocp.InputError, match="stabilization"):
         wgocp.solve(drift(1, stabilization="supg"))

@@ -188,6 +188,8 @@ class Model:
         sampled_tangent, source = nonlinearity.tangent(sampled.sampling)
         operators = [fit.plus(fitted_tangent), sampled.plus(sampled_tangent)]
         self._set_equation(operators, held_plus(spaces, self._source, source))
+        if (upwinded := nonlinearity.upwinded_tangent()) is not None:
+            self.state_equation.add(upwinded[0], y, upwinded[1])
         if (transfer := self.transfer) is not None:
             u = self.least_control if u is None else u
             self.state_equation.add(transfer.matrix(u), y)
@@ -470,7 +472,9 @@ class Model:
         for each in operators:
             each.require_elliptic(self.spaces)
         self.operator = operators[0]
-        self.state_equation = StateEquation(self.spaces, self.boundary, operators, source)
+        self.state_equation = StateEquation(
+            self.spaces, self.boundary, (self._operators[0], operators[1]), source
+        )
         self.source = project(self.spaces, held_values(self.spaces, source))
 
     @cached_property

@@ -26,7 +26,7 @@ from wgocp.fem.kept_forms import KeptForms, copy_values
 from wgocp.fem.linearity import Split, diffusion_in, partial_derivatives
 from wgocp.fem.operator import Operator
 from wgocp.fem.spaces import Spaces, assign
-from wgocp.fem.upwind import upwinded
+from wgocp.fem.upwind import upwinded, upwinded_flux
 from wgocp.geometry.evaluate import blame
 
 _NAME = "A term that depends on the state"
@@ -105,6 +105,22 @@ class Nonlinearity:
                 arrays.append(own.reshape(*table.shape[:2], *part.ufl_shape))
         return Operator(sampling, *arrays[:-1]), arrays[-1]
 
+    def upwinded_tangent(self) -> tuple[PETSc.Mat, Array] | None:
+        """Return the slope and the value at the base of what upwinding adds for F, if anything.
+
+        That holds second derivatives, which no `tangent` can stand for.
+        """
+        spaces = self._spaces
+        if spaces.upwind is None or isinstance(self._flux, Zero):
+            return None
+
+        def value() -> ufl.Form:
+            density = upwinded_flux(spaces, self._flux, ufl.TestFunction(spaces.V))
+            return spaces.solid.form(density * self._dx)
+
+        slope = self._forms("upwinded slope", lambda: self._derivative(value()))
+        return spaces.assemble_matrix(slope), spaces.assemble_vector(self._forms("upwinded", value))
+
     def remainder(self, y: Array) -> Array:
         """Return n(y) − n(base) − n′(base)(y − base), which the linearised equation leaves out."""
         if self.is_zero:
@@ -151,7 +167,10 @@ class Nonlinearity:
 
     def _form(self, v: Expr) -> ufl.Form:
         terms = (density * test * measure for density, test, measure in self._densities(v))
-        return self._spaces.solid.form(sum(terms, ufl.dot(self._flux, ufl.grad(v)) * self._dx))
+        of_flux = ufl.dot(self._flux, ufl.grad(v))
+        if self._spaces.upwind is not None and not isinstance(self._flux, Zero):
+            of_flux += upwinded_flux(self._spaces, self._flux, v)
+        return self._spaces.solid.form(sum(terms, of_flux * self._dx))
 
     def _densities(self, v: Expr) -> list[tuple[Expr, Expr, ufl.Measure]]:
         """Return g and each −h, with what tests it and with its measure."""

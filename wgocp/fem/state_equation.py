@@ -15,12 +15,13 @@ from wgocp.core.arrays import Array, Mask
 from wgocp.fem.boundary import Boundary
 from wgocp.fem.operator import Operator, equation_of
 from wgocp.fem.spaces import Spaces
-from wgocp.fem.upwind import upwinded
+from wgocp.fem.upwind import upwinded, upwinded_flux
 from wgocp.linalg.matrices import (
     add,
     as_vec,
     diagonal_of,
     multiply,
+    plus,
     product,
     scale_rows,
     set_diagonal,
@@ -47,7 +48,7 @@ class StateEquation:
     def __init__(
         self, spaces: Spaces, boundary: Boundary, operators: Sequence[Operator], source: Expr
     ) -> None:
-        """Take the operator as a polynomial in each cell, and at the quadrature points."""
+        """Take the linear terms as polynomials in each cell, and all terms at the rule's points."""
         self._spaces = spaces
         self._boundary = boundary
         self._fit, self.operator = operators
@@ -65,10 +66,10 @@ class StateEquation:
         """Return the equation of the same data for the present test functions."""
         return StateEquation(self._spaces, self._boundary, (self._fit, self.operator), self.source)
 
-    def add(self, matrix: PETSc.Mat, base: Array) -> None:
-        """Add the term matrix (y − base)."""
-        self._more = matrix
-        self.load += multiply(matrix, base)
+    def add(self, matrix: PETSc.Mat, base: Array, at_base: Array | float = 0.0) -> None:
+        """Add the term at_base + matrix (y − base)."""
+        self._more = plus(self._more, matrix)
+        self.load += multiply(matrix, base) - at_base
 
     def stiffness(self) -> PETSc.Mat:
         """Assemble the matrix A."""
@@ -90,9 +91,10 @@ class StateEquation:
         density = dot(equation.flux(y), grad(v))
         if equation.lower_order is not None:
             density += equation.lower_order(y) * upwinded(spaces, v)
-        if spaces.upwind is not None:
-            density += _upwinded_flux(
-                spaces, equation_of(coefficients[4], coefficients[5], None, None).flux(y), v
+        if any(each is not None for each in coefficients[4:]):
+            K, w = coefficients[4:]
+            density += upwinded_flux(
+                spaces, equation_of(0 if K is None else K, w, None, None).flux(y), v
             )
         form = density * _measure(spaces, density)
         for part in self._boundary.flux_boundaries:
@@ -142,13 +144,8 @@ def _source_form(spaces: Spaces, is_upwinded: bool, source: Expr) -> ufl.Form:
 
 def _offset_form(spaces: Spaces, offset: Expr, fitted: Expr | None) -> ufl.Form:
     v = ufl.TestFunction(spaces.V)
-    density = dot(offset, grad(v)) + (0 if fitted is None else _upwinded_flux(spaces, fitted, v))
+    density = dot(offset, grad(v)) + (0 if fitted is None else upwinded_flux(spaces, fitted, v))
     return spaces.solid.form(density * _measure(spaces, offset))
-
-
-def _upwinded_flux(spaces: Spaces, flux: Expr, v: Expr) -> Expr:
-    """Return −div flux, tested with the upwind part of v."""
-    return -spaces.solid.divergence(flux) * dot(spaces.upwind, grad(v))
 
 
 def _measure(spaces: Spaces, density: Expr) -> ufl.Measure:

@@ -52,6 +52,11 @@ def upwinded(spaces: Spaces, v: Expr) -> Expr:
     return v if spaces.upwind is None else v + ufl.dot(spaces.upwind, ufl.grad(v))
 
 
+def upwinded_flux(spaces: Spaces, flux: Expr, v: Expr) -> Expr:
+    """Return −div flux, tested with w·∇v."""
+    return -spaces.solid.divergence(flux) * ufl.dot(spaces.upwind, ufl.grad(v))
+
+
 def upwinded_basis(spaces: Spaces, samples: Samples) -> Array:
     """Return that for the basis of V, with a row for each of some points inside cells."""
     values = spaces.basis(samples.reference)
