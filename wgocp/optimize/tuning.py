@@ -375,7 +375,7 @@ class Tuning:
     projection: ProjectionTuning = ProjectionTuning()
     interior_point: InteriorPointTuning = InteriorPointTuning()
     rough_interior_point: InteriorPointTuning = InteriorPointTuning(
-        corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.03, harmless_violation=0.003
+        corrector_up_to=0, predictor_rtol=0.3, corrector_rtol=0.03, harmless_violation=0.03
     )
     """By multigrid, where two or three digits of the controls will do."""
     interior_point_in_time: InteriorPointTuning = InteriorPointTuning(
