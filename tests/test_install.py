@@ -57,7 +57,8 @@ def test_every_import_is_required_but_nothing_that_comes_with_dolfinx():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
     required = {re.match(r"[\w-]+", line)[0] for line in PROJECT["dependencies"]}
-    assert imported - sys.stdlib_module_names - PROVIDED - {"wgocp", "mpl_toolkits"} <= required
+    own_or_optional = {"wgocp", "mpl_toolkits", "meshio"}
+    assert imported - sys.stdlib_module_names - PROVIDED - own_or_optional <= required
     assert not any(name in package for name in PROVIDED for package in required)
 
 

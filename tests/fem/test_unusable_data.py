@@ -61,14 +61,14 @@ def test_a_cell_whose_map_cannot_be_inverted_stops_all_ranks(ranks):
         wgocp.Solver(plain(square(4), bounds=cap))
 
 
-def test_a_column_of_times_in_a_table_of_points_is_warned_of(write):
-    write("log.csv", "x,y,Time [s],target\n0.5,0.5,0.5,1\n0.5,0.5,1,0\n")
+def test_a_column_that_may_be_the_time_or_a_temperature_is_warned_of(write):
+    write("log.csv", "x,y,T,target\n0.5,0.5,0.5,1\n0.5,0.5,1,0\n")
     text = """
         beta = 1
         mesh = { rectangle = [[0, 0], [1, 1]], cells = [2, 2] }
         tracking = [{ points = "log.csv" }]
         time = { end = 1, steps = 2 }
     """
-    with pytest.warns(UserWarning, match="column 'time' is ignored") as caught:
+    with pytest.warns(UserWarning, match="column 'T' is ignored") as caught:
         wgocp.read_problem(write("p.toml", text))
     assert len(caught) == 1

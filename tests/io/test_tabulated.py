@@ -210,3 +210,23 @@ def test_the_quench_follows_its_ramp_and_spares_the_skin():
     run = wgocp.simulate(problem, solution.controls, degree=3)
     assert run.evaluate([[0, 0]], time=60) == pytest.approx(850 - 4 * 60, abs=10)
     assert min(each.x.array.min() for each in run.states) == pytest.approx(450, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("times", "keys"),
+    [
+        (("0.1", "0.2"), "at = [0.5]"),
+        (("0.1", "0.2"), 'norm = "max"'),
+        (("morning", "evening"), ""),
+        (("14:05:30", "14:05:30"), ""),
+        (("7", "8"), ""),
+    ],
+)
+def test_times_that_make_no_log_are_ignored_with_a_warning(write, times, keys):
+    """Release 0.2.0 took such files."""
+    write("noted.csv", "x,y,time,target\n0.3,0.5,{},1\n0.6,0.5,{},2\n".format(*times))
+    write("plain.csv", "x,y,target\n0.3,0.5,1\n0.6,0.5,2\n")
+    text = 'time = {{ end = 0.5, steps = 2 }}\n[[tracking]]\npoints = "{}.csv"\n' + keys
+    with pytest.warns(UserWarning, match="Its times are ignored"):
+        noted = solve_file(write, text.format("noted"))
+    assert noted.cost == pytest.approx(solve_file(write, text.format("plain")).cost, rel=1e-9)

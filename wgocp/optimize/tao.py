@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.errors import LinearSolveError
+from wgocp.core.lifetime import Context
 from wgocp.linalg.matrices import as_vec
 from wgocp.linalg.option_errors import blaming_options
 from wgocp.linalg.petsc_options import refuse_options
@@ -102,7 +103,7 @@ def open_tao(comm: MPI.Comm, options: SolverOptions) -> Iterator[TaoRun]:
         tao.destroy()
 
 
-class _Stepping:
+class _Stepping(Context):
     """The context of a Python TAO, whose solve draws the steps of an optimiser."""
 
     def __init__(

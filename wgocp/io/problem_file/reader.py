@@ -19,7 +19,7 @@ from wgocp.core.errors import warn
 from wgocp.core.parallel import on_root
 from wgocp.geometry.locate import locate_points
 from wgocp.io.problem_file.entry import Entry
-from wgocp.io.problem_file.statement import Statement
+from wgocp.io.problem_file.statement import Statement, time_keys
 from wgocp.io.results.state import load_state
 from wgocp.linalg.subdomains import Schwarz
 from wgocp.meshes import build
@@ -97,7 +97,8 @@ def read_problem(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Pr
 
     # The entries are read twice: now, to find mistakes before the slow meshing, and then with it.
     dim, build_mesh = _mesh(file["mesh"])
-    statement = Statement(comm, dim, "time" in file)
+    end = time_keys(file["time"])["end"].positive() if "time" in file else None
+    statement = Statement(comm, dim, end)
     statement.terms(file)
     _probes(output, dim)
     options = _options(solver, comm)

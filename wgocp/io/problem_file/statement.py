@@ -34,9 +34,15 @@ from wgocp.problem.symbols import State, symbols_in
 from wgocp.problem.tabulated import tables_in_ufl
 from wgocp.problem.time import Time
 from wgocp.tables.logs import read_log
-from wgocp.tables.points import Table, read_table
+from wgocp.tables.points import Table
+from wgocp.tables.tracked import read_tracked
 
 _OF_FILE = ("file", "column", "against")
+
+
+def time_keys(entry: Entry) -> dict[str, Entry]:
+    """Return the entries of the table [time]."""
+    return entry.table(("end", "steps", "initial"), required=("end", "steps"))
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Statement:
 
     Attributes:
         dim: The dimension of the mesh, if known.
-        has_time: Whether the problem is one in time.
+        end: The end of its time, unless it is steady.
         domain: The mesh and its groups, once they are built.
         tables: The tables of points read so far.
         values: The values and the logs read from files so far.
@@ -53,10 +59,15 @@ class Statement:
 
     comm: MPI.Comm
     dim: int | None
-    has_time: bool
+    end: float | None
     domain: Domain | None = None
-    tables: dict[Path, Table] = field(default_factory=dict)
+    tables: dict[tuple[Path, bool], Table] = field(default_factory=dict)
     values: dict[tuple, Any] = field(default_factory=dict)
+
+    @property
+    def has_time(self) -> bool:
+        """Whether the problem is one in time."""
+        return self.end is not None
 
     def terms(self, file: dict[str, Entry]) -> dict[str, Any]:
         """Return the keyword arguments of `ControlProblem`. Collective."""
@@ -119,7 +130,7 @@ class Statement:
         return value
 
     def _time(self, entry: Entry) -> Time:
-        keys = entry.table(("end", "steps", "initial"), required=("end", "steps"))
+        keys = time_keys(entry)
         initial = self.value(keys["initial"]) if "initial" in keys else 0.0
         return Time(keys["end"].positive(), keys["steps"].whole(1), initial)
 
@@ -170,7 +181,10 @@ class Statement:
         kind = entry.one_of(SETS)
         given = entry.table()[kind]
         if kind == "points" and isinstance(given.data, str):
-            return self._table(given)
+            keys = entry.table()
+            is_squared = "norm" not in keys or keys["norm"].data == "l2"
+            is_tracked = keys.keys().isdisjoint(("at", "lower", "upper")) and is_squared
+            return self._table(given, is_tracked)
         return self._shape(kind, given), {}
 
     def _tracking(self, entry: Entry) -> Tracking:
@@ -220,11 +234,12 @@ class Statement:
         listed = entry.items("a list of times") if isinstance(entry.data, list) else [entry]
         return [item.number() for item in listed]
 
-    def _table(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
+    def _table(self, entry: Entry, may_be_log: bool) -> tuple[Shape, dict[str, Any]]:
         path = entry.path()
-        if path not in self.tables:
-            self.tables[path] = on_root(self.comm, partial(read_table, path, in_time=self.has_time))
-        table = self.tables[path]
+        key = (path, may_be_log)
+        if key not in self.tables:
+            self.tables[key] = on_root(self.comm, partial(read_tracked, path, self.end, may_be_log))
+        table = self.tables[key]
         if self.dim == 3 and table.coordinates.shape[1] == 2:
             entry.fail(f"{path} has no column z, but the mesh is three-dimensional.")
         if self.dim == 2 and table.coordinates[:, 2:].any():

@@ -26,6 +26,7 @@ _LEAST_SHARE = 1e-3  # No control counts as less than this part of one that woul
 _OUT_OF_REACH = 1e8  # Times its size, for a control without a bound.
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # A step that is not finite ends it, with an error.
 def minimize_chain(
     chain: Chain, task: Subproblem, units: Array, tuning: ProjectionTuning
 ) -> tuple[Array | None, Array]:
