@@ -188,7 +188,7 @@ def test_against_one_programme_of_all_steps(kind):
     assert solution.controls["flux"] == pytest.approx(settings[:, -2], abs=1e-3)
     assert solution.controls["value"] == pytest.approx(settings[:, -1], abs=1e-4)
     assert solution.active > 0 and solution.controls["flux"].max() == pytest.approx(0.3, abs=1e-5)
-    assert (solution.route[-1].optimizer == "interior-point") == (kind == "field")
+    assert (solution.route[-1].optimizer == "interior-point") == varies  # A profile that moves.
     assert_is_the_state_of_its_controls(solution)
 
 

@@ -75,6 +75,7 @@ class Undershoot:
         """Forget the last solve."""
         self.margins = np.full((2, self._model.spaces.owned), np.inf)
         self._rounds = 0
+        self._inside = 0.0  # What a state may use of the least margin, even if it hardly varies.
 
     def foresee(self, effects: Effects) -> None:
         """Set the margin of a bound that no control can leave, as it depends on none of them."""
@@ -97,7 +98,8 @@ class Undershoot:
         if not self._sides or self._rounds == _MAX_ROUNDS:
             return False
         excess = self._excess(states).max(axis=1)
-        noise = (FEASIBLE if is_rough else _NOISE) * global_range(self._comm, states)
+        extent = global_range(self._comm, states)
+        noise = max((FEASIBLE if is_rough else _NOISE) * extent, self._inside)
         if not global_any(self._comm, excess > noise):
             return False
         undershoot = self._of(effects, u)
@@ -105,6 +107,7 @@ class Undershoot:
             return False
         self._rounds += 1
         self.margins = _ROOM * undershoot * (self._rounds < _MAX_ROUNDS) + _LEAST_MARGIN * noise
+        self._inside = _MOST * _LEAST_MARGIN * noise
         return True
 
     def between_nodes(self, effects: Effects, u: Array) -> Array:
