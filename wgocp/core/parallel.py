@@ -1,6 +1,7 @@
 """Keeping the ranks in step: the same input on all, and an error of one raised on all."""
 
 import pickle
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -13,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
 
-from wgocp.core.errors import InputError
+from wgocp.core.errors import InputError, warn
 
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing spreads a regular pattern evenly.
 
@@ -44,6 +45,20 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     with collective(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result, root=0)
+
+
+def read_on_root[T](comm: MPI.Comm, read: Callable[[], T]) -> T:
+    """Do what `on_root` does, and issue the warnings of `read` on all ranks too."""
+
+    def recorded() -> tuple[T, list[tuple[str, type[Warning]]]]:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = read()
+        return result, list(dict.fromkeys((str(e.message), e.category) for e in caught or ()))
+
+    result, issued = on_root(comm, recorded)
+    for message, category in issued:
+        warn(message, category)
+    return result
 
 
 def least_by_key(

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError, warn
-from wgocp.core.parallel import on_root
+from wgocp.core.parallel import on_root, read_on_root
 from wgocp.io.results.folder import read_summary
 from wgocp.io.results.state import load_results, load_state
 from wgocp.meshes.coordinates import pad_to_3d
@@ -176,7 +176,7 @@ def read_value(
     if against is not None:
         return _read_against(path, comm, column, against)
     if column is not None or not on_root(comm, path.is_dir):
-        return Measurements(path, on_root(comm, lambda: read_table(path, ("value",), column)))
+        return Measurements(path, read_on_root(comm, lambda: read_table(path, ("value",), column)))
     summary = on_root(comm, lambda: read_summary(path))
     if "time" in summary:
         results = load_results(path, comm)
@@ -194,7 +194,7 @@ def _read_against(
 ) -> TimeTable | StateTable:
     match list(against.items()) if isinstance(against, Mapping) else None:
         case [("t" | "state" as variable, str(heading))]:
-            curve = on_root(comm, lambda: read_curve(path, column, heading, variable == "t"))
+            curve = read_on_root(comm, lambda: read_curve(path, column, heading, variable == "t"))
             name = str(path) if column is None else f"the column {column!r} of {path}"
             return (TimeTable if variable == "t" else StateTable)(name, *curve)
     raise InputError(f'against is {{"t": heading}} or {{"state": heading}}, not {against!r}.')

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from wgocp.core.parallel import on_root
+from wgocp.core.parallel import read_on_root
 from wgocp.io.measurements import read_value
 from wgocp.io.problem_file.constraints import SETS, read_constraint
 from wgocp.io.problem_file.entry import Entry
@@ -222,7 +222,7 @@ class Statement:
         with entry.blamed():
             key = (entry.path(), tuple(sensor_labels(sensors)))
             if key not in self.values:
-                self.values[key] = on_root(self.comm, partial(read_log, *key))
+                self.values[key] = read_on_root(self.comm, partial(read_log, *key))
         return self.values[key]
 
     def instants(self, entry: Entry) -> list[float]:
@@ -238,7 +238,9 @@ class Statement:
         path = entry.path()
         key = (path, may_be_log)
         if key not in self.tables:
-            self.tables[key] = on_root(self.comm, partial(read_tracked, path, self.end, may_be_log))
+            self.tables[key] = read_on_root(
+                self.comm, partial(read_tracked, path, self.end, may_be_log)
+            )
         table = self.tables[key]
         if self.dim == 3 and table.coordinates.shape[1] == 2:
             entry.fail(f"{path} has no column z, but the mesh is three-dimensional.")
