@@ -120,15 +120,15 @@ def check_maurer_mittelmann(text):
     assert len(costs) == 11 and costs == pytest.approx(references, rel=1e-3)
 
 
-def assert_same_figures(one, two):
-    """Counts are equal. Other figures agree to 4e-4, but for the rounding of their last digit."""
+def assert_same_figures(one, two, of_counts=0):
+    """Counts agree to a share. Other figures do to 4e-4, but for the rounding of a last digit."""
     of_the_run = r"(?m)^(KKT residual|Iterations|Seconds) .*\n"
     one, two = (re.sub(of_the_run, "", text).splitlines() for text in (one, two))
     for first, second in zip(one, two, strict=True):
         assert re.sub(NUMBER, "", first).split() == re.sub(NUMBER, "", second).split()
         for a, b in zip(re.findall(NUMBER, first), re.findall(NUMBER, second), strict=True):
             unit = 10.0 ** min(Decimal(each).as_tuple().exponent for each in (a, b))
-            rounding = 0 if (a + b).isdigit() else unit
+            rounding = of_counts * int(a) if (a + b).isdigit() else unit
             # Condition numbers are the least exact of the figures, at 2e-4.
             assert abs(float(a) - float(b)) <= 4e-4 * abs(float(a)) + rounding, (first, second)
 
@@ -156,4 +156,5 @@ def test_a_demo_runs_alone_on_one_rank_and_on_two(name, tmp_path, clean_environm
         if check := globals().get(f"check_{name}"):
             check(result.stdout)
         texts.append(result.stdout)
-    assert_same_figures(*texts)
+    # Over a hundred CG steps feel the order of the sums, which depends on the ranks.
+    assert_same_figures(*texts, of_counts=0.01 if name == "subdomains" else 0)
