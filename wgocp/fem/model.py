@@ -471,10 +471,9 @@ class Model:
         """Take the operator as a polynomial in each cell and at the quadrature points."""
         for each in operators:
             each.require_elliptic(self.spaces)
-        self.operator = operators[0]
-        self.state_equation = StateEquation(
-            self.spaces, self.boundary, (self._operators[0], operators[1]), source
-        )
+        self.operator, sampled = operators
+        linear = self._operators[0]  # `linearize` upwinds the rest of the flux.
+        self.state_equation = StateEquation(self.spaces, self.boundary, (linear, sampled), source)
         self.source = project(self.spaces, held_values(self.spaces, source))
 
     @cached_property

@@ -111,7 +111,7 @@ class Nonlinearity:
         That holds second derivatives, which no `tangent` can stand for.
         """
         spaces = self._spaces
-        if spaces.upwind is None or isinstance(self._flux, Zero):
+        if not self._has_upwinded_flux:
             return None
 
         def value() -> ufl.Form:
@@ -150,6 +150,10 @@ class Nonlinearity:
             return None
         return self._spaces.assemble_matrix(self._forms(f"curvature {convex}", lambda: form))
 
+    @property
+    def _has_upwinded_flux(self) -> bool:
+        return self._spaces.upwind is not None and not isinstance(self._flux, Zero)
+
     @cached_property
     def _coefficients(self) -> list[Expr]:
         """K, w, b, c and the offset of the flux, as in `Operator`, and then the source."""
@@ -168,7 +172,7 @@ class Nonlinearity:
     def _form(self, v: Expr) -> ufl.Form:
         terms = (density * test * measure for density, test, measure in self._densities(v))
         of_flux = ufl.dot(self._flux, ufl.grad(v))
-        if self._spaces.upwind is not None and not isinstance(self._flux, Zero):
+        if self._has_upwinded_flux:
             of_flux += upwinded_flux(self._spaces, self._flux, v)
         return self._spaces.solid.form(sum(terms, of_flux * self._dx))
 

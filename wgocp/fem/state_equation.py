@@ -93,9 +93,8 @@ class StateEquation:
             density += equation.lower_order(y) * upwinded(spaces, v)
         if any(each is not None for each in coefficients[4:]):
             K, w = coefficients[4:]
-            density += upwinded_flux(
-                spaces, equation_of(0 if K is None else K, w, None, None).flux(y), v
-            )
+            fitted = equation_of(0 if K is None else K, w, None, None)
+            density += upwinded_flux(spaces, fitted.flux(y), v)
         form = density * _measure(spaces, density)
         for part in self._boundary.flux_boundaries:
             if part.transfer is not None:

@@ -203,6 +203,11 @@ class ControlProgram[E: LinearEquation, J: Objective]:
             energies[number] = abs(self.objective.state_energy(y / peaks[number]))
         return Responses(peaks, energies)
 
+    @property
+    def held_stiffness(self) -> Array:
+        """For each unknown in one step, the diagonal of its own cost, summed over all steps."""
+        return self.constraints.by_step(self.objective.control_diagonal).sum(axis=0)
+
     @cached_property
     def units(self) -> Array:
         """For each unknown in one step, the value of its control that moves the state by one.
@@ -212,8 +217,8 @@ class ControlProgram[E: LinearEquation, J: Objective]:
         """
         peaks, energies = self.responses
         units = np.ones_like(self.controls.measures)
-        diagonal = self.constraints.by_step(self.objective.control_diagonal).sum(axis=0)
-        prices = np.array([global_sum(self.comm, diagonal[part]) for part in self.controls.parts])
+        stiffness = self.held_stiffness
+        prices = np.array([global_sum(self.comm, stiffness[part]) for part in self.controls.parts])
         worth = energies.max() + (prices / peaks**2)[energies > 0].min(initial=np.inf)
         least_peaks = np.sqrt(abs(prices) / (DEAREST * worth))
         for part, peak in zip(self.controls.parts, np.maximum(peaks, least_peaks), strict=True):

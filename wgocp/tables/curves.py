@@ -39,11 +39,12 @@ def read_curve(path: Path, column: str | None, against: str, is_time: bool) -> t
             arguments, values = sheet.numbers({against: along} | own, gappy=tuple(own)).values()
         is_given = ~np.isnan(values)
         rows = np.array(list(sheet.rows))[is_given]
-        curve = _rising(arguments[is_given], values[is_given], rows, sheet.header_row)
-    directions = np.sign(np.diff(arguments[is_given]))
+        arguments = arguments[is_given]
+        curve = _rising(arguments, values[is_given], rows, sheet.header_row)
+    directions = np.sign(np.diff(arguments))
     if (turns := directions * np.sign(directions.sum() + 0.5) < 0).any():
         at = turns.argmax() + 1
-        slip = f"row {rows[at]}: {arguments[is_given][at]:g} is out of order"
+        slip = f"row {rows[at]}: {arguments[at]:g} is out of order"
         warn(f"{path}, {slip}. The rows have been sorted.", UserWarning)
     return curve
 

@@ -117,8 +117,7 @@ class ProjectedModel:
             states = self._chain.states(np.tile(unit, steps))
             greatest = self._comm.bcast(np.linalg.norm(states, axis=1).argmax())
             peaks.append(max_norm(self._comm, states[greatest] @ self._basis) or 1.0)
-        diagonal = self._constraints.by_step(self._program.objective.control_diagonal).sum(axis=0)
-        prices = self._joined(diagonal) / np.square(peaks)
+        prices = self._joined(self._program.held_stiffness) / np.square(peaks)
         if prices.max() > DEAREST * prices[prices > 0].min(initial=np.inf):
             return self._joined(self._program.units)
         return 1 / np.array(peaks)
