@@ -104,17 +104,33 @@ SIGNATURES_0_2 = {  # The calls that are new, or have gained an argument or a de
     "plot": "solution, path=None",
 }
 SIGNATURES_0_3 = {
+    "Domain": "mesh, *, axisymmetric=False",
+    "rectangle": "corners, cells, *, axisymmetric=False",
+    "polygon": "vertices, size, *, axisymmetric=False",
+    "disc": "center, radius, size, *, axisymmetric=False",
+    "read_mesh": "path, *, axisymmetric=False, size=None, scale=1",
+    "Points": "coordinates, labels=None, times=None",
     "Constraint": "of, lower=None, upper=None, *, on='all', at=None, penalty=None, name=None",
     "ControlProblem": "mesh, *, constraints=()",
-    "Control": "*, l1=0, smoothness=0, rate=None, previous=None, rate_cost=0",
-    "Tracking": "where, target, weight=1, name=None, at=None, norm='l2', of=None",
-    "Bounds": "lower=None, upper=None, *, everywhere=False",
+    "Control": "*, transfer=None, l1=0, smoothness=0, rate=None, previous=None, rate_cost=0",
+    "Tracking": (
+        "where, target=None, weight=1, name=None, at=None, norm='l2', of=None, readings=None"
+    ),
+    "Bounds": "lower=None, upper=None, everywhere=False",
+    "ConvectionDiffusion": (
+        "diffusion=1, convection=None, reaction=0, source=0, capacity=1, stabilization='auto'"
+    ),
+    "Equation": "flux=ufl.grad, lower_order=None, source=0, capacity=1, stabilization='auto'",
+    "FormProblem": (
+        "F, cost, *, state, controls, bcs=(), constraints=(), tracking=(), time=None, mass=None"
+    ),
     "Solver.solve": "self, beta=None, *, estimate=True",
-    "FormProblem": "F, cost, *, state, controls, bcs=(), constraints=(), tracking=(), time=None, "
-    "mass=None",
+    "Solver.update": "self, *, initial=None",
+    "Solution.evaluate": "self, points, time=None",
     "WeakGalerkin": "*, stabilizer=None",
+    "read_value": "path, comm=WORLD, *, column=None, against=None",
     "forms.stabilizer": "equation, y, sigma",
-    "forms.weak_operator": "equation, y, q",
+    "forms.weak_operator": "equation, y, q, ds=ufl.ds",
 }
 SIGNATURES = [*SIGNATURES_0_1.items(), *SIGNATURES_0_2.items(), *SIGNATURES_0_3.items()]
 SPACES = {  # Degree and continuity.
@@ -196,12 +212,20 @@ bounds.upper = 0.5
 """
 
 
+def named(name):
+    return reduce(getattr, name.split("."), wgocp)
+
+
+def as_released(signature):
+    call = eval(f"lambda {signature}: 0", {"ufl": ufl, "WORLD": WORLD, "SOME": SOME})
+    return inspect.signature(call).parameters
+
+
 @pytest.mark.parametrize(("name", "signature"), SIGNATURES, ids=[name for name, _ in SIGNATURES])
 def test_calls_keep_their_arguments_order_and_defaults(name, signature):
-    now = dict(inspect.signature(reduce(getattr, name.split("."), wgocp)).parameters)
+    now = dict(inspect.signature(named(name)).parameters)
     order = list(now)
-    released = eval(f"lambda {signature}: 0", {"ufl": ufl, "WORLD": WORLD, "SOME": SOME})
-    for place, old in enumerate(inspect.signature(released).parameters.values()):
+    for place, old in enumerate(as_released(signature).values()):
         new = now.pop(old.name)
         if old.kind is old.POSITIONAL_OR_KEYWORD:
             assert (new.kind, order[place]) == (old.kind, old.name)
@@ -213,6 +237,19 @@ def test_calls_keep_their_arguments_order_and_defaults(name, signature):
 def test_every_public_name_is_held_here():
     errors = {"InputError", "InfeasibleError", "AccuracyWarning"}
     assert {name.split(".")[0] for name, _ in SIGNATURES} | errors == set(wgocp.__all__)
+    within = {
+        f"{owner}.{name}"
+        for owner in ("analysis", "forms", "Solver", "Solution")
+        for name in getattr(named(owner), "__all__", vars(named(owner)))
+        if not name.startswith("_") and callable(named(f"{owner}.{name}"))
+    }
+    assert within == {name for name, _ in SIGNATURES if "." in name}
+
+
+def test_every_argument_is_held_here():
+    held = {(name, each) for name, signature in SIGNATURES for each in as_released(signature)}
+    now = {(name, each) for name, _ in held for each in inspect.signature(named(name)).parameters}
+    assert now == held
 
 
 def test_errors_keep_their_bases():
@@ -360,6 +397,7 @@ def test_the_command_keeps_its_flags_statuses_and_results(tmp_path, clean_enviro
 
     assert run("--version").startswith("wgocp ")
     examples = {"bracket", "channel", "cube", "plate", "hotplate", "radiator", "warmup"}
+    examples |= {"bakeplate", "fit", "quench"}
     assert examples <= set(run("example").split())
     run("example", "plate", "copy")
     assert (tmp_path / "copy" / "plate.toml").exists()

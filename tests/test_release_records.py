@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 import wgocp
+from support.weak_forms import Flow, square
 
 pytestmark = [
     pytest.mark.serial,
@@ -30,9 +31,14 @@ FIELDS_0_2 = {
     "file": "problem options probes mesh_seconds",
     "results": "state adjoint controls summary times states",
 }
-TUPLES_0_2 = {  # Programs unpack these, so they cannot grow either.
+FIELDS_0_3 = {  # These follow.
+    "solution": "route constraints extremes readings",
+    "simulation": "constraints",
+}
+TUPLES = {  # Programs unpack these, so they cannot grow either.
     "step": ("cost", "residual", "changes", "linear_iterations"),
     "level": ("unknowns", "estimated_error", "seconds"),
+    "attempt": ("method", "optimizer", "linear_solver"),
 }
 STORED = {  # By format version: ∫ f² of each field, or the setting of a uniform control.
     2: {
@@ -57,6 +63,13 @@ STORED = {  # By format version: ∫ f² of each field, or the setting of a unif
         "heater": [2.44003745, 0, 5.46976168, 4.90071401],
         "wall": [0.057704780216, 0.17471897831, 0.305815606879, 0.294036083576],
     },
+    5: {
+        "state": 0.117116939023,
+        "adjoint": 0.000085720686,
+        "heater": [2.73045763, 0, 5.55899294, 4.986799],
+        "wall": [0.058538790284, 0.099754282377, 0.309606796006, 0.303920955362],
+    },
+    6: {"state": 0.072088209298, "adjoint": 6.600825089e-6, "force": [578.7363756, 325.015903]},
 }
 
 
@@ -71,19 +84,21 @@ def records():
         "results": wgocp.load_results(DATA / "results-2"),
         "step": solution.history[0],
         "level": solution.levels[0],
+        "attempt": solution.route[0],
     }
 
 
 @pytest.mark.parametrize("name", FIELDS_0_2)
 def test_records_keep_their_fields_in_order(records, name):
-    released = FIELDS_0_2[name].split()
+    released = FIELDS_0_2[name].split() + FIELDS_0_3.get(name, "").split()
     now = [field.name for field in dataclasses.fields(records[name])]
     assert now[: len(released)] == released
+    assert [each for each in now[len(released) :] if not each.startswith("_")] == []
 
 
-@pytest.mark.parametrize("name", TUPLES_0_2)
+@pytest.mark.parametrize("name", TUPLES)
 def test_named_tuples_keep_their_length(records, name):
-    assert records[name]._fields == TUPLES_0_2[name]
+    assert records[name]._fields == TUPLES[name]
 
 
 def fingerprint(value):
@@ -113,16 +128,36 @@ def outline(value):
     return {(type(value).__name__,)}
 
 
-@pytest.mark.parametrize("version", STORED)
+def assert_keeps_keys_and_files(summary, stored):
+    assert outline(stored) <= outline(summary)
+    assert {name for name in stored["files"] if "/" not in name} <= set(summary["files"])
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_stored_problems_give_their_stored_costs_keys_and_files(version, tmp_path):
     folder = shutil.copytree(DATA / f"results-{version}", tmp_path / "old")
     stored = wgocp.load_results(folder).summary
     file = wgocp.read_problem(folder / "problem.toml")
     summary = wgocp.save(wgocp.solve(file.problem, **file.options), folder, file.probes)
-    if "time" not in stored:  # For those, see the next test.
-        assert summary["costs"] == pytest.approx(stored["costs"], rel=1e-5)
-    assert outline(stored) <= outline(summary)
-    assert {name for name in stored["files"] if "/" not in name} <= set(summary["files"])
+    assert_keeps_keys_and_files(summary, stored)
+    if version == 4:  # Version 5 is of the same problem. A test below says why the costs differ.
+        stored = wgocp.load_results(DATA / "results-5").summary
+        assert_keeps_keys_and_files(summary, stored)
+    assert summary["costs"] == pytest.approx(stored["costs"], rel=1e-5)
+
+
+def test_results_of_forms_keep_their_keys_and_files(tmp_path):
+    folder = shutil.copytree(DATA / "results-6", tmp_path / "old")
+    stored = wgocp.load_results(folder).summary
+    flow = Flow(square(2))
+    x = ufl.SpatialCoordinate(flow.W.mesh)
+    swirl = ufl.as_vector([x[1] - 0.5, 0.5 - x[0]])
+    mass = ufl.dot(flow.w, flow.v) * ufl.dx
+    problem = flow.problem(swirl, 1e-5, time=wgocp.Time(0.1, 2), mass=mass)
+    summary = wgocp.save(wgocp.solve(problem), folder, [[0.3, 0.4]])
+    assert_keeps_keys_and_files(summary, stored)
+    assert (summary["method"], summary["elements"]) == ("forms", stored["elements"])
+    assert summary["costs"] == pytest.approx(stored["costs"], rel=1e-5)
 
 
 @pytest.mark.slow
