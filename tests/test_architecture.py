@@ -29,30 +29,38 @@ LAYERS = (
     ),
     *("forms", "analysis", "plotting", "io", "cli", "__main__"),
 )
+SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "wgocp").rglob("*.py")}
 
 
-def imports(path):
+def module_at(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports(tree):
     found = set()
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "A relative import would escape these tests."
             found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
         elif isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
     return found
 
 
-MODULES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts): imports(path)
-    for path in (ROOT / "wgocp").rglob("*.py")
-    if path.name != "__init__.py"
-}
+MODULES = {module_at(path): imports(tree) for path, tree in SOURCES.items()}
+
+
+def layer(module):
+    """The package itself, which offers the public names, comes last."""
+    return len(LAYERS) if module == "wgocp" else LAYERS.index(module.split(".")[1])
 
 
 def test_imports_run_one_way():
-    for module, imported in MODULES.items():
+    below = {module: imported for module, imported in MODULES.items() if module != "wgocp"}
+    for module, imported in below.items():
         for name in imported & MODULES.keys():
-            assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
-    graphlib.TopologicalSorter(MODULES).prepare()  # Raises at a cycle.
+            assert layer(name) <= layer(module), (module, name)
+    graphlib.TopologicalSorter(below).prepare()  # Raises at a cycle.
 
 
 @functools.cache
@@ -69,20 +77,24 @@ def test_the_solvers_know_nothing_of_forms():
             assert not packages & {"ufl", "dolfinx", "basix", "ffcx"}, module
 
 
-def test_only_methods_know_which_method_they_have():
-    for module, imported in MODULES.items():
-        if module.split(".")[1] in ("fem", "plotting"):
-            known = {name for name in imported & MODULES.keys() if ".methods." in name}
-            assert known <= {"wgocp.methods.interface"}, module
+def test_only_what_chooses_or_studies_a_method_knows_which_it_has():
+    """All else gets a `Method`, and neither imports a particular one nor compares its name."""
+    particular = re.compile(r"wgocp\.methods\.(automatic|state_adjoint|weak_galerkin)\b")
+    knowing = {module for module, names in MODULES.items() if any(map(particular.match, names))}
+    by_name = re.compile(r"weak.galerkin|state.adjoint|interior.penalty|method\.name", re.I)
+    knowing |= {module_at(p) for p, n in nodes_of(ast.Compare) if by_name.search(ast.unparse(n))}
+    outside = {each for each in knowing - {"wgocp"} if not each.startswith("wgocp.methods.")}
+    assert {each.removeprefix("wgocp.") for each in outside} <= {
+        *("solver", "simulation", "io.problem_file.reader"),
+        *("adaptivity.choice", "adaptivity.loop", "adaptivity.second_solve"),
+        *("forms", "analysis.conditioning", "analysis.norms"),
+    }
 
 
 def test_the_reference_lists_the_public_names_and_no_others():
     page = (ROOT / "docs/reference.rst").read_text()
     listed = re.findall(r"^\.\. auto\w+:: (?:wgocp\.)?(\w+)(?:\(.*\))?$", page, re.M)
     assert sorted(listed) == sorted(wgocp.__all__)
-
-
-SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "wgocp").rglob("*.py")}
 
 
 def nodes_of(kind):
