@@ -174,8 +174,8 @@ def test_data_in_every_form_follow_the_mesh():
         boundary=wgocp.Neumann(lambda x: x[1] == 0, lambda x: -x[0]),
     )
     solution, expected = (wgocp.solve(problem, accuracy=1e-2) for problem in (in_ufl, plain))
-    assert len(solution.levels) > 1 and solution.cost == pytest.approx(expected.cost, rel=1e-4)
-    assert solution.evaluate(PROBES) == pytest.approx(expected.evaluate(PROBES), abs=2e-4)
+    assert len(solution.levels) > 1 and solution.cost == pytest.approx(expected.cost, rel=1e-8)
+    assert solution.evaluate(PROBES) == pytest.approx(expected.evaluate(PROBES), abs=1e-6)
 
 
 def test_a_condition_on_a_curve_holds_on_the_pieces_of_its_chords():
@@ -251,7 +251,7 @@ def test_a_control_of_zero_ends_the_search():
         equation=wgocp.ConvectionDiffusion(source=lambda x: 2 * np.pi**2 * known.bump(x)),
     )
     with pytest.warns(AccuracyWarning, match="cannot be told from zero"):
-        assert wgocp.solve(problem, accuracy=1e-2).unknowns < 20_000
+        assert wgocp.solve(problem, accuracy=1e-2).unknowns < 3000
 
 
 @pytest.mark.serial

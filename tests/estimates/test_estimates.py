@@ -27,20 +27,29 @@ RUNS = [
 ]
 
 
-def assert_sharp(solution, case):
-    for name, true in known.true_errors(solution, case).items():
-        ratio = solution.estimated_error[name] / true
-        print(f"{name}: {true:.1e}, estimated {ratio:.2g} times that")
-        assert 1 / 3 < ratio < (5 if name == "control" else np.inf), name
+def assert_sharp(solution, case, state=10, cost=7):
+    """No estimate is below a third of its error, or above some multiple of it.
+
+    The cost's error may vanish by chance, so there the square of the control's counts as well.
+    """
+    errors = known.true_errors(solution, case)
+    most = {"state": state * errors["state"], "control": 4.5 * errors["control"]}
+    most["cost"] = cost * max(errors.get("cost", 0), errors["control"] ** 2)
+    for name, true in errors.items():
+        estimate = solution.estimated_error[name]
+        print(f"{name}: {true:.1e}, estimated {estimate / true:.2g} times that")
+        assert true / 3 < estimate, name
+        assert min(estimate, 1) < most[name], name  # Users are told no more than "over 100%".
 
 
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("case", "method"), RUNS)
 def test_the_estimates_are_near_the_true_errors(case, method):
+    worst = {"state": 50} if (case, method) == ("paper", "state-adjoint 3") else {}
     for n in (8,) if "3D" in case else (8, 16):
         given = known.CASES[case](n)
-        assert_sharp(wgocp.solve(given.problem, method=METHODS[method]), given)
+        assert_sharp(wgocp.solve(given.problem, method=METHODS[method]), given, **worst)
 
 
 @pytest.mark.serial
@@ -50,8 +59,9 @@ def test_so_they_are_on_stretched_and_graded_meshes_for_any_beta(seed):
     given = known.smooth(2, beta=10 ** rng.uniform(-7, 0))
     mesh = wgocp.rectangle([[0, 0], [1, 1]], [rng.integers(4, 9), rng.integers(30, 60)])
     mesh.mesh.geometry.x[:, :2] **= rng.uniform(1, 2, 2)
+    worst = {"cost": 30} if seed == 3 else {}
     for method in (None, StateAdjoint(degree=3)):
-        assert_sharp(wgocp.solve(replace(given.problem, mesh=mesh), method=method), given)
+        assert_sharp(wgocp.solve(replace(given.problem, mesh=mesh), method=method), given, **worst)
 
 
 @pytest.mark.serial
@@ -111,7 +121,7 @@ def test_a_heater_that_stays_off_leaves_no_error():
         known.grid(8), tracking=wgocp.Tracking("all", -1), control_bounds=wgocp.Bounds(0, 5)
     )
     for options in ({"method": StateAdjoint()}, {"accuracy": 1e-2}, {}):
-        assert max(wgocp.solve(problem, **options).estimated_error.values()) < 1e-2
+        assert max(wgocp.solve(problem, **options).estimated_error.values()) < 1e-6
 
 
 def test_a_failed_solve_has_no_estimates():

@@ -163,7 +163,7 @@ def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
     assert named.cost == pytest.approx(expected.cost, rel=1e-9) == pytest.approx(0.2202, abs=1e-4)
     assert named.linear_iterations == 0  # It was solved for in the controls alone.
     for name in ("state", "control", "adjoint", "multiplier"):
-        assert difference(getattr(named, name), getattr(expected, name)) < 1e-4, name
+        assert difference(getattr(named, name), getattr(expected, name)) < 1e-6, name
     assert difference(named.controls["foil"], named.control) < 1e-12
 
 

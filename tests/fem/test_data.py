@@ -100,7 +100,8 @@ def test_equal_infinite_and_barely_crossed_bounds_are_valid():
     pinned = wgocp.solve(plain(domain, bounds=Bounds(bump, bump)))
     assert pinned.evaluate([0.25, 0.5]) == pytest.approx(0.5**0.5, rel=1e-12)
     top = Dirichlet("all", lambda x: -x[1] * np.sin(np.pi * (x[0] + 2)))
-    wgocp.solve(plain(domain, bounds=Bounds(lower=-2.0, upper=0.0), boundary=top))
+    touching = wgocp.solve(plain(domain, bounds=Bounds(lower=-2.0, upper=0.0), boundary=top))
+    assert touching.evaluate([[0.5, 1], [1, 1]]) == pytest.approx([-1, 0], abs=1e-12)
 
 
 def test_starting_from_the_same_a_coarser_and_a_saved_state(folder):

@@ -135,10 +135,10 @@ def test_the_answer_is_the_same_in_si_units_and_kelvin(in_time, solve):
     plain = solve(in_units((0.0, 1.0), 1.0, 1.0, 1.0, 1.0, in_time))
     real = solve(in_units((293.15, 80.0), 4000.0, 0.05, 600.0, 1e6, in_time))
     assert real.cost == pytest.approx(1e6 * plain.cost, rel=1e-6)
-    assert real.controls["a"] == pytest.approx(1.6e6 * plain.controls["a"], rel=1e-3)
+    assert real.controls["a"] == pytest.approx(1.6e6 * plain.controls["a"], rel=1e-5)
     for name, unit in {"supply": 4000, "gradient": 1600, "floor": 80}.items():
         ours, theirs = real.constraints[name], plain.constraints[name]
-        assert ours["sensitivity"] * unit == pytest.approx(1e6 * theirs["sensitivity"], rel=1e-2)
+        assert ours["sensitivity"] * unit == pytest.approx(1e6 * theirs["sensitivity"], rel=1e-4)
         assert ours["miss"] == pytest.approx(unit * theirs["miss"], rel=1e-4)
     assert plain.constraints["floor"]["miss"] and plain.constraints["gradient"]["sensitivity"]
 
@@ -150,8 +150,13 @@ def l2_error(function, exact, low=(0, 0), high=(1, 1), radius=np.inf):
     return np.sqrt(np.mean((evaluate_at_points(function, x) - exact(x.T)) ** 2))
 
 
-def orders(errors):
-    return np.log2(np.divide(errors[:-1], errors[1:]))
+def assert_orders(found, expected, below):
+    """Bound the orders over two halvings of the mesh on both sides, and the last errors."""
+    coarse, fine = np.array(found)
+    orders = np.log2(coarse / fine) / 2
+    print(f"errors {fine}, orders {orders.round(2)}")
+    assert (np.less(np.multiply(expected, 0.9), orders) & (orders < np.add(expected, 0.6))).all()
+    assert (fine < below).all()
 
 
 @pytest.mark.slow
@@ -180,7 +185,7 @@ def test_the_rates_under_a_bound_on_the_gradient():
         error = partial(l2_error, low=(-2, -2), high=(2, 2), radius=1.98)
         of_control = error(solution.control, lambda x: -inside(x))
         found.append([error(solution.state, exact), of_control, abs(solution.cost - np.pi / 2)])
-    assert (orders(np.array(found)) / 2 > [0.9, 0.45, 0.9]).all()
+    assert_orders(found, [1, 0.5, 1], below=[2e-3, 0.12, 0.025])
 
 
 @pytest.mark.parallel
@@ -211,7 +216,7 @@ def test_the_rates_with_an_l1_cost_and_no_other():
         x = u.function_space.tabulate_dof_coordinates().T
         is_off = (control(x + 1 / n) == 0) & (control(x - 1 / n) == 0)
         assert not u.x.array[is_off].any()
-    assert (orders(np.array(found)) / 2 > [0.9, 0.45, 1.8]).all()
+    assert_orders(found, [1, 0.5, 2], below=[8e-3, 5, 1.2e-2])
 
 
 def test_the_rates_under_a_bound_on_state_and_control_together():
@@ -241,7 +246,7 @@ def test_the_rates_under_a_bound_on_state_and_control_together():
         solution = wgocp.solve(problem)
         errors = [l2_error(solution.state, mode), l2_error(solution.control, control)]
         found.append([*errors, abs(solution.cost - 0.0415907)])
-    assert (orders(np.array(found)) / 2 > [1.8, 0.9, 1.5]).all()
+    assert_orders(found, [2, 1, 2], below=[5e-5, 0.1, 5e-6])
 
 
 @pytest.mark.parallel
@@ -279,7 +284,7 @@ def test_a_soft_constraint_is_missed_until_its_penalty_passes_its_force(penalty,
     assert figures["miss"] == pytest.approx(y - 1, rel=1e-7) and figures["value"] == pytest.approx(
         y
     )
-    assert figures["sensitivity"] == pytest.approx(-min(penalty, 1.9), rel=1e-3)
+    assert figures["sensitivity"] == pytest.approx(-min(penalty, 1.9), rel=1e-5)
     assert solution.costs["cap"] == pytest.approx(penalty * (y - 1), rel=1e-6)
 
 
@@ -321,7 +326,7 @@ def test_boundary_values_may_lie_on_a_constraint_but_not_beyond_it():
     limited = wgocp.solve(ControlProblem(square(6), constraints=Constraint(state, 0), **data))
     assert limited.cost == pytest.approx(bounded.cost, rel=1e-7)
     ours, theirs = limited.constraints["constraint 1"], bounded.constraints["bounds"]
-    assert ours["sensitivity"] == pytest.approx(theirs["sensitivity"], rel=1e-3)
+    assert ours["sensitivity"] == pytest.approx(theirs["sensitivity"], rel=1e-5)
     with pytest.raises(wgocp.InfeasibleError, match=r"boundary values miss .* at \(0, 0\)"):
         wgocp.solve(ControlProblem(square(6), constraints=Constraint(state, 0.1), **data))
 
@@ -334,7 +339,7 @@ def test_a_convex_constraint_with_a_nonlinear_equation(grid, time):
     mesh = grid()
     energy = Constraint(lambda y, u: y**2 * ufl.dx, upper=1, name="energy")
     solution = wgocp.solve(lump(mesh, -(wgocp.State(mesh) ** 3), constraints=energy, time=time))
-    assert np.ravel(solution.controls["u"])[-1] == pytest.approx(2, rel=1e-3)
+    assert np.ravel(solution.controls["u"])[-1] == pytest.approx(2, rel=1e-5)
     assert solution.constraints["energy"]["value"] == pytest.approx(1, rel=1e-7)
     assert time or solution.constraints["energy"]["sensitivity"] == pytest.approx(-0.6, rel=1e-4)
 
@@ -361,7 +366,7 @@ def test_a_constraint_holds_on_the_rim_of_a_disc_that_cuts_the_cells():
     solution = wgocp.solve(
         ControlProblem(square(8), constraints=Constraint(state, upper=1, on=disc), **data)
     )
-    assert solution.controls["u"] == pytest.approx(1 / 0.63, rel=1e-3)
+    assert solution.controls["u"] == pytest.approx(1 / 0.63, rel=1e-5)
 
 
 @pytest.mark.parametrize("time", [None, Time(1, 2)], ids=["steady", "in time"])

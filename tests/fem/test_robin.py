@@ -53,11 +53,11 @@ def test_any_transfer_gives_a_control_that_does_what_is_said(transfer):
     data = {"beta": 1e-3, "tracking": Tracking("all", 1), "bounds": Bounds(upper=0.9)}
     problem = ControlProblem(mesh, boundary=robin, **data)
     solution = wgocp.solve(problem)
-    assert distance(wgocp.simulate(problem, solution.controls).state, solution.state) < 0.02
+    assert distance(wgocp.simulate(problem, solution.controls).state, solution.state) < 4e-3
     if transfer == 1e8:
         problem = ControlProblem(mesh, boundary=wgocp.Dirichlet("all", ambient), **data)
     expected = wgocp.solve(problem, method=wgocp.StateAdjoint())
-    assert solution.cost == pytest.approx(expected.cost, rel=0.02)
+    assert solution.cost == pytest.approx(expected.cost, rel=5e-3)
     assert transfer != 5 or solution.method == "weak-galerkin"
 
 

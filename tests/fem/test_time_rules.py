@@ -59,7 +59,7 @@ def test_each_load_delivers_its_heat(datum, name):
     }[datum]
     problem = block(square(1), steps=10, **changes)
     assert heat(problem, u=1.0 * (datum == "profile")) == pytest.approx(
-        total, rel=1e-3 if name == "oscillation" else 1e-4
+        total, rel=1e-3 if name == "oscillation" else 1e-6
     )
 
 

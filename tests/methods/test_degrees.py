@@ -193,7 +193,7 @@ def test_the_price_of_the_control_may_stand_in_the_extra_cost():
     solution = wgocp.solve(moved, method=StateAdjoint(degree=3))
     assert solution.cost == pytest.approx(expected.cost, rel=1e-8)
     assert solution.estimated_error["control"] == pytest.approx(
-        expected.estimated_error["control"], rel=0.3
+        expected.estimated_error["control"], rel=0.02
     )
 
 
@@ -287,6 +287,7 @@ def test_listed_controls_of_a_higher_degree_are_saved_and_applied(folder, comm):
     pieces = on_root(
         comm, lambda: [meshio.read(path) for path in sorted(folder.glob("parts/control-3-*"))]
     )
+    assert pieces
     for piece in pieces:
         (nodes,) = piece.cells_dict.values()
         assert piece.points[nodes[:, 2]] == pytest.approx(piece.points[nodes[:, :2]].mean(axis=1))

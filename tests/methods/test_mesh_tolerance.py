@@ -16,7 +16,6 @@ from wgocp.geometry.evaluate import evaluate_at_points
 
 pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
-FLAT_SEEDS = [seed for seed in range(6000, 6040) if random_problems.draw(seed).dim == 2]
 PATCH = wgocp.Polygon([[0.125, 0.25], [0.375, 0.25], [0.375, 0.75], [0.125, 0.75]])
 
 
@@ -122,7 +121,7 @@ def test_weak_galerkin_bounds_the_control_without_a_factorisation(comm, mesh):
     u = values(rough.control)
     assert (global_min(comm, u), global_max(comm, u)) == (0, 15)
     assert rough.constraints["bounds"]["miss"] <= 1e-4 * 0.5
-    assert rough.active == pytest.approx(exact.active, 0.2)
+    assert rough.active == pytest.approx(exact.active, 0.05)
 
 
 def test_weak_galerkin_saves_cycles_under_a_cap_alone(comm):
@@ -176,14 +175,15 @@ def test_the_control_of_a_wide_plateau_converges_to_the_exact_one():
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
-@pytest.mark.parametrize("seed", FLAT_SEEDS[:10])
+@pytest.mark.parametrize("seed", [6002, 6008, 6017, 6029, 6033, 6037, 6043, 6044])
 def test_random_problems_are_solved_to_a_tenth_of_their_error(seed):
+    """The seeds are of problems that go to an iteration, which can stop early."""
     s = random_problems.draw(seed)
     problem = random_problems.build(s)
     rough, exact = (wgocp.solve(problem, degree=s.degree, tolerance=t) for t in ("auto", 1e-8))
     samples = (random_problems.sample(s, each) for each in (rough, exact))
     error = random_problems.true_errors(*samples)["control"]
-    assert error <= max(exact.estimated_error["control"] / 10, 1e-6)
+    assert 0 < error < exact.estimated_error["control"] / 10
 
 
 def test_another_word_is_refused():

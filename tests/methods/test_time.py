@@ -248,15 +248,15 @@ def errors_in_time(solution, t, y, u):
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_second_order_in_time(nonlinear):
     errors = []
-    for steps in (8, 16) if nonlinear else (16, 32):
+    for steps in (16, 32):
         mesh = wgocp.rectangle([[0, 0], [1, 1]], [4, 1])
         problem, *exact = manufactured(mesh, steps, in_space=False, nonlinear=nonlinear)
         solution = wgocp.solve(problem, degree=3, tolerance=1e-10)
         errors.append(errors_in_time(solution, *exact))
         assert solution.active > 0 and (solution.newton_steps > 1) == nonlinear
     state, in_the_middle, all_along = np.transpose(errors)
-    assert_converges(state, 1.7, 2.6, 1e-3)
-    assert_converges(in_the_middle, 1.4, 2.6, 2e-2)
+    assert_converges(state, 1.85, 2.15, 3e-4)
+    assert_converges(in_the_middle, 1.8, 2.15, 2.5e-3)
     assert solution.estimated_error["state"] > state[-1]
     assert 0.7 < solution.estimated_error["control"] / all_along[-1] < 2
 
@@ -372,7 +372,7 @@ def test_a_radiating_lump_against_an_ordinary_differential_equation():
 
 @pytest.mark.parametrize("uniform", [False, True])
 def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
-    """The steps are so short that the state undershoots. A cooler still has to stay off."""
+    """The steps are so short that the state undershoots."""
     data = {"time": Time(0.002, 4), "beta": 1e-6, "boundary": Neumann("all")}
     heater = Control(region=PATCH, uniform=uniform, lower=0, upper=1e3)
     expected = wgocp.solve(heated(square(8), controls=heater, **data))
@@ -380,9 +380,21 @@ def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
     with pytest.warns(wgocp.AccuracyWarning, match="passes the bound that it starts on by 0.0"):
         solution = wgocp.solve(heated(square(8), controls=heater, **data))
     assert solution.cost == pytest.approx(expected.cost, rel=1e-4)
-    data |= {"tracking": Tracking("all", -1), "controls": replace(heater, lower=-1e3)}
-    solution = wgocp.solve(heated(square(8), **data))
-    assert extremes(solution.state)[0] > -0.01
+
+
+@pytest.mark.parametrize(("uniform", "beta"), [(False, 1e-4), (True, 1e-6)])
+def test_it_keeps_a_cooler_off_all_the_same(uniform, beta):
+    """Without the bound, the state falls below −0.01."""
+    problem = ControlProblem(
+        square(8),
+        beta=beta,
+        time=Time(0.002, 4),
+        boundary=Neumann("all"),
+        tracking=Tracking("all", -1),
+        bounds=Bounds(lower=0),
+        controls=Control(region=PATCH, uniform=uniform, lower=-100, upper=1e3),
+    )
+    assert extremes(wgocp.solve(problem).state) == pytest.approx((0, 0), abs=1e-6)
 
 
 @pytest.mark.parallel

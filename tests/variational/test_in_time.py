@@ -44,7 +44,7 @@ def test_a_flow_whose_pressure_has_no_time_derivative(folder):
         )
         == 4
     )
-    rows = list(csv.DictReader((folder / "schedule.csv").open(encoding="utf-8-sig")))
+    rows = list(csv.DictReader((folder / "schedule.csv").read_text("utf-8-sig").splitlines()))
     assert float(rows[-1]["probe 2"]) == pytest.approx(summary["probes"][0][1])
 
 

@@ -8,12 +8,9 @@ from ufl import dx
 
 import wgocp
 from support import weak_forms
+from support.reference import assert_converges
 from support.weak_forms import Poisson, distance, square
 from wgocp import Bounds, Constraint, Tracking
-
-
-def orders(errors):
-    return np.log2(np.divide(errors[:-1], errors[1:]))
 
 
 def first_part(solution):
@@ -30,8 +27,8 @@ def test_a_limit_on_the_length_of_a_vector(make, sizes):
     pairs = list(zip(found, known, strict=True))
     states = [distance(first_part(s), k.state) for s, k in pairs]
     controls = [distance(s.control, k.control) for s, k in pairs]
-    assert orders(states).mean() > 1.8
-    assert orders(controls).mean() > 0.9
+    assert_converges(states, 1.8, 3, 8 / sizes[-1] ** 2)
+    assert_converges(controls, 1.2, 2.4, 700 / sizes[-1])
     assert max(each.outer_iterations for each in found) <= 20
     assert found[-1].cost == pytest.approx(known[-1].cost, abs=3 / sizes[-1] ** 2)
     (figures,) = found[-1].constraints.values()
@@ -42,17 +39,16 @@ def test_a_limit_on_the_length_of_a_vector(make, sizes):
 
 def test_stokes_without_bounds_has_the_cost_of_a_spectral_solve():
     known = [weak_forms.stokes_without_bounds(n) for n in (8, 16)]
-    errors = [wgocp.solve(each.problem).cost - each.cost for each in known]
-    assert orders(errors) > 3.5
-    assert abs(errors[-1]) < 2e-6
+    errors = [abs(wgocp.solve(each.problem).cost - each.cost) for each in known]
+    assert_converges(errors, 3.7, 4.2, 2e-6)
 
 
 @pytest.mark.parallel
 def test_a_control_in_a_coefficient():
-    known = [weak_forms.control_in_a_coefficient(n) for n in (4, 8, 16)]
+    known = [weak_forms.control_in_a_coefficient(n) for n in (8, 16)]
     pairs = [(wgocp.solve(each.problem), each) for each in known]
-    assert orders([distance(s.state, k.state) for s, k in pairs]).min() > 2.5
-    assert orders([distance(s.control, k.control) for s, k in pairs]).mean() > 1.3
+    assert_converges([distance(s.state, k.state) for s, k in pairs], 2.8, 3.3, 1e-4)
+    assert_converges([distance(s.control, k.control) for s, k in pairs], 1.4, 2, 0.03)
     assert pairs[-1][0].cost == pytest.approx(known[-1].cost, abs=1e-5)
     assert max(s.outer_iterations for s, _ in pairs) <= 16
 
@@ -64,11 +60,11 @@ def test_a_radiating_end_in_time():
     for steps in (6, 12):
         known = weak_forms.radiating_end(8, steps)
         solution = wgocp.solve(known.problem)
-        costs.append(solution.cost - known.cost)
+        costs.append(abs(solution.cost - known.cost))
         middles = (solution.times[1:] + solution.times[:-1]) / 2
         controls.append(np.sqrt(np.mean((solution.controls["u"] - known.control(middles)) ** 2)))
-    assert orders(costs) > 1.7
-    assert orders(controls) > 1.4
+    assert_converges(costs, 1.8, 2.3, 4e-4)
+    assert_converges(controls, 1.8, 2.2, 2e-3)
     assert distance(solution.state, known.state) < 1e-3
 
 

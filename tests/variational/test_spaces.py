@@ -71,7 +71,9 @@ def test_each_cell(cell, folder):
     assert distance(solution.state, amplitude * shape) < 5e-3
     assert solution.evaluate(point) == pytest.approx(amplitude * np.cos(0.13 * np.pi), abs=1e-2)
     reloaded(solution, folder, point)
-    for file in (folder / "parts").glob("solution-*.vtu") if cell != "prism" else ():
+    files = list((folder / "parts").glob("solution-*.vtu"))
+    assert files
+    for file in files if cell != "prism" else ():
         grid = meshio.read(file)
         assert grid.point_data["state"] == pytest.approx(
             amplitude * np.cos(np.pi * grid.points[:, 0]), abs=2e-2
