@@ -3,7 +3,6 @@
 import csv
 import json
 from pathlib import Path
-from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -188,11 +187,10 @@ def test_a_file_states_what_python_does_and_its_results_come_back(write, folder,
     ]
     for name, field, peak in [
         ("solution", "state", "state max"),
-        ("controls", "control", "wall max"),
+        ("control-2", "control", "wall max"),
     ]:
-        pieces = ElementTree.parse(out / f"{name}.pvd").findall(".//DataSet[@timestep='0.25']")
-        files = [each.get("file") for each in pieces if "control-1" not in each.get("file")]
-        found = max(meshio.read(out / each).point_data[field].max() for each in files)
+        files = out.glob(f"parts/step-2-{name}-*.vtu")
+        found = max(meshio.read(each).point_data[field].max() for each in files)
         assert found == pytest.approx(float(rows[1][peak]))
 
     steady = wgocp.save(wgocp.solve(heated(time=None)), out)  # It leaves nothing of the steps.
