@@ -119,6 +119,8 @@ class Undershoot:
 
     def warnings(self, states: Array) -> tuple[str, ...]:
         """Return a warning if a result passes such a bound by much."""
+        if not self._sides:
+            return ()
         excess = self._excess(states).max(axis=0)
         if (worst := max_norm(self._comm, excess)) <= _NOTABLE * global_range(self._comm, states):
             return ()
@@ -191,22 +193,23 @@ class Undershoot:
 def _may_give_way(model: Model, bounds: Array) -> Mask:
     """Mark those bounds, by step and node."""
     comm = model.spaces.comm
-    none = np.zeros(bounds.shape, bool)
+    marks = np.zeros(bounds.shape, bool)
     if model.controls.fills_domain:  # A source in every cell can make up for any undershoot.
-        return none
+        return marks
     is_steady = model.problem.time is None
     if model.nonlinearity is not None and not is_steady:
         model.linearize(model.origin)
     has_layers = has_thin_layers(model.spaces, model.operator)
     if is_steady and (not has_layers or global_any(comm, model.floating)):
-        return none
+        return marks
     origin = model.origin
-    rooms = _SIGNS[:, None, None] * (bounds - origin)
     rounding = _ROUNDING * max_norm(comm, origin)
-    marks = abs(rooms) <= rounding
-    for side in (0, 1):
-        if has_layers and not _may_move(model, _SIGNS[side]):
-            marks[side] = (rooms[side] >= -rounding) & np.isfinite(rooms[side])
+    for side, sign in enumerate(_SIGNS):
+        is_left_alone = has_layers and not _may_move(model, sign)
+        most = np.finfo(float).max if is_left_alone else rounding
+        for step, bound in enumerate(bounds[side]):
+            room = sign * (bound - origin)
+            marks[side, step] = (room >= -rounding) & (room <= most)
     return marks
 
 

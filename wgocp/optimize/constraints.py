@@ -252,11 +252,13 @@ class Constraints:
             its value is on a bound and it has the right sign.
         """
         lower, upper = self.bounds
-        above = values >= upper - reach
-        below = (values <= lower + reach) & (~above | (multipliers < 0))
-        active_set = np.where(below, -1, above).astype(np.int8)
-        multipliers = np.where(active_set * multipliers > 0, multipliers, 0.0)
-        return np.where(below, lower, np.where(above, upper, values)), multipliers, active_set
+        above = upper - values <= reach
+        below = (values - lower <= reach) & (~above | (multipliers < 0))
+        above &= ~below
+        has_force = (above & (multipliers > 0)) | (below & (multipliers < 0))
+        landed = np.where(below, lower, values)
+        landed[above] = upper[above]
+        return landed, np.where(has_force, multipliers, 0.0), above.astype(np.int8) - below
 
 
 def _intersection(plain: Sequence[Rows], count: int) -> Array:

@@ -25,7 +25,7 @@ class Origin[P: ControlProgram]:
         self._level = level = program.level
         rest: Array = np.tile(np.where(program.controls.follows_level, level, 0), constraints.steps)
         self._rest = rest
-        at_nodes = np.full(constraints.steps * constraints.nodes, level)
+        at_nodes = np.broadcast_to(level, constraints.steps * constraints.nodes)
         values = np.concatenate([constraints.outputs_of(at_nodes, rest), rest])
         self.program = copy(program)
         self.program.equation = program.equation.shifted(level, rest)
@@ -52,4 +52,7 @@ class Origin[P: ControlProgram]:
 
 
 def _moved(values: Array, shift: Array | float, box: Array, new_box: Array) -> Array:
-    return np.select(list(values == box), list(new_box), values + shift)
+    moved = values + shift
+    for is_on, bound in zip(values == box, new_box, strict=True):
+        moved[is_on] = bound[is_on]
+    return moved

@@ -1,6 +1,6 @@
 """The convex quadratic cost of a problem in time. All is collective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Self
@@ -82,7 +82,7 @@ class SteppedObjective:
         by_y += self.by_state
         by_u += self.by_control
         value = self.value + dot(self.comm, u, by_u + self.by_control) / 2
-        value += dot(self.comm, away.ravel(), (by_y + self.by_state).ravel()) / 2
+        value += sum(dot(self.comm, away.ravel(), g.ravel()) for g in (by_y, self.by_state)) / 2
         by_y = by_y.ravel()
         if self.curvature is not None:
             change = y - self.curvature.base
@@ -93,7 +93,9 @@ class SteppedObjective:
 
     def state_energy(self, y: Array) -> float:
         """Return yᵀH₀₀y, without the curvature."""
-        return dot(self.comm, y, self._tracking_times(self._by_stage(y)).ravel())
+        stages = self._by_stage(y)
+        own = sum(float(stages[at] @ force) for at, force in self._tracking_forces(stages))
+        return self.comm.allreduce(float(own))
 
     def control_energy(self, u: Array) -> float:
         """Return uᵀH₁₁u."""
@@ -195,7 +197,9 @@ class SteppedObjective:
         return forces.ravel()
 
     def _times(self, stages: Array, u: Array) -> tuple[Array, Array]:
-        by_y = self._tracking_times(stages)
+        by_y = np.zeros(stages.shape)
+        for at, force in self._tracking_forces(stages):
+            by_y[at] += force
         by_u = self._by_step(self.control_times(u))
         for mixes, hessians in self.crosses:
             for n in np.flatnonzero(mixes.any(axis=1)).tolist():
@@ -210,12 +214,11 @@ class SteppedObjective:
     def _by_stage(self, y: Array) -> Array:
         return y.reshape(len(self.control_hessians), 2, len(self.center))
 
-    def _tracking_times(self, stages: Array) -> Array:
-        forces = np.zeros_like(stages)
+    def _tracking_forces(self, stages: Array) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Yield each term's part of H₀₀ y at each stage, with the index of that."""
         for weights, hessians in self.tracking:
             for n, stage in np.argwhere(weights.any(axis=2)).tolist():
-                forces[n, stage] += multiply(hessians[n], weights[n, stage] @ stages[n])
-        return forces
+                yield (n, stage), multiply(hessians[n], weights[n, stage] @ stages[n])
 
 
 def _mapped(

@@ -170,13 +170,6 @@ class SteppedEquation(LinearEquation):
         except LinearSolveError as error:
             raise InputError(f"A time step cannot be solved: {error}. Take more steps.") from None
 
-    @cached_property
-    def uncontrolled(self) -> Array:
-        """The state for u = 0. One that starts at rest, and is left there, takes no sweep."""
-        if self._stays_at_rest():
-            return np.tile(self._initial, 2 * self.steps)
-        return self.simulate(np.zeros(self.steps * self.sweeps.controls))
-
     def apply(self, y: Array) -> Array:
         """Multiply by the matrix of all stages."""
         return self.sweeps.loads_of(y.reshape(self.shape)).ravel()
@@ -193,10 +186,11 @@ class SteppedEquation(LinearEquation):
         return self.sweeps.forward(self._by_step(d)).ravel()
 
     def state_of(self, u: Array, near: Array | None = None) -> Array:
-        """Add the effect of the controls to the `uncontrolled` state, which keeps its digits."""
-        if not global_any(self.comm, u):
-            return self.uncontrolled
-        return self.uncontrolled + self.effect(u)
+        """Add the effect of the controls to the state without them, which keeps its digits."""
+        is_controlled = global_any(self.comm, u)
+        trajectory = self.effect(u).reshape(self.shape) if is_controlled else np.zeros(self.shape)
+        trajectory += self._uncontrolled
+        return trajectory.ravel()
 
     def adjoint_of(self, forces: Array, near: Array | None = None) -> Array:
         """Sweep backward."""
@@ -219,9 +213,11 @@ class SteppedEquation(LinearEquation):
 
     def shifted(self, level: float, rest: Array) -> "SteppedEquation":
         """Return the equation for y − level and u − rest. It serves `state_of`, not `simulate`."""
-        uncontrolled = self.state_of(rest) - level
+        at_rest = self._uncontrolled
+        if global_any(self.comm, rest):
+            at_rest = self.state_of(rest).reshape(self.shape)
         equation = copy(self)
-        equation.uncontrolled = uncontrolled
+        equation._uncontrolled = at_rest - level
         return equation
 
     def substituted(self, matrix: PETSc.Mat) -> "SteppedEquation":
@@ -233,13 +229,20 @@ class SteppedEquation(LinearEquation):
             stages[key] = each._replace(control_matrix=matrices[id(each.control_matrix)])
         equation = copy(self)
         equation.sweeps = Sweeps([(stages[id(a)], stages[id(b)]) for a, b in self.sweeps.steps])
-        equation.uncontrolled = self.uncontrolled
+        equation._uncontrolled = self._uncontrolled
         return equation
 
     @cached_property
     def graph(self) -> scipy.sparse.csr_array:
         """This rank's diagonal block of the mass matrix."""
         return blocks_of(self.mass)[0]
+
+    @cached_property
+    def _uncontrolled(self) -> Array:
+        """The trajectory for u = 0, or just its one state if that stays at rest."""
+        if self._stays_at_rest():
+            return self._initial
+        return self.simulate(np.zeros(self.steps * self.sweeps.controls)).reshape(self.shape)
 
     def _stays_at_rest(self) -> bool:
         if not self.sweeps.is_invariant or global_any(self.comm, self._loads != self._loads[0, 0]):

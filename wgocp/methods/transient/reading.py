@@ -24,6 +24,7 @@ def read_rows(model: TimeModel, points: Sequence[PointBounds] = ()) -> list[list
     bounds_vary = not model.varies.isdisjoint({"bounds", "boundary"})
 
     def steps() -> Iterator[list[Rows]]:
+        last: list[Rows] = []
         for n in model.each_end():
             if points:
                 model.point_bounds = _padded(model, points[n], most)
@@ -31,7 +32,8 @@ def read_rows(model: TimeModel, points: Sequence[PointBounds] = ()) -> list[list
                 if n == 0 or bounds_vary:
                     model.require_room()
                 rows = all_rows(model)
-            yield rows
+            last = list(map(_sharing_bounds, rows, last or rows))
+            yield last
 
     try:
         return list(steps())
@@ -55,6 +57,12 @@ def read_kinks(model: TimeModel, beta: float) -> tuple[Array, Array]:
         ]
         table = model.time.step * np.swapaxes(steps, 0, 1)
     return table[0], table[1]
+
+
+def _sharing_bounds(rows: Rows, before: Rows) -> Rows:
+    """Let some rows use the bounds of the step before, if those are the same."""
+    is_same = np.array_equal(rows.bounds, before.bounds)
+    return rows._replace(bounds=before.bounds) if is_same else rows
 
 
 def _padded(model: TimeModel, points: PointBounds, count: int) -> PointBounds:

@@ -56,7 +56,9 @@ class WorkingSet:
     def on_outputs(self, values: Array) -> Array:
         """Add a value for each bound of the set to its output."""
         mine, entries = self._mine()
-        return np.bincount(entries, values[mine], self._constraints.outputs).astype(float)
+        on_outputs = np.zeros(self._constraints.outputs)
+        np.add.at(on_outputs, entries, values[mine])
+        return on_outputs
 
     def take_in(self, outputs: Array, widening: float, least: float, most: int) -> bool:
         """Add each bound that is violated by over `least`, and more than its neighbours.
@@ -113,14 +115,16 @@ class WorkingSet:
         self.forces[known:] = np.concatenate(self._comm.allgather(abs(forces[nodes])))
 
     def _are_peak_nodes(self, entries: npt.NDArray, heights: Array) -> Mask:
-        """Tell for some nodes, whether none beside in the same step is higher."""
-        count = self._constraints.nodes
-        steps, nodes = np.divmod(entries, max(count, 1))
-        table = np.zeros(self._constraints.steps * count)
-        table[entries] = heights
-        around = self._program.equation.graph[nodes].tocoo()
-        is_lower = heights[around.row] < table[steps[around.row] * count + around.col]
-        return np.bincount(around.row[is_lower], minlength=len(entries)) == 0
+        """Tell for some nodes in their order, whether none beside in the same step is higher."""
+        steps, nodes = np.divmod(entries, max(self._constraints.nodes, 1))
+        are_peaks = np.ones(len(entries), bool)
+        for own in np.split(np.arange(len(entries)), 1 + np.flatnonzero(np.diff(steps))):
+            at_nodes = np.zeros(self._constraints.nodes)
+            at_nodes[nodes[own]] = heights[own]
+            around = self._program.equation.graph[nodes[own]]
+            highest = np.maximum.reduceat(at_nodes[around.indices], around.indptr[:-1])
+            are_peaks[own] = heights[own] >= highest
+        return are_peaks
 
     def _are_peak_rows(self, entries: npt.NDArray, heights: Array) -> Mask:
         """Tell for some general rows whether none of them that shares a node is higher."""
