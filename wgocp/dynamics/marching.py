@@ -16,7 +16,9 @@ from wgocp.linalg.matrices import multiply
 from wgocp.optimize.sweeps import STAGE_RTOL
 
 
-def march(model: TimeModel, u: Array, near: Array, prefix: str, parts: int = 1) -> Array:
+def march(
+    model: TimeModel, u: Array, near: Array, prefix: str, is_factored: bool, parts: int = 1
+) -> Array:
     """Return the trajectory of a row of controls for each step. Collective.
 
     Args:
@@ -24,13 +26,14 @@ def march(model: TimeModel, u: Array, near: Array, prefix: str, parts: int = 1) 
         u: The controls.
         near: A trajectory whose changes from stage to stage give the first guesses.
         prefix: That of PETSc's options.
+        is_factored: Whether the stages are factored, or else solved by multigrid.
         parts: The number of steps that each of the model's is cut into.
 
     Raises:
         ConvergenceError: If a stage has no solution that can be found.
         InputError: If the equation is not valid for the state before a stage.
     """
-    assembly = StageAssembly(model, prefix, parts)
+    assembly = StageAssembly(model, prefix, is_factored, parts)
     rows = near.reshape(assembly.times.size, model.spaces.owned)
     changes = np.diff(rows, axis=0, prepend=[model.initial])
     states = [model.initial]

@@ -10,8 +10,8 @@ from wgocp.core.lifetime import collect_garbage
 from wgocp.core.sdirk import GAMMA, REACH, STAGE_SHARES, STAGE_WEIGHTS
 from wgocp.fem.state_equation import lift_controls, set_dirichlet_rows
 from wgocp.fem.time_model import Loads, TimeModel
-from wgocp.linalg.matrices import add, diagonal_of, multiply, scale_rows
-from wgocp.linalg.repeated import BorrowingSolver, factored
+from wgocp.linalg.matrices import add, diagonal_of, multiply, scale_rows, submatrix
+from wgocp.linalg.repeated import BorrowingSolver, cycled, factored
 from wgocp.optimize.sweeps import Stage, Sweeps
 from wgocp.problem.time import naming_time
 
@@ -42,13 +42,14 @@ def assemble_stages(
         model: The model.
         base: If it is not linear, the trajectory at which to linearise it, and a row of controls
             for each of the model's steps.
-        factors: The most stages that get a factorisation. The others borrow the last one.
+        factors: The most stages that get a factorisation. The others borrow the last one. If it is
+            zero, all are solved by multigrid.
         prefix: The prefix of the PETSc options for the factorisations.
         parts: The number of steps that each of the model's is cut into.
     """
-    assembly = StageAssembly(model, prefix, parts)
+    assembly = StageAssembly(model, prefix, factors > 0, parts)
     count = assembly.times.size
-    stride = -(-count // factors)
+    stride = -(-count // (factors or count))
     stages = list[Stage]()
     loads = list[Array]()
     for number in range(count):
@@ -94,10 +95,11 @@ class StageAssembly:
     _stage: Stage
     _load: Array
 
-    def __init__(self, model: TimeModel, prefix: str, parts: int = 1) -> None:
+    def __init__(self, model: TimeModel, prefix: str, is_factored: bool, parts: int = 1) -> None:
         """See `assemble_stages`."""
         self._model = model
         self._prefix = prefix
+        self._coarse_space = None if is_factored else _coarse_space(model)
         self._parts = parts
         self.times = stage_times(model, parts)
         self.rate = parts / (GAMMA * model.time.step)
@@ -142,7 +144,7 @@ class StageAssembly:
         self._stored = [*past, own]
         is_new = self._number == 0 or self._has_new_matrices
         if is_new:
-            self._equation = _StageEquation(model, own.inertia, self._prefix)
+            self._equation = _StageEquation(model, own.inertia, self._prefix, self._coarse_space)
             collect_garbage(model.spaces.comm)
         if is_new or self._has_new_controls:
             equation = self._equation
@@ -200,10 +202,20 @@ class StageAssembly:
         return Loads(*missed)
 
 
+def _coarse_space(model: TimeModel) -> PETSc.Mat:
+    """Return the interpolation from the vertices without a Dirichlet value to all nodes."""
+    spaces = model.spaces
+    whole = spaces.p1_prolongation(model.boundary.fixed)
+    is_free = ~model.boundary.fixed[: spaces.owned]
+    return submatrix(whole, np.ones_like(is_free), is_free & spaces.is_vertex)
+
+
 class _StageEquation:
     """The matrix A + M / (γ Δt) of a stage, with rows for its Dirichlet values, and its solver."""
 
-    def __init__(self, model: TimeModel, inertia: PETSc.Mat, prefix: str) -> None:
+    def __init__(
+        self, model: TimeModel, inertia: PETSc.Mat, prefix: str, coarse_space: PETSc.Mat | None
+    ) -> None:
         spaces = model.spaces
         self._whole = model.state_equation.stiffness()
         add(self._whole, inertia, within_pattern=False)
@@ -212,7 +224,11 @@ class _StageEquation:
         self.matrix = self._whole.copy()
         set_dirichlet_rows(spaces.comm, self.matrix, self._pivots)
         symmetric = model.state_equation.operator.is_symmetric(spaces)
-        self.solver = factored(self.matrix, symmetric, prefix, spaces.dim)
+        if coarse_space is None:
+            self.solver = factored(self.matrix, symmetric, prefix, spaces.dim)
+        else:
+            is_shared = not model.has_varying_matrices
+            self.solver = cycled(self.matrix, coarse_space, symmetric, prefix, is_shared)
 
     def load(self, load: Array, values: Array) -> Array:
         """Return the right side for u = 0, given that of the equation and the Dirichlet values."""

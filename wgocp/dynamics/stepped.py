@@ -64,11 +64,14 @@ class SteppedDynamics(Dynamics):
         """Sweep forward, or march through the stages of a nonlinear equation."""
         if self.model.nonlinearity is None:
             return self.linear_state(u)
-        return march(self.model, self._by_step(u), self.base, self._prefix)
+        return march(self.model, self._by_step(u), self.base, self._prefix, self._factors > 0)
 
     def restart(self) -> None:
         """Linearise at the initial state."""
-        self.linearize(np.broadcast_to(self.model.initial, self.shape).ravel())
+        if self.model.nonlinearity is None:
+            self._assemble(None)
+        else:
+            self.linearize(np.tile(self.model.initial, 2 * self.shape[0]))
 
     def follow_initial(self) -> None:
         """Take the model's new initial state, and keep the stages with their factors."""
@@ -79,18 +82,10 @@ class SteppedDynamics(Dynamics):
     ) -> None:
         """Move the base, and with an adjoint take the curvature of each stage."""
         model = self.model
-        self._equation = self.curvature = None
-        self.couplings = []
-        collect_garbage(self.comm)
-        base = None
-        if model.nonlinearity is not None:
-            u = np.ravel([model.least_control for _ in model.each_step()]) if u is None else u
-            base = y.reshape(self.shape), self._by_step(u)
-        sweeps, loads = assemble_stages(model, base, self._factors, self._prefix)
-        self._equation = SteppedEquation(sweeps, model.initial, loads, self._mass)
+        u = np.ravel([model.least_control for _ in model.each_step()]) if u is None else u
+        self._assemble((y.reshape(self.shape), self._by_step(u)))
         self.base = y
-        if u is not None:
-            self.base_control = u
+        self.base_control = u
         if adjoint is not None:
             self._take_curvature(adjoint, convex)
 
@@ -155,6 +150,13 @@ class SteppedDynamics(Dynamics):
     def name_greatest(self, values: Array) -> str:
         """Name the node and the time of the greatest value."""
         return name_place_and_time(self.model, values.reshape(self.shape)[:, 1])
+
+    def _assemble(self, base: tuple[Array, Array] | None) -> None:
+        self._equation = self.curvature = None
+        self.couplings = []
+        collect_garbage(self.comm)
+        sweeps, loads = assemble_stages(self.model, base, self._factors, self._prefix)
+        self._equation = SteppedEquation(sweeps, self.model.initial, loads, self._mass)
 
     def _take_curvature(self, p: Array, convex: bool) -> None:
         model = self.model

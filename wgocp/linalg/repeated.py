@@ -11,10 +11,11 @@ from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.direct import native_lu
 from wgocp.linalg.matrices import Shell, apply, as_vec, multiply, shell_matrix
 from wgocp.linalg.petsc_options import given_options
-from wgocp.linalg.second_order import SecondOrderSolver
+from wgocp.linalg.second_order import SecondOrderSolver, SecondOrderTuning
 
 _MAX_NATIVE_3D = 3000  # Unknowns in 3D up to which PETSc's own factorisation is not too slow.
 _MAX_BORROWED_STEPS = 30  # A matrix that takes more with borrowed factors gets its own.
+_REMEMBERED = 40  # So many solutions halve the cycles of a sweep.
 
 
 class LinearSolver(Protocol):
@@ -38,6 +39,17 @@ def factored(matrix: PETSc.Mat, symmetric: bool, prefix: str, dim: int) -> Linea
     if is_native(matrix.comm.size, matrix.getSize()[0], dim):
         return _NativeSolver(matrix, symmetric, prefix, general)
     return general
+
+
+def cycled(
+    matrix: PETSc.Mat, p1_prolongation: PETSc.Mat, symmetric: bool, prefix: str, is_shared: bool
+) -> LinearSolver:
+    """Return a solver by multigrid, for a matrix whose factors would be too large.
+
+    One that all stages share starts each solve from the span of its last solutions.
+    """
+    tuning = SecondOrderTuning(remembered=_REMEMBERED * is_shared)
+    return SecondOrderSolver(matrix, p1_prolongation, symmetric, prefix, tuning=tuning)
 
 
 class _NativeSolver:

@@ -34,6 +34,9 @@ class SecondOrderTuning:
         users_iterations: What a preconditioner gets that the PETSc options name. It is PETSc's
             default.
         max_sparse_share: The share of entries up to which right sides count as sparse.
+        remembered: The last solutions from which an iteration takes its first guess, as in Fischer,
+            "Projection techniques for iterative solution of Ax = b with successive right-hand
+            sides" (1998).
     """
 
     max_factored_unknowns: int = 3000
@@ -41,6 +44,7 @@ class SecondOrderTuning:
     min_iterations: int = 40
     users_iterations: int = 10_000
     max_sparse_share: float = 0.05
+    remembered: int = 0
 
 
 _DEFAULTS = SecondOrderTuning()
@@ -187,7 +191,10 @@ class SecondOrderSolver:
         ksp.setTolerances(atol=0)
         if self._has_own_cycle:
             _use_multigrid(ksp.pc, matrix, self._p1_prolongation)
-        ksp.setFromOptions()
+        count = self._tuning.remembered
+        guess = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"2,{count}"}
+        with petsc_defaults(self._prefix, guess if count else {}):
+            ksp.setFromOptions()
         if ksp.getType() in ("preonly", "none") or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             reason = "a solve that is not exact has to measure its residual"
             refuse_options(self._prefix, ["ksp_norm_type", "ksp_type"], reason)

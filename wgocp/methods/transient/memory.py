@@ -8,9 +8,14 @@ from wgocp.fem.time_model import TimeModel
 from wgocp.linalg.repeated import is_native
 from wgocp.meshes.limits import LIBRARY_BYTES, job_memory
 
-_NUMBERS_PER_NODE = 60  # What a solve holds in each step.
+SMALL_MODEL = 0.4
+"""The share of the interior point method's arrays that a solve on the small model takes."""
+
+_NUMBERS_PER_NODE = 60  # What the interior point method holds in each step.
 _NUMBERS_PER_CONTROL = 110
+_LEAST_SHAPES = 200  # There is always room for a small model with so many.
 _BYTES_PER_ENTRY = 3 * 12  # Of a stage's pattern: its matrix, mass and curvature.
+_SHARED_MATRICES = 2  # Stages that are all alike take as much as so many that differ.
 _SPARE_SHARE = 0.25  # Of the memory left over, the factors and the preconditioner each get this.
 _MAX_FACTORS = 200  # Each MUMPS factorisation takes some of MPICH's 2,000 communicators.
 _ENOUGH_BYTES = 1e9  # Nor does either get more than these bytes plus those of the solve's arrays.
@@ -20,8 +25,9 @@ class Allowance(NamedTuple):
     """What a solve may spend on speed.
 
     Attributes:
-        factors: The number of stages that get a factorisation of their own.
-        dense: The bytes of each rank for the preconditioner.
+        factors: The number of stages that get a factorisation of their own. If even one is too
+            large, it is zero, and multigrid solves them all.
+        dense: The bytes of each rank for the small model or the preconditioner.
     """
 
     factors: int
@@ -33,21 +39,22 @@ def allowance(model: TimeModel, copies: float = 1.0) -> Allowance:
 
     Args:
         model: The model.
-        copies: The share of a solve's arrays that is needed.
+        copies: The share of the interior point method's arrays that is needed.
     """
     spaces = model.spaces
     comm = model.spaces.comm
     steps = model.time.steps
     nodes = spaces.unknowns
     controls = comm.allreduce(len(model.controls.x))
-    # The bytes of one factorisation, which grow as for nested dissection.
-    factor = 100 * nodes * math.log2(nodes) if spaces.dim == 2 else 250 * nodes ** (4 / 3)
+    entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
+    matrices = 4 * steps if model.has_varying_matrices else _SHARED_MATRICES
+    factor = _bytes_of_factors(model)
     arrays = copies * 8 * steps * (_NUMBERS_PER_NODE * nodes + _NUMBERS_PER_CONTROL * controls)
-    if model.has_varying_matrices:
-        entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
-        arrays += 4 * steps * _BYTES_PER_ENTRY * entries / 2  # The estimate halves the steps.
+    arrays += matrices * _BYTES_PER_ENTRY * entries / 2  # The cells share about half of them.
+    shapes = 8 * _LEAST_SHAPES * nodes
+    least_factors = int(spaces.dim == 2)  # In the plane they are always faster, and not large.
     memory = job_memory(comm)
-    needed = arrays + 2 * factor + LIBRARY_BYTES * comm.size
+    needed = arrays + shapes + 2 * least_factors * factor + LIBRARY_BYTES * comm.size
     if needed > memory:
         raise InputError(
             f"{steps:,} steps with {nodes:,} unknowns each would take about {needed / 1e9:.3g} GB, "
@@ -55,4 +62,15 @@ def allowance(model: TimeModel, copies: float = 1.0) -> Allowance:
         )
     most = 2 * steps if is_native(comm.size, nodes, spaces.dim) else _MAX_FACTORS
     spare = min(_SPARE_SHARE * (memory - needed), _ENOUGH_BYTES + arrays)
-    return Allowance(max(1, min(int(spare / factor), most)), spare / comm.size)
+    factors = max(least_factors, min(int(spare / factor), most))
+    return Allowance(factors, (shapes + spare) / comm.size)
+
+
+def _bytes_of_factors(model: TimeModel) -> float:
+    """Return those of one stage, which grow as for nested dissection. Collective."""
+    spaces = model.spaces
+    nodes = spaces.unknowns
+    if spaces.dim == 2:
+        return 100 * nodes * math.log2(nodes)
+    is_symmetric = not model.has_varying_matrices and model.operator.is_symmetric(spaces)
+    return (125 if is_symmetric else 250) * nodes ** (4 / 3)

@@ -20,7 +20,7 @@ from wgocp.methods.state_adjoint.translation import (
     infeasible,
     result_of,
 )
-from wgocp.methods.transient.memory import allowance
+from wgocp.methods.transient.memory import SMALL_MODEL, Allowance, allowance
 from wgocp.methods.transient.objective import read_objective
 from wgocp.methods.transient.reading import read_kinks, read_layout, read_rows
 from wgocp.methods.transient.receding import shifted
@@ -31,7 +31,7 @@ from wgocp.optimize.auxiliary import Auxiliary
 from wgocp.optimize.constraints import Constraints
 from wgocp.optimize.infeasibility import Conflict
 from wgocp.optimize.options import SolverOptions
-from wgocp.optimize.route import Attempt
+from wgocp.optimize.route import REDUCED_DENSE, Attempt
 from wgocp.optimize.rows import Rows
 from wgocp.optimize.run import minimize_in_time
 from wgocp.optimize.stepped_objective import SteppedObjective
@@ -53,16 +53,17 @@ class TransientProblem(DiscreteProblem):
         self.model = model
         self._method = method
         self._options = options
-        self._facts = facts_of(model, method.name, model.beta)
-        plan(self._facts, options)  # It refuses what it must, before the slow part.
-        self._memory = allowance(model)
+        facts = facts_of(model, method.name, model.beta)
+        self._facts = replace(facts, has_moving_controls="profile" in model.varies)
+        first = plan(self._facts, options)[0]  # It refuses what it must, before the slow part.
+        factors = self._allowance(first).factors
         self._layout = read_layout(model)
         self._l1 = read_kinks(model, model.beta)[0]
         self._stated = read_rows(model)
         self._as_stated = self._with_rows(self._stated)
         self._undershoot = Undershoot(model, self._as_stated.constraints.state_bounds)
         self._objectives = {model.beta: read_objective(model, model.beta)}
-        self.dynamics = SteppedDynamics(model, self._memory.factors, f"{options.prefix}state_")
+        self.dynamics = SteppedDynamics(model, factors, f"{options.prefix}state_")
         self._is_at_first_guess = True
         self._last: tuple[Start, Array] | None = None  # A result, and its initial state.
         self._has_new_initial = False
@@ -141,20 +142,22 @@ class TransientProblem(DiscreteProblem):
 
     def facts(self, request: Request, start: Start | None) -> Facts:
         """Return the facts."""
-        return replace(self._facts, has_moving_controls="profile" in self.model.varies)
+        return self._facts
 
     def attempt(self, request: Request, attempt: Attempt, start: Start | None) -> Result:
         """Solve by the solvers that are named."""
         dynamics = self.dynamics
         objective = self._objective(request.beta)
         auxiliary = self._auxiliary
-        imposed = auxiliary.constraints.with_state_bounds(self._undershoot.imposed())
+        imposed = auxiliary.constraints
+        if self._undershoot:
+            imposed = imposed.with_state_bounds(self._undershoot.imposed())
         given = imposed.widened(request.margin)
         masses = read_kinks(self.model, request.beta)[1]
         program = auxiliary.program(dynamics.equation, objective, given, masses, self.model.level)
         constraints = program.constraints
         guess = guess_of(start, auxiliary, constraints, slice(None))
-        memory = self._memory.dense
+        memory = self._allowance(attempt).dense
         try:
             found = minimize_in_time(
                 program, memory, attempt, guess, request.options, request.progress
@@ -180,6 +183,10 @@ class TransientProblem(DiscreteProblem):
     def has_positive_beta(self, beta: float) -> bool:
         """Tell whether every unknown of the controls has a cost, in every step."""
         return not global_any(self.dynamics.comm, self._objectives[beta].control_diagonal == 0)
+
+    def _allowance(self, attempt: Attempt) -> Allowance:
+        """Return what an attempt may spend, or raise `InputError` if it would not fit."""
+        return allowance(self.model, SMALL_MODEL if attempt.optimizer == REDUCED_DENSE else 1.0)
 
     def _with_rows(self, rows: list[list[Rows]], convex: Approximation | None = None) -> Auxiliary:
         spaces = self.model.spaces

@@ -12,7 +12,7 @@ from wgocp.core.sdirk import stages_between
 from wgocp.dynamics.marching import march
 from wgocp.dynamics.stages import assemble_stages
 from wgocp.fem.time_model import TimeModel
-from wgocp.methods.transient.memory import allowance
+from wgocp.methods.transient.memory import SMALL_MODEL, allowance
 from wgocp.methods.undershoot import Effects
 from wgocp.optimize.sweeps import SteppedEquation
 
@@ -28,17 +28,18 @@ def with_shorter_steps(
     the difference. That is not small beside a latent heat, so then it is marched first.
     """
     prefix = f"{prefix}state_"
+    factors = min(allowance(model, SMALL_MODEL).factors, _FACTORS)
     base = None
     if model.nonlinearity is not None:
         u = u.reshape(len(trajectory), u.size // len(trajectory))
         stages = stages_between(np.vstack([model.initial, trajectory[:, 1]]), parts)
         if not model.storage.is_linear:
             with suppress(ConvergenceError, InputError):
-                stages = march(model, u, stages, prefix, parts)
+                stages = march(model, u, stages, prefix, factors > 0, parts)
         base = stages, u
-    factors = min(allowance(model).factors, _FACTORS)
     sweeps, loads = assemble_stages(model, base, factors, prefix, parts)
-    return SteppedEquation(sweeps, model.initial, loads, model.storage.mass(model.initial))
+    mass = sweeps.steps[0][0].history  # It will do, as no optimiser sees this equation.
+    return SteppedEquation(sweeps, model.initial, loads, mass)
 
 
 def effects_of(equation: SteppedEquation) -> Effects:
