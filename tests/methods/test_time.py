@@ -437,7 +437,7 @@ def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))
     expected = wgocp.solve(problem)
-    monkeypatch.setattr("wgocp.methods.transient.problem.allowance", lambda _: Allowance(2, 1e9))
+    monkeypatch.setattr("wgocp.methods.transient.problem.allowance", lambda *_: Allowance(2, 1e9))
     assert difference(wgocp.solve(problem).state, expected.state) < 1e-7
 
 
