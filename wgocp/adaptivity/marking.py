@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from wgocp.core.arrays import Array, global_max, global_sum
+from wgocp.core.arrays import Array, global_any, global_max, global_sum
 
 _MOST_HALVINGS = 6  # Further ones are placed better after another solve.
 _THRESHOLDS = 2.0 ** -np.arange(0.13, 50, 0.125)
@@ -28,11 +28,13 @@ def halvings(
 
     Args:
         comm: The ranks that share the cells.
-        shares: The part of each in the squared error.
+        shares: The part of each in the squared error. If all are zero, they count alike.
         order: The power of its volume by which the share of a cell is expected to fall.
         reduction: The factor by which the error is to fall.
         most_cells: A limit on the number of new cells, which takes precedence over `reduction`.
     """
+    if not global_any(comm, shares):
+        shares = np.ones_like(shares)
     top = global_max(comm, shares)
     total = global_sum(comm, shares)
     logs = np.log2(np.maximum(shares / top, _THRESHOLDS[-1] / 2))

@@ -27,9 +27,11 @@ def on_errors(outcome: Outcome) -> list[str]:
     if error > LARGE_ERROR and (not found or error**2 - drift**2 > max(drift, LARGE_ERROR) ** 2):
         where = spaces.name_greatest(estimate.indicators[0], spaces.midpoints)
         of_mesh = math.sqrt(global_sum(spaces.comm, estimate.indicators[0]))
-        is_mesh_alone = outcome.steps is None or not estimate.is_measured
-        cause = "The mesh is too coarse" + ", or the steps are too long" * (not is_mesh_alone)
-        advice = "Refine it" if outcome.steps is None else "Refine both"
+        cause = "The mesh is too coarse"
+        advice = "Refine it"
+        if outcome.steps is not None and estimate.is_measured:  # That does not tell the two apart.
+            cause += ", or the steps are too long"
+            advice = "Refine both"
         found.append(
             f"{cause}: the state is off by an estimated {percent(max(of_mesh, error))}, most at "
             f"{where}. {advice}, or ask for an accuracy."
