@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
 from wgocp.core.arrays import Array
-from wgocp.core.errors import ConvergenceError, InputError
+from wgocp.core.checks import for_each_step, is_list
+from wgocp.core.errors import ConvergenceError
 from wgocp.optimize.nonconvex.program import NoState
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.progress import Progress
 from wgocp.problem.form_problem import FormProblem
+from wgocp.problem.time import Time
 from wgocp.results.form_solution import FormSolution, form_solution
 from wgocp.variational.model import FormModel
 from wgocp.variational.parts import set_value
@@ -46,9 +47,8 @@ class FormDriver:
         frames = model.first.copy()
         for name, (function, place, _) in zip(model.problem.controls, fields.controls, strict=True):
             label = f"The setting of {name!r}"
-            for step, value in enumerate(
-                _by_step(settings[name], function, time.steps if time else None, label)
-            ):
+            values = _by_step(settings[name], function.ufl_shape, time, label)
+            for step, value in enumerate(values):
                 middle = time.instant(step + 0.5) if time else 0.0
                 set_value(function, model.at_time(value, middle, label), label)
                 frames[model.timetable.steps == step, place] = function.x.array
@@ -60,15 +60,18 @@ class FormDriver:
         return frames
 
 
-def _by_step(setting: Any, function: fem.Function, steps: int | None, name: str) -> list[Any]:
-    """Return a setting for each step. A list is one by step, unless it is a single vector."""
-    if steps is None:
+def _by_step(setting: Any, shape: tuple[int, ...], time: Time | None, name: str) -> list[Any]:
+    """Return a setting for each step. A list is one by step, unless it has the control's shape."""
+    if time is None:
         return [setting]
-    is_list = isinstance(setting, list | tuple) or (
-        isinstance(setting, np.ndarray) and setting.ndim
-    )
-    if not is_list or (not any(map(callable, setting)) and np.shape(setting) == function.ufl_shape):
-        return [setting] * steps
-    if len(setting) != steps:
-        raise InputError(f"{name} lists {len(setting)} values, for {steps} steps.")
-    return list(setting)
+    if _has_shape(setting, shape):
+        return [setting] * time.steps
+    return for_each_step(setting, name, time.steps)
+
+
+def _has_shape(setting: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether a setting is plain numbers of a shape. Its rows may differ in length."""
+    if not shape:
+        return not (is_list(setting) or callable(setting))
+    has_length = is_list(setting) and len(setting) == shape[0]
+    return has_length and all(_has_shape(each, shape[1:]) for each in setting)

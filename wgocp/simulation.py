@@ -9,6 +9,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from wgocp.core.arrays import Array, dot, global_any, max_norm
+from wgocp.core.checks import for_each_step, is_list
 from wgocp.core.errors import InputError, warn
 from wgocp.core.lifetime import collect_garbage
 from wgocp.core.parallel import one_thread, require_same
@@ -177,19 +178,12 @@ def _project(model: Model, settings: Mapping[str, Any]) -> Array:
     return u
 
 
-def _is_listed(setting: Any) -> bool:
-    return isinstance(setting, list | tuple) or (
-        isinstance(setting, np.ndarray) and setting.ndim > 0
-    )
-
-
 def _fitting(problem: ControlProblem, settings: Mapping[str, Any]) -> int:
     """Return the least degree, from 2, at which the controls can hold discontinuous settings."""
     highest = 0
     for name, each in settings.items():
-        functions = [
-            v for v in (each if _is_listed(each) else [each]) if isinstance(v, fem.Function)
-        ]
+        values = each if is_list(each) else [each]
+        functions = [value for value in values if isinstance(value, fem.Function)]
         elements = [f.ufl_element() for f in functions if f.ufl_element().discontinuous]
         degree = max((element.embedded_superdegree for element in elements), default=0)
         if degree > bool(problem.acting_controls[name].smoothness):  # Those are linear at least.
@@ -221,13 +215,12 @@ def _simulate_in_time(
     rows = []
     passed = list[str]()
     factors = allowance(model, _MEMORY_SHARE).factors
-    for name, each in settings.items():
-        if _is_listed(each) and len(each) != steps:
-            raise InputError(
-                f"The setting of {name!r} lists {len(each)} values, for {steps} steps."
-            )
+    by_step = {
+        name: for_each_step(each, f"The setting of {name!r}", steps)
+        for name, each in settings.items()
+    }
     for n in model.each_step():
-        rows.append(_project(model, {k: v[n] if _is_listed(v) else v for k, v in settings.items()}))
+        rows.append(_project(model, {name: each[n] for name, each in by_step.items()}))
         passed = passed or [f"In step {n + 1}: {each}" for each in _passed_limits(model, rows[-1])]
     u = np.array(rows)
     dynamics = SteppedDynamics(model, factors)

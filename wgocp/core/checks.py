@@ -1,4 +1,4 @@
-"""Checks on the plain numbers that users give."""
+"""Checks on the plain numbers and lists that users give."""
 
 import math
 import reprlib
@@ -14,6 +14,20 @@ from wgocp.core.errors import InputError
 def is_number(value: Any) -> bool:
     """Tell whether `value` is a real number, which may be infinite."""
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def is_list(value: Any) -> bool:
+    """Tell whether `value` is a list, a tuple, or an array that has an axis."""
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def for_each_step(value: Any, name: str, steps: int) -> list[Any]:
+    """Repeat a single value, or raise `InputError` unless a list has an entry for each step."""
+    if not is_list(value):
+        return [value] * steps
+    if len(value) != steps:
+        raise InputError(f"{name} lists {len(value)} values, for {steps} steps.")
+    return list(value)
 
 
 def positive_number(value: Any, name: str) -> float:

@@ -114,7 +114,7 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
         _contacts={
             side: program.stage_rows.places[is_placed & (side * forces > 0)] for side in (-1, 1)
         },
-        seconds=time.perf_counter() - started,
+        seconds=comm.allreduce(time.perf_counter() - started, op=MPI.MAX),
     )
 
 
