@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgocp.core.arrays import global_any
+from wgocp.core.arrays import Array, global_any
 from wgocp.core.errors import ConvergenceError, InfeasibleError, NotConvexError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.estimates.assessment import Steps, assess
@@ -66,6 +66,16 @@ class Outcome(NamedTuple):
     history: tuple[Step, ...]
     route: tuple[Attempt, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def states(self) -> Array:
+        """A row for the steady state, or for time zero and the end of each step."""
+        return self.result.state[None] if self.steps is None else self.steps.schedule.states
+
+    @property
+    def controls(self) -> Array:
+        """A row for the steady controls, or for those of each step."""
+        return self.result.control[None] if self.steps is None else self.steps.schedule.controls
 
 
 class Driver:
@@ -195,21 +205,25 @@ class Driver:
             distance = problem.approximate(result)
             request.progress.say(f"Round {number}: the tangents are off by {distance:.1e}")
             result = replace(result, residual=max(result.residual, distance))
-            if result.residual <= options.tolerance or (
-                result.solver_error and distance < FEASIBLE
-            ):
+            is_good_enough = result.solver_error > 0 and distance < FEASIBLE
+            if result.residual <= options.tolerance or is_good_enough:
                 return result
             start = problem.convex.start(result)
         failure = f"the constraints are off by {distance:.1e} after {number} rounds of tangents"
         return replace(result, failure=failure)
 
     def _with_linear_rows(self, request: Request, start: Start | None) -> Result:
+        """Solve, and once more without the start if a nonlinear problem seems infeasible from it.
+
+        Newton's method proves a conflict only near where it ends. From a start that is far past the
+        bounds, it can end at one that a start of its own avoids.
+        """
         begun = self._problem.begin(request.beta, start)
         if self.model.nonlinearity is None:
             return self._problem.minimize(request, begun)
         try:
             return SequentialQuadratic(self._problem, request).run(begun)
-        except InfeasibleError:  # Near a start that is far past the bounds, it may only seem so.
+        except InfeasibleError:
             if start is None:
                 raise
         return self._with_linear_rows(request, None)

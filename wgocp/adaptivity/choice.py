@@ -1,4 +1,7 @@
-"""The method and the degree that reach an accuracy soonest, and how large a mesh they can take."""
+"""The method and the degree that reach an accuracy soonest, and how large a mesh they can take.
+
+No other part of the adaptivity names a method.
+"""
 
 import math
 from dataclasses import replace
@@ -34,7 +37,7 @@ def choose(
     refinement makes. A mesh that is fine from the start needs weak Galerkin's multigrid.
     """
     dim = mesh.topology.dim
-    fine = is_fine(mesh, options)
+    fine = _is_fine(mesh, options)
     options = options.with_petsc_choices()
     wants_reduced = options.asks_for_state_only or options.pc_type not in (None, *FACTORISATIONS)
     if isinstance(method, Automatic) and problem.has_control and not (fine or wants_reduced):
@@ -43,7 +46,7 @@ def choose(
         return method
     if fine:
         best = 2 if accuracy >= _LOW_ACCURACY else 3
-    elif dim == 2 and (accuracy < _HIGH_ACCURACY or not isinstance(method, StateAdjoint)):
+    elif dim == 2 and (accuracy < _HIGH_ACCURACY or not method.is_conforming):
         best = 4
     else:
         best = 3
@@ -51,7 +54,12 @@ def choose(
     return replace(method, degree=next(fitting, 2))
 
 
-def is_fine(mesh: Mesh, options: SolverOptions) -> bool:
+def for_measuring(problem: Problem, mesh: Mesh, options: SolverOptions) -> Method:
+    """Choose the method of a second solve that only measures the errors of the first."""
+    return Automatic() if _is_fine(mesh, options) or not problem.has_control else StateAdjoint()
+
+
+def _is_fine(mesh: Mesh, options: SolverOptions) -> bool:
     """Tell whether a mesh has so many cells that weak Galerkin is the faster on it."""
     dim = mesh.topology.dim
     limits = options.tuning.thresholds

@@ -23,7 +23,6 @@ from wgocp.fem.spaces import interpolate_state
 from wgocp.meshes.adapted import Descent
 from wgocp.meshes.domain import as_domain
 from wgocp.methods.interface import Method, Start
-from wgocp.methods.state_adjoint.method import StateAdjoint
 from wgocp.optimize.options import SolverOptions
 from wgocp.problem.problems import Problem
 
@@ -110,9 +109,7 @@ class _WayToAccuracy:
 
     @property
     def _is_reached(self) -> bool:
-        best = self._best
-        assert best.estimate is not None
-        return best.estimate.is_measured and error_of(best) <= self._accuracy
+        return _is_measured(self._best) and error_of(self._best) <= self._accuracy
 
     def _judge(self, outcome: Outcome, is_last: bool = False) -> Outcome:
         """Take note of a level. Measure its errors if it may do, or if its estimate is in doubt."""
@@ -150,8 +147,7 @@ class _WayToAccuracy:
     def _keep(self, outcome: Outcome) -> None:
         """Add a level. It is the best, unless both it and the best are measured and it is worse."""
         self._levels.add(outcome)
-        estimates = (self._best.estimate, outcome.estimate)
-        are_measured = all(each is not None and each.is_measured for each in estimates)
+        are_measured = _is_measured(self._best) and _is_measured(outcome)
         if not (are_measured and error_of(outcome) > error_of(self._best)):
             self._best = outcome
 
@@ -170,7 +166,7 @@ class _WayToAccuracy:
         return self._accuracy * (OF_FIRST / OF_SECOND if self._takes_second(outcome) else 1.0)
 
     def _aim(self, error: float, heeds_peaks: bool) -> Aim:
-        return Aim(error, heeds_peaks and isinstance(self._method, StateAdjoint))
+        return Aim(error, heeds_peaks and self._method.is_conforming)
 
     def _first(self, start: fem.Function | None) -> Outcome:
         """Solve on the first mesh."""
@@ -186,7 +182,7 @@ class _WayToAccuracy:
         state = None if start is None else interpolate_state(model.spaces, start)
         guess = None if state is None else Start(state)
         is_plain = model.nonlinearity is None and problem.time is None
-        if isinstance(self._method, StateAdjoint) and is_plain:
+        if self._method.is_conforming and is_plain:
             guess = _active_set_alone(model, state)
         return driver.solve(None, guess, request.show, last=True)
 
@@ -201,7 +197,8 @@ class _WayToAccuracy:
         self._stop_if_futile(last)
         error = error_of(last)
         enough = self._enough(last)
-        if last.estimate is not None and last.estimate.is_measured and error <= enough:
+        is_measured = _is_measured(last)
+        if is_measured and error <= enough:
             enough = error * self._accuracy / error_of(self._best)  # The second solve gained less.
         goal = _AIM * enough
         problem = last.model.problem
@@ -210,8 +207,9 @@ class _WayToAccuracy:
         if error <= enough and _has_coarse_walls(last):
             error = 2 * goal
         if error > enough:  # Or else the mesh will do, but was solved on too roughly.
-            goal = error * (goal / error) ** (1 / math.ceil(math.log(error / goal, _STRIDE)))
-            if self._has_missed or (last.estimate is not None and last.estimate.is_measured):
+            strides = math.ceil(math.log(error / goal, _STRIDE))
+            goal = error * (goal / error) ** (1 / strides)
+            if self._has_missed or is_measured:
                 goal = min(goal, _AFTER_A_MISS * error)
             higher = choice.raised(self._method, request.method, spaces.mesh, request.max_unknowns)
             if higher is not None:
@@ -234,8 +232,7 @@ class _WayToAccuracy:
         try:
             return refined(last, error, goal, self._request.max_unknowns, all_over)
         except NoRefinement:
-            assert last.estimate is not None
-            if not last.estimate.is_measured:
+            if not _is_measured(last):
                 self._levels.levels.pop()
                 with suppress(InputError, ConvergenceError):
                     self._judge(self._modelled, is_last=True)
@@ -273,6 +270,10 @@ def check_accuracy(accuracy: float) -> float:
             f"1%, not {accuracy!r}."
         )
     return float(accuracy)
+
+
+def _is_measured(outcome: Outcome) -> bool:
+    return outcome.estimate is not None and outcome.estimate.is_measured
 
 
 def _has_coarse_walls(outcome: Outcome) -> bool:

@@ -41,7 +41,9 @@ class MeshTolerance:
         while True:
             expected = _expected(driver.model) if self._error is None else _SPARE * self._error
             allowed = _SHARE * min(expected, _LOOSEST)
-            outcome = driver.solve(beta, start, self._show, False, must_estimate, allowed)
+            outcome = driver.solve(
+                beta, start, self._show, last=False, estimate=must_estimate, control_error=allowed
+            )
             if estimate and may_measure and self._will_do(outcome):
                 outcome = confirmed(outcome, self._options, self._show, allowed)
             if self._will_do(outcome):

@@ -77,9 +77,8 @@ def refined(
     share = goal / math.sqrt(2)
     of_state, of_control = last.estimate.of_steps
     of_mesh = math.sqrt(max(global_sum(spaces.comm, row) for row in last.estimate.indicators))
-    parts = min(
-        math.ceil(max(math.sqrt(of_state / share), of_control / share, 1 + all_over)), _MOST_PARTS
-    )
+    needed = max(math.sqrt(of_state / share), of_control / share, 1 + all_over)
+    parts = min(math.ceil(needed), _MOST_PARTS)
     room = min(max_unknowns // spaces.unknowns, MAX_STEPS // 2) // problem.time.steps
     steps = problem.time.steps * max(min(parts, room), 1)
     has_more_steps = steps > problem.time.steps

@@ -4,7 +4,6 @@ That space has the same mesh, a higher degree and steps of half the length. All 
 """
 
 import math
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,10 +18,7 @@ from wgocp.driver import Aim, Driver, Outcome
 from wgocp.estimates.differences import Differences, Solved, differences
 from wgocp.estimates.estimate import LARGE_ERROR, Estimate
 from wgocp.meshes.adapted import Descent
-from wgocp.methods.automatic import Automatic
 from wgocp.methods.interface import Method
-from wgocp.methods.state_adjoint.method import StateAdjoint
-from wgocp.methods.weak_galerkin.method import WeakGalerkin
 from wgocp.optimize.options import SolverOptions
 from wgocp.optimize.progress import Progress
 from wgocp.optimize.tuning import Tuning
@@ -79,8 +75,7 @@ def confirmed(
     if not _is_cheap(first, tuning):
         control_error = min(_OF_ESTIMATE * estimate.errors["control"], _ROUGHEST)
     model = first.model
-    is_fine = choice.is_fine(model.spaces.mesh, options) or not model.problem.has_control
-    method = Automatic() if is_fine else StateAdjoint()
+    method = choice.for_measuring(model.problem, model.spaces.mesh, options)
     tuning = replace(tuning, nonlinear=replace(tuning.nonlinear, least_defect=_DEFECT))
     prefix = f"{options.prefix}second_"
     options = SolverOptions(
@@ -108,12 +103,12 @@ def measure(
     if not choice.fits(spaces.mesh, degree, np.inf):
         raise InputError("A richer space would not fit in memory.")
     collect_garbage(spaces.comm)
-    method = _with_degree(method, degree)
-    driver = Driver(_with_halved_steps(first.model.problem), method, options, aim)
+    driver = Driver(_with_halved_steps(first.model.problem), method.enriched(degree), options, aim)
     start = transfer(first, driver.model, Descent.of_itself(spaces.mesh))
-    is_for_accuracy_in_time = bool(first.steps and aim.error)  # Its overshoot takes the estimate.
+    # For an accuracy it may become the result, whose overshoot in time comes with the estimate.
+    estimate = bool(first.steps and aim.error)
     second = driver.solve(
-        first.beta, start, show, True, is_for_accuracy_in_time, options.control_error
+        first.beta, start, show, last=True, estimate=estimate, control_error=options.control_error
     )
     if second.result.failure is not None:
         raise ConvergenceError(f"In a richer space, {second.result.failure}.")
@@ -128,7 +123,7 @@ def richer_degree(degree: int) -> int:
 def _is_cheap(first: Outcome, tuning: Tuning) -> bool:
     spaces = first.model.spaces
     most = tuning.thresholds.cheap_second_solve
-    steps = 1 if first.steps is None else 2 * len(first.steps.schedule.controls)
+    steps = 1 if first.steps is None else 2 * len(first.controls)
     if steps * spaces.unknowns > most:
         return False
     weight = steps if spaces.dim == 2 else max(steps, _STEPS_FOR_FACTORS)
@@ -143,15 +138,6 @@ def _is_alarming(first: Outcome, estimate: Estimate) -> bool:
     return max(estimate.errors["state"], are_numbers * of_control) > LARGE_ERROR
 
 
-def _with_degree(method: Method, degree: int) -> Method:
-    """Return a method with a degree, which may be one more than users can ask for."""
-    if len(method.degrees) == 1:
-        method = WeakGalerkin()
-    method = copy(method)
-    object.__setattr__(method, "degree", degree)
-    return method
-
-
 def _with_halved_steps(problem: Problem) -> Problem:
     if not isinstance(problem, ControlProblem) or problem.time is None:
         return problem
@@ -159,9 +145,5 @@ def _with_halved_steps(problem: Problem) -> Problem:
 
 
 def _solved(outcome: Outcome) -> Solved:
-    result = outcome.result
-    cost = sum(result.costs.values())
-    if outcome.steps is None:
-        return Solved(outcome.model, result.state[None], result.control[None], cost)
-    schedule = outcome.steps.schedule
-    return Solved(outcome.model, schedule.states, schedule.controls, cost)
+    cost = sum(outcome.result.costs.values())
+    return Solved(outcome.model, outcome.states, outcome.controls, cost)

@@ -5,6 +5,7 @@ a `Request`, perhaps with a `Start`, and gives a `Result` in plain arrays.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -138,11 +139,13 @@ class Method(ABC):
     Attributes:
         name: What problem files and results call it.
         degrees: The degrees that its state may have.
+        is_conforming: Whether it always keeps the controls as unknowns, beside their true state.
         degree: The degree that the user has named, if any.
     """
 
     name: ClassVar[str]
     degrees: ClassVar[tuple[int, ...]]
+    is_conforming: ClassVar[bool] = False
     degree: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -155,6 +158,12 @@ class Method(ABC):
     @abstractmethod
     def model(self, problem: Problem) -> Model:
         """Read a problem into the method's spaces. Collective."""
+
+    def enriched(self, degree: int) -> "Method":
+        """Return a method like it, of a degree that may be one more than users can ask for."""
+        method = copy(self)
+        object.__setattr__(method, "degree", degree)
+        return method
 
 
 def read_model(problem: Problem, degree: int, control_degree: int) -> Model:

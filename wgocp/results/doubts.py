@@ -45,13 +45,12 @@ def on_bounds(outcome: Outcome, overshoot: float) -> list[str]:
     result = outcome.result
     if result.failure is not None:
         return []
-    steps = outcome.steps
-    states = result.state[None] if steps is None else steps.schedule.states
-    controls = result.control[None] if steps is None else steps.schedule.controls
+    states = outcome.states
+    controls = outcome.controls
     span = global_range(model.spaces.comm, states) + model.noise / TOLERANCE
     found = unresolved_wells(model, states[-len(controls) :], controls, span)
     found += model.vet(states)
-    between = "between the nodes" + " or within the steps" * (steps is not None)
+    between = "between the nodes" + " or within the steps" * (outcome.steps is not None)
     if model.problem.bounds.everywhere:
         if overshoot > 2 * TOLERANCE * span and not result.warnings:
             found.append(

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from wgocp.core.arrays import Array
+from wgocp.core.checks import is_number
 from wgocp.core.errors import InputError
 from wgocp.fem.spaces import Spaces
 from wgocp.fem.time_model import TimeModel
@@ -30,12 +30,10 @@ def extremes_by_group(spaces: Spaces, states: Array) -> dict[str, dict[str, floa
         row[:] = signed[:, nodes[nodes < spaces.owned]].max(axis=1, initial=-np.inf)
     spaces.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
     counts = Counter(group.name for group in groups)
+    names = [each.name if each.name and counts[each.name] == 1 else str(each) for each in groups]
     return {
-        group.name if group.name and counts[group.name] == 1 else str(group): {
-            "min": -least,
-            "max": greatest,
-        }
-        for group, (least, greatest) in zip(groups, table.tolist(), strict=True)
+        name: {"min": -least, "max": greatest}
+        for name, (least, greatest) in zip(names, table.tolist(), strict=True)
         if greatest != -np.inf
     }
 
@@ -69,7 +67,6 @@ def state_at(
     if not states:
         raise InputError("A steady result has no time to evaluate at.")
     end = times[-1]
-    is_number = isinstance(time, Real) and not isinstance(time, bool)
-    if not (is_number and 0 <= float(time) <= (1 + _TIME_SLACK) * end):
+    if not (is_number(time) and 0 <= time <= (1 + _TIME_SLACK) * end):
         raise InputError(f"time must be a number from 0 to {end:g}, not {time!r}.")
     return SavedRun(states[0].function_space, times, states, stages).at(float(time))

@@ -46,7 +46,6 @@ class Postprocessor:
         assert result.report is not None
         steps = outcome.steps
         excess = model.overshoot(result.state) if steps is None else steps.overshoot
-        states = result.state[None] if steps is None else steps.schedule.states
         errors = dict.fromkeys(ERRORS, np.nan)
         shares = np.full((2, spaces.owned_cells), np.nan)
         if outcome.estimate is not None:
@@ -100,7 +99,7 @@ class Postprocessor:
             newton_steps=result.newton_steps,
             route=outcome.route,
             constraints=result.report.figures,
-            extremes=extremes_by_group(spaces, states),
+            extremes=extremes_by_group(spaces, outcome.states),
             _courses=result.report.courses,
             _figures=figures,
             _settings=described.settings,

@@ -26,6 +26,7 @@ class StateAdjoint(Method):
 
     name: ClassVar[str] = STATE_ADJOINT
     degrees: ClassVar[tuple[int, ...]] = (1, 2, 3, 4)
+    is_conforming: ClassVar[bool] = True
 
     def model(self, problem: Problem) -> Model:
         """Read a problem into the method's spaces. Collective.

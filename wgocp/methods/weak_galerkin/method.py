@@ -91,10 +91,8 @@ class WeakGalerkin(FourthOrderMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         positive_number(self.sigma, "sigma")
-        if not (
-            self.stabilizer is None
-            or (callable(self.stabilizer) and not isinstance(self.stabilizer, ufl.Form))
-        ):
+        is_function = callable(self.stabilizer) and not isinstance(self.stabilizer, ufl.Form)
+        if self.stabilizer is not None and not is_function:
             raise InputError(
                 "stabilizer takes a function of (equation, y, sigma) that returns a form."
             )
@@ -153,6 +151,13 @@ class InteriorPenalty(FourthOrderMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         positive_number(self.rho, "rho")
+
+    def enriched(self, degree: int) -> Method:
+        """Return weak Galerkin, as this method has no higher degree.
+
+        :meta private:
+        """
+        return WeakGalerkin().enriched(degree)
 
     def control_cost(self, model: Model) -> ControlCost:
         """Return ½ ∫ D²y : D²y plus the terms on the facets. Collective.
