@@ -157,7 +157,7 @@ def _simulate_forms(
         frames = driver.simulate(settings)
         costs, constraints, _ = findings(model, frames, model.idle_entries(frames))
         states = states_of(model, frames)
-        figures = (sum(costs.values()), costs, overshoot(model, frames))
+        excess = overshoot(model, frames)
         warnings = model.warnings
     for message in warnings:
         warn(message)
@@ -167,8 +167,16 @@ def _simulate_forms(
     comm = model.comm
     del driver, model
     collect_garbage(comm)
-    series, end = (states, problem.time.end) if problem.time else ((), 0.0)
-    return Simulation(states[-1], *figures, series, constraints, True, end)
+    return Simulation(
+        state=states[-1],
+        cost=sum(costs.values()),
+        costs=costs,
+        overshoot=excess,
+        states=states if problem.time else (),
+        constraints=constraints,
+        _of_forms=True,
+        _end=problem.time.end if problem.time else 0.0,
+    )
 
 
 def _project(model: Model, settings: Mapping[str, Any]) -> Array:
@@ -201,8 +209,8 @@ def _simulate(model: Model, u: Array) -> tuple[Simulation, list[str]]:
     found = report(model, y[None], u[None], None)
     costs = found.added_to(model.costs(y, u, model.beta)[0])
     state = spaces.ghosted.to_user_mesh(state)
-    overshoot = model.overshoot(y)
-    simulation = Simulation(state, sum(costs.values()), costs, overshoot, (), found.figures)
+    excess = model.overshoot(y)
+    simulation = Simulation(state, sum(costs.values()), costs, excess, constraints=found.figures)
     return simulation, [*model.diagnose(), *model.vet(y[None]), *warnings]
 
 
@@ -231,13 +239,21 @@ def _simulate_in_time(
         raise InputError("The state equation cannot be solved: its state grows without bound.")
     found = report(model, states[1:], u, None)
     costs = found.added_to(costs_of(model, trajectory, u, model.beta))
-    overshoot = overshoot_of(model, states[1:])
+    excess = overshoot_of(model, states[1:])
     functions, stages = (
         tuple(spaces.ghosted.to_user_mesh(assign(own, y)) for y in rows)
         for rows in (states, trajectory[:, 0])
     )
-    figures = (sum(costs.values()), costs, overshoot, functions, found.figures)
-    simulation = Simulation(functions[-1], *figures, _end=model.time.end, _stages=stages)
+    simulation = Simulation(
+        state=functions[-1],
+        cost=sum(costs.values()),
+        costs=costs,
+        overshoot=excess,
+        states=functions,
+        constraints=found.figures,
+        _end=model.time.end,
+        _stages=stages,
+    )
     return simulation, [*model.diagnose(), *model.vet(states)], passed
 
 

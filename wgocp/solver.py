@@ -149,7 +149,6 @@ class Solver:
             prefix=petsc_options_prefix,
         )
         self._options = options
-        self._prefix = petsc_options_prefix
         self._petsc_options = dict(petsc_options or {})
         self._unchecked_options = list(self._petsc_options)
         self._problem = problem
@@ -257,8 +256,12 @@ class Solver:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        options = petsc_database(self._prefix, self._petsc_options)
-        with one_thread(), options, self._freeze.listening():
+        with self._working(), self._freeze.listening():
+            yield
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with one_thread(), petsc_database(self._options.prefix, self._petsc_options):
             yield
 
     def _solve(
@@ -268,9 +271,9 @@ class Solver:
         self._unreported_seconds = 0.0
         if start is not None and self._problem.time is not None:
             raise InputError("A problem in time takes no start. Its first state is Time.initial.")
-        with one_thread(), petsc_database(self._prefix, self._petsc_options):
+        with self._working():
             solution, failure, already_warned = self._run(beta, start, last, estimate, started)
-            unused = unused_options(self._comm, self._prefix, self._unchecked_options)
+            unused = unused_options(self._comm, self._options.prefix, self._unchecked_options)
             self._unchecked_options = []  # Later solves reuse solvers that have read theirs.
         collect_garbage(self._comm)
         if failure is not None:

@@ -32,7 +32,7 @@ def for_each_step(value: Any, name: str, steps: int) -> list[Any]:
 
 def positive_number(value: Any, name: str) -> float:
     """Return `value` as a float, or raise `InputError` unless it is finite and above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if not (is_number(value) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 

@@ -98,8 +98,8 @@ def control_errors(
         if kind != "region":  # What counts is the distance from the bound along the wall.
             near = near._replace(gap=np.minimum(near.gap, _gap(model, result, each.samples)))
         strength = np.maximum(np.abs(model.gains.get(each.name, 1.0)), _TINY)
-        error = _densities(kind, near, u, free, slope, whole_beta, each.limits, strength)
-        error = error._replace(size=state.control_squares(each, u))
+        size = state.control_squares(each, u)
+        error = _densities(kind, near, u, size, free, slope, whole_beta, each.limits, strength)
         if not each.is_cellwise:  # A number has no local error, nor a pinned node.
             share = 0.0 if each.control.uniform else free
             error = error._replace(
@@ -176,6 +176,7 @@ def _densities(
     kind: Kind,
     near: Surroundings,
     u: Array,
+    size: Array,
     free: Array,
     slope: Array,
     beta: Array,
@@ -191,6 +192,7 @@ def _densities(
         kind: How the control acts.
         near: Its surroundings at the points.
         u: Its values.
+        size: Their `Variation.control_squares`.
         free: One where it is off its bounds, and zero where it is on one.
         slope: The Lagrangian's derivative by it.
         beta: β.
@@ -221,7 +223,7 @@ def _densities(
     may_hide = (pinned > _ALL_PINNED) & (beta > 0)  # Without β there are switches, and no layers.
     return ControlError(
         kind,
-        size=u**2,
+        size=size,
         measure=np.ones(near.length.shape),
         pinned=pinned,
         margin=pinned * abs(aim),

@@ -36,21 +36,19 @@ class Differences(NamedTuple):
         squares: The share of each owned cell in the squares of those of the state and of the
             control, in two rows.
         cost: That of the cost.
-        within_steps: The share of the control's square that no control of the longer steps has.
     """
 
     squares: Array
     cost: float
-    within_steps: float
 
 
 def differences(first: Solved, richer: Solved) -> Differences:
     """Compare two results, of which the richer may have several steps for each of the other's."""
     variation = variation_of(richer.model, richer.states)
-    of_control, within_steps = _of_controls(first, richer, variation)
-    squares = np.array([_of_states(first, richer, variation), of_control])
+    of_controls = _of_controls(first, richer, variation)
+    squares = np.array([_of_states(first, richer, variation), of_controls])
     cost = ratio(abs(first.cost - richer.cost), abs(richer.cost) or abs(first.cost))
-    return Differences(squares, cost, within_steps)
+    return Differences(squares, cost)
 
 
 def _of_states(first: Solved, richer: Solved, variation: Variation) -> Array:
@@ -69,30 +67,27 @@ def _of_states(first: Solved, richer: Solved, variation: Variation) -> Array:
     return shares * squares / steps / variation.deviation**2
 
 
-def _of_controls(first: Solved, richer: Solved, variation: Variation) -> tuple[Array, float]:
-    """Return the squares of the worst kind of control, and their share from within the steps."""
+def _of_controls(first: Solved, richer: Solved, variation: Variation) -> Array:
+    """Return the squares of the worst kind of control."""
     model = richer.model
     spaces = model.spaces
     parts = len(richer.controls) // len(first.controls)
     steps: Iterable[int] = model.each_step() if isinstance(model, TimeModel) else [0]
     least = _least_controls(model, variation)
     tables = {
-        each.control.kind: np.zeros((3, spaces.owned_cells)) for each in model.controls.actuators
+        each.control.kind: np.zeros((2, spaces.owned_cells)) for each in model.controls.actuators
     }
     for n in steps:
-        held = richer.controls[n - n % parts :][:parts].mean(axis=0)
         pairs = zip(first.model.controls.actuators, model.controls.actuators, strict=True)
         for own, each in pairs:
             kind = each.control.kind
             better = each.at_samples(richer.controls[n, each.unknowns])
             u = own.at_samples_of(each, first.controls[n // parts, own.unknowns])
             size = variation.control_squares(each, better) + least[kind] ** 2
-            swing = better - each.at_samples(held[each.unknowns])
-            tables[kind] += [each.integrals_by_cell(v) for v in ((u - better) ** 2, swing**2, size)]
+            tables[kind] += [each.integrals_by_cell(v) for v in ((u - better) ** 2, size)]
     totals = {kind: spaces.comm.allreduce(table.sum(axis=1)) for kind, table in tables.items()}
-    worst = max(totals, key=lambda kind: ratio(totals[kind][0], totals[kind][2]))
-    square, swings, whole = totals[worst]
-    return tables[worst][0] / (whole or 1.0), min(ratio(swings, square), 1.0) if square else 0.0
+    worst = max(totals, key=lambda kind: ratio(*totals[kind]))
+    return tables[worst][0] / (totals[worst][1] or 1.0)
 
 
 def _least_controls(model: Model, variation: Variation) -> dict[str, float]:

@@ -203,7 +203,7 @@ class _Estimator:
             "cost": self._cost_error(far),
         }
         of_shape = far.of_shape * self._sum(far.of_shape)
-        at_corners = _ratio((_SLIVER_FACTOR * self._slivers) ** 2 * control.size, size)
+        at_corners = _ratio(self._at_corners(control), size)
         in_cut_cells = local * self._cut_cells(control.kind) / (1 + self._sum(local))
         from_cut_cells = np.clip(self._damping, *_CUT_DAMPING) * in_cut_cells / leverage
         of_shape_and_cuts = of_shape + from_cut_cells * self._sum(from_cut_cells)
@@ -213,6 +213,10 @@ class _Estimator:
         ]
         indicators = np.array([of_state, of_control])
         return Estimate(errors, indicators, share, np.array(unseen), self._sum(far.of_shape))
+
+    def _at_corners(self, control: ControlError) -> Array:
+        """Return ∫ e², by which u differs at a polygon's corners from that of the true curve."""
+        return (_SLIVER_FACTOR * self._slivers) ** 2 * control.size
 
     def _cut_cells(self, kind: str) -> Mask:
         """Mark the cells in which a field of one kind is constant, as its set cuts them."""
@@ -244,9 +248,8 @@ class _Estimator:
         richness = 1 + self._model.spaces.control_basis.degree / 2
         shared = far.lasting + (1 - free * (1 - self._kept)) * (far.own + far.cross)
         shared += max(self._damping, _LEAST_DAMPING) * richness * of_control
-        square = self._volumes * (
-            _STATE_FACTOR**2 * self._fields.state.square + self._excess**2 / 4
-        )
+        local = _STATE_FACTOR**2 * self._fields.state.square + self._excess**2 / 4
+        square = self._volumes * local
         square += sum(each.state for each in self._controls) + self._apart
         return square + shared * self._sum(shared) * self._variation
 
@@ -291,9 +294,7 @@ class _Estimator:
             if not same:
                 continue
             total = ControlError(kind, *(reduce(np.add, v) for v in zip(*same, strict=True)))
-            # At the corners of a polygon, u differs from that of the curve that it stands for.
-            at_corners = (_SLIVER_FACTOR * self._slivers) ** 2 * total.size
-            total = total._replace(square=total.square + at_corners)
+            total = total._replace(square=total.square + self._at_corners(total))
             noise = self._sum(total.measure * level / gains.get(kind, 1) ** 2 + total.square)
             kinds.append((total, self._sum(total.size) + _LEAST_VARIATION**2 * noise))
         return max(kinds, key=lambda pair: _ratio(self._sum(pair[0].square), pair[1]))
