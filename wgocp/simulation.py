@@ -161,7 +161,7 @@ def _simulate_forms(
         warnings = model.warnings
     for message in warnings:
         warn(message)
-    for key in dict.fromkeys(each.key for each in filter(model.is_control_box, model.restraints)):
+    for key in model.box_keys():
         if miss := constraints.get(key, {}).get("miss"):
             warn(f"The settings pass the constraint {key!r} by {miss:.3g}.", UserWarning)
     comm = model.comm

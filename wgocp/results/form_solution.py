@@ -75,12 +75,12 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
     costs, constraints, courses = findings(model, frames, is_idle, by_key)
     is_active = (forces != 0) & (rows.group < len(by_key))
     states = states_of(model, frames)
-    state = fields.places[0]
+    at_ends = frames[::2, fields.places[0]]
     adjoint = -program.unknowns.equations.spread(iterate.adjoint)[-2:].sum(axis=0)
     is_placed = ~rows.is_control & ~rows.is_dense & is_active
     controls, figures, by_step = _controls(model, frames, is_idle)
     first = next(iter(controls.values()))
-    boxes = {each.key for each in filter(model.is_control_box, model.restraints)}
+    boxes = model.box_keys()
     nothing: Any = None
     return FormSolution(
         problem=model.problem,  # type: ignore[arg-type]
@@ -108,7 +108,7 @@ def form_solution(found: Found, progress: Progress, started: float) -> FormSolut
         route=tuple(progress.route),
         constraints=constraints,
         _courses={key: each for key, each in courses.items() if key not in boxes},
-        _extremes=np.array([list(_extremes(comm, frame[state]).values()) for frame in frames[::2]]),
+        _extremes=np.array([[global_min(comm, y), global_max(comm, y)] for y in at_ends]),
         _figures=figures,
         _frames=tuple(Frame(nothing, nothing, {}, each) for each in by_step) if steps else (),
         _contacts={
@@ -137,9 +137,8 @@ def _controls(model: FormModel, frames: Array, is_idle: npt.NDArray) -> tuple[An
             controls[name] = (numbers[0] if shape else float(numbers[0])) if is_steady else numbers
             figures[name]["value"] = controls[name]
             for step, number in zip(by_step, numbers, strict=True):
-                step |= {
-                    f"{name}{list(i) or ''}": {"value": float(number[i])} for i in np.ndindex(shape)
-                }
+                for index in np.ndindex(shape):
+                    step[f"{name}{list(index) or ''}"] = {"value": float(number[index])}
         else:
             functions = tuple(twin(control.function, row, name) for row in rows)
             controls[name] = functions[0] if is_steady else functions

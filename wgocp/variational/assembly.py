@@ -8,21 +8,21 @@ from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
 from wgocp.linalg.matrices import from_rows
+from wgocp.variational.numbering import local_size
 
 type Table = scipy.sparse.csr_array
 
 
 def own_vector(form: fem.Form) -> Array:
     """Assemble a linear form."""
-    space = form.function_spaces[0].dofmap
-    array = np.zeros((space.index_map.size_local + space.index_map.num_ghosts) * space.index_map_bs)
-    return fem.assemble_vector(array, form)
+    return fem.assemble_vector(np.zeros(local_size(form.function_spaces[0])), form)
 
 
 def assembler(
@@ -62,9 +62,17 @@ def block_diagonal_of(tables: Sequence[Table]) -> Table:
         [each.indices + first for each, first in zip(tables, firsts, strict=False)]
     )
     entries = np.concatenate([each.data for each in tables])
-    return scipy.sparse.csr_array(
-        (entries, columns, counts.cumsum()), (len(counts) - 1, firsts[-1])
-    )
+    shape = (len(counts) - 1, firsts[-1])
+    return scipy.sparse.csr_array((entries, columns, counts.cumsum()), shape)
+
+
+def even_table(entries: Array, columns: npt.NDArray, width: int) -> Table:
+    """Return the table that has equally many entries in each row, less the zeros."""
+    starts = entries.shape[1] * np.arange(len(entries) + 1)
+    arrays = (entries.flatten(), columns.flatten(), starts)
+    table = scipy.sparse.csr_array(arrays, (len(entries), width))
+    table.eliminate_zeros()
+    return table
 
 
 def _sequential_matrix(form: fem.Form) -> PETSc.Mat:
@@ -73,9 +81,8 @@ def _sequential_matrix(form: fem.Form) -> PETSc.Mat:
     sizes = blocks.block_size
     counts = [blocks.index_map(i).size_local + blocks.index_map(i).num_ghosts for i in range(2)]
     arrays = (np.ones((len(blocks.indices), *sizes)), blocks.indices, blocks.indptr)
-    pattern = scipy.sparse.bsr_array(
-        arrays, shape=np.multiply(counts, sizes), blocksize=sizes
-    ).tocsr()
+    shape = np.multiply(counts, sizes)
+    pattern = scipy.sparse.bsr_array(arrays, shape=shape, blocksize=sizes).tocsr()
     matrix = from_rows(MPI.COMM_SELF, pattern, pattern.shape[1], consume=True)
     maps = [
         PETSc.LGMap().create(np.arange(count, dtype=PETSc.IntType), size, MPI.COMM_SELF)

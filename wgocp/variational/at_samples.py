@@ -93,9 +93,8 @@ def _with_symbols(fields: FormFields, expression: Expr) -> tuple[Expr, dict[Expr
     meanings = dict[Expr, Expr]()
     tensors = {}
     for node in unique_pre_traversal(expression):
-        if (isinstance(node, Grad) and fields.held_by(node)) or any(
-            node is each for each in fields.functions
-        ):
+        is_field = any(node is each for each in fields.functions)
+        if is_field or (isinstance(node, Grad) and fields.held_by(node)):
             symbols = {ufl.Coefficient(space): each for each in components_of(node)}
             table = np.empty(len(symbols), object)
             for index, symbol in enumerate(symbols):

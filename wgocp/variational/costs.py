@@ -59,11 +59,8 @@ class Summand(NamedTuple):
             yield self.quantity.curvature(self._forces(reading))
         if self.samples is not None:
             slope = self.quantity.slope()
-            yield (
-                slope.T
-                @ scipy.sparse.diags_array(self.factors[reading] * self._weights(reading))
-                @ slope
-            )
+            weights = scipy.sparse.diags_array(self.factors[reading] * self._weights(reading))
+            yield slope.T @ weights @ slope
 
     def _weights(self, reading: int) -> Array:
         assert self.samples is not None
@@ -109,11 +106,11 @@ def read_cost(
     functional = None
     if problem.cost is not None and not (form := fields.own(problem.cost, "the cost")).empty():
         functional = OfForm(fields, form, "the cost")
-        signals += [form_signal(fields, functional, frame)] * fields.is_timed(form)
+        if fields.is_timed(form):
+            signals.append(form_signal(fields, functional, frame))
     instants = [timetable.ends(each.term.at) for each in tracked if each.term.at is not None]
-    found, warnings = readings(
-        fields, timetable, signals, np.unique(np.concatenate([np.empty(0, int), *instants]))
-    )
+    stages = np.unique(np.concatenate([np.empty(0, int), *instants]))
+    found, warnings = readings(fields, timetable, signals, stages)
 
     summands = [] if functional is None else [Summand(FORM_COST, functional, found.weights)]
     for key, term, quantity, samples, read in tracked:
@@ -138,11 +135,9 @@ def _components(
     samples = mapped_cover(fields.cells, term.shape, degree).rule(fields.cells, degree)
 
     def read(component: tuple[int, int], times: Array) -> tuple[Array, Array]:
-        targets = read_component(
-            fields, term.target, component, samples, times, f"The target of {key}"
-        )
-        weights = read_component(
-            fields, term.weight, component, samples, times, f"The weight of {key}"
+        targets, weights = (
+            read_component(fields, value, component, samples, times, f"The {what} of {key}")
+            for what, value in (("target", term.target), ("weight", term.weight))
         )
         if global_any(fields.comm, weights < 0):
             raise InputError(f"The weight of {key} is negative somewhere.")
@@ -150,9 +145,8 @@ def _components(
 
     for index, subject in enumerate(components):
         quantity = OfSamples(fields, subject, samples, name)
-        yield _TrackedComponent(
-            key, term, quantity, samples, partial(read, (index, len(components)))
-        )
+        component = (index, len(components))
+        yield _TrackedComponent(key, term, quantity, samples, partial(read, component))
 
 
 def _signals(fields: FormFields, tracked: _TrackedComponent) -> list[Signal]:

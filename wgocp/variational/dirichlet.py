@@ -74,10 +74,9 @@ def _sources(fields: FormFields, bc: fem.DirichletBC, owner: int) -> npt.NDArray
         # Only `set` knows which entry goes where, so the control holds its numbers for a moment.
         entries = original.value if isinstance(original, fem.Constant) else original.x.array
         before = entries.copy()
+        numbers = fields.places[number].start + np.arange(entries.size)
         try:
-            entries[...] = fields.places[number].start + np.arange(entries.size).reshape(
-                entries.shape
-            )
+            entries[...] = numbers.reshape(entries.shape)
             bc.set(sources)
         finally:
             entries[...] = before

@@ -101,9 +101,8 @@ class FormFields:
     def along(self, x: Array) -> Array:
         """Return the places of points along an oblique line, from 0 to 1. Collective."""
         nodes = self.mesh.geometry.x @ OBLIQUE
-        return (pad_to_3d(x) @ OBLIQUE - global_min(self.comm, nodes)) / global_range(
-            self.comm, nodes
-        )
+        distances = pad_to_3d(x) @ OBLIQUE - global_min(self.comm, nodes)
+        return distances / global_range(self.comm, nodes)
 
     def frame(self) -> Array:
         """Return the values that the functions have."""
@@ -136,9 +135,8 @@ class FormFields:
         except (ValueError, NotImplementedError) as error:
             raise InputError(f"UFL cannot read {name}: {error}") from error
         found = extract_type(data, (ufl.Coefficient, ufl.Constant))
-        for each in sorted(
-            found - self._copies.keys(), key=lambda each: (type(each).__name__, each.count())
-        ):
+        new = found - self._copies.keys()
+        for each in sorted(new, key=lambda each: (type(each).__name__, each.count())):
             self._copies[each] = self._datum(each, name)
         data = expand_derivatives(ufl.replace(data, {each: self._copies[each] for each in found}))
         return self._settled(data, name) if isinstance(data, ufl.Form) else data
@@ -174,10 +172,9 @@ class FormFields:
                 f"There is a function on another mesh in {name}. Interpolate it first."
             )
         for original, label in zip(self.originals, self.names, strict=True):
-            is_function = isinstance(original, fem.Function)
-            if is_function and global_any(
-                self.comm, np.shares_memory(datum.x.array, original.x.array)
-            ):
+            if not isinstance(original, fem.Function):
+                continue
+            if global_any(self.comm, np.shares_memory(datum.x.array, original.x.array)):
                 raise InputError(
                     f"There is a part of {label} in {name} that comes from sub or split of the "
                     "function, which UFL takes for data. Use ufl.split or an index instead."
@@ -192,10 +189,8 @@ class FormFields:
             if each.ufl_domain() != domain:
                 raise InputError(f"There is an integral over another mesh in {name}.")
             if "quadrature_degree" not in each.metadata():
-                degree = (
-                    estimate_total_polynomial_degree(each)
-                    + compute_integrand_scaling_factor(each)[1]
-                )
+                of_geometry = compute_integrand_scaling_factor(each)[1]
+                degree = estimate_total_polynomial_degree(each) + of_geometry
                 degrees[each.integral_type()] = max(degree, degrees.get(each.integral_type(), 0))
         integrals = []
         for each in form.integrals():

@@ -43,10 +43,11 @@ def findings(
             if summand.factors[reading]:
                 costs[summand.key] += summand.factors[reading] * summand.value(reading)
     for stage in model.each_stage(frames):
-        for key, watch in watches.items() if stage in ends else ():
-            rows = [
-                _rows(model, each, stage, is_idle) for each in model.restraints if each.key == key
-            ]
+        if stage not in ends:
+            continue
+        for key, watch in watches.items():
+            own = (each for each in model.restraints if each.key == key)
+            rows = [_rows(model, each, stage, is_idle) for each in own]
             values, box = (np.hstack([row[i] for row in rows]) for i in range(2))
             x = None if rows[0][2] is None else np.vstack([row[2] for row in rows])
             watch.see(values, box, x, global_range(comm, values) or max_norm(comm, values) / 100)
@@ -55,17 +56,13 @@ def findings(
     for each in model.restraints:
         if each.penalty is not None:
             totals[each.key] = each.penalty * float(watches[each.key].misses().max())
-    times = (
-        None if timetable.time is None else np.linspace(0, timetable.time.end, len(ends) + 1)[1:]
-    )
-    found = {
-        key: watch.summary(forces.get(key), times)
-        for key, watch in watches.items()
-        if watch.is_bounded
-    }
-    return FormFindings(
-        totals, {k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()}
-    )
+    time = timetable.time
+    times = None if time is None else np.linspace(0, time.end, time.steps + 1)[1:]
+    found = FormFindings(totals, {}, {})
+    for key, watch in watches.items():
+        if watch.is_bounded:
+            found.constraints[key], found.courses[key] = watch.summary(forces.get(key), times)
+    return found
 
 
 def _rows(model: FormModel, restraint: Restraint, stage: int, is_idle: Mask) -> tuple[Any, ...]:

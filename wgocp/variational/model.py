@@ -37,7 +37,7 @@ class FormModel:
         boxes: The hard bounds on the owned entries of the controls, with shape (steps, 2, frame).
     """
 
-    def __init__(self, problem: FormProblem, prefix: str = "") -> None:
+    def __init__(self, problem: FormProblem, prefix: str) -> None:
         self.problem = problem
         self.fields = fields = FormFields(problem)
         self.comm = fields.comm
@@ -67,9 +67,8 @@ class FormModel:
 
     def each_reading(self, frames: Array) -> Iterator[int]:
         """Do likewise with the frames at which the cost is read."""
-        for reading, (frame, time) in enumerate(
-            zip(self.readings.mix @ frames, self.readings.times, strict=True)
-        ):
+        mixed = self.readings.mix @ frames
+        for reading, (frame, time) in enumerate(zip(mixed, self.readings.times, strict=True)):
             self.fields.load(frame, time)
             yield reading
 
@@ -102,17 +101,21 @@ class FormModel:
         quantity = restraint.quantity
         return isinstance(quantity, OfEntries) and quantity.number > 0 and restraint.penalty is None
 
+    def box_keys(self) -> list[str]:
+        """Return the names of the constraints that have such rows. Not collective."""
+        boxes = filter(self.is_control_box, self.restraints)
+        return list(dict.fromkeys(each.key for each in boxes))
+
     def idle_entries(self, frames: Array) -> Mask:
         """Tell which entries of the controls nothing depends on, at or near some frames."""
         fields = self.fields
         equation = self.equation
         held = np.isin(np.arange(fields.size), self.fixings.sources).astype(float)
+        restraints = [each for each in self.restraints if not self.is_control_box(each)]
         for probed in (frames, self.near(frames)):
             for _ in self.each_stage(probed):
                 tables = [each[equation.is_free] for each in equation.slopes()]
-                tables += [
-                    r.quantity.slope() for r in self.restraints if not self.is_control_box(r)
-                ]
+                tables += [each.quantity.slope() for each in restraints]
                 held[scipy.sparse.vstack(tables, format="csr").indices] = 1
             for reading in self.each_reading(probed):
                 for summand in self.summands:
@@ -142,9 +145,8 @@ class FormModel:
                     "is. To begin at the function, pass it as initial.",
                     UserWarning,
                 )
-            set_value(
-                fields.state, self.at_time(initial, 0.0, "The initial state"), "The initial state"
-            )
+            name = "The initial state"
+            set_value(fields.state, self.at_time(initial, 0.0, name), name)
         return np.tile(fields.frame(), (len(self.timetable.times), 1))
 
     def at_time(self, value: object, time: float, name: str) -> object:
@@ -157,9 +159,8 @@ class FormModel:
     def _require_acting_controls(self) -> None:
         """Refuse a control that neither the equation nor a constraint ties to anything else."""
         fields = self.fields
-        tied = [
-            each for each in (fields.held_by(r.subject) for r in self.restraints) if len(each) > 1
-        ]
+        held = (fields.held_by(each.subject) for each in self.restraints)
+        tied = [numbers for numbers in held if len(numbers) > 1]
         acting = set[int]().union(*map(fields.held_by, self.equation.forms), *tied)
         for number, place in enumerate(fields.places[1:], start=1):
             is_value = (self.fixings.sources >= place.start) & (self.fixings.sources < place.stop)

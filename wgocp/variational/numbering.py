@@ -42,9 +42,8 @@ class Numbering:
         numbers = self.numbers.ravel()[table.indices]
         kept = numbers >= 0
         starts = np.append(0, np.cumsum(kept))[table.indptr]
-        rows = scipy.sparse.csr_array(
-            (table.data[kept], numbers[kept], starts), (table.shape[0], self._total)
-        )
+        arrays = (table.data[kept], numbers[kept], starts)
+        rows = scipy.sparse.csr_array(arrays, (table.shape[0], self._total))
         return from_rows(self._comm, rows, self.owned, consume=True)
 
     def rows(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -55,6 +54,11 @@ class Numbering:
 def owned_size(space: fem.FunctionSpace) -> int:
     """Return the number of entries in a function's array that are no ghosts."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """Return the number of all entries in a function's array."""
+    return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
 
 
 def with_ghosts(space: fem.FunctionSpace, owned: npt.NDArray, summed: bool = False) -> npt.NDArray:

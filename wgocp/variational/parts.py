@@ -21,6 +21,7 @@ from wgocp.geometry.mapped import MappedCells
 from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.meshes.functions import with_fresh_ghosts
 from wgocp.problem.data import as_reals
+from wgocp.variational.numbering import local_size
 
 
 class Part(NamedTuple):
@@ -90,9 +91,8 @@ def nodal_components(space: fem.FunctionSpace) -> Iterator[NodalComponent]:
         for index, component in enumerate(range(part.components.start, part.components.stop)):
             path = (*part.path, index) if blocks else part.path
             dofs = cell_dofs(own)[:, index :: part.element.block_size]
-            yield NodalComponent(
-                Part(path, scalar, slice(component, component + 1)), nodes_of(own), dofs
-            )
+            as_part = Part(path, scalar, slice(component, component + 1))
+            yield NodalComponent(as_part, nodes_of(own), dofs)
 
 
 def is_nodal(element: Any) -> bool:
@@ -145,12 +145,11 @@ def set_value(function: fem.Function, value: Any, name: str) -> None:
         function.x.array.reshape(-1, space.value_size)[:] = value.ravel()
     else:
         cells = MappedCells(mesh)
+        owned = np.arange(cells.count, dtype=np.int32)
         for part in parts_of(space):
             own = part.of(function)
             values = _values(value, cells, nodes_of(own.function_space), space.value_size, name)
-            own.interpolate(
-                partial(_given, values[part.components]), np.arange(cells.count, dtype=np.int32)
-            )
+            own.interpolate(partial(_given, values[part.components]), owned)
     function.x.scatter_forward()
     if global_any(mesh.comm, ~np.isfinite(function.x.array)):
         raise InputError(f"{name} is not finite everywhere.")
@@ -170,26 +169,21 @@ def _values(value: Any, cells: MappedCells, points: Array, size: int, name: str)
     if isinstance(value, Expr):
         x = ufl.SpatialCoordinate(mesh)  # UFL of numbers alone has no mesh to be compiled for.
         with blame(name):
-            compiled = compile_expression(
-                ufl.as_vector([*components_of(value), x[0]]), points, mesh.comm
-            )
+            vector = ufl.as_vector([*components_of(value), x[0]])
+            compiled = compile_expression(vector, points, mesh.comm)
         return compiled.eval(mesh, owned).reshape(-1, size + 1).T[:size]
     with collective(mesh.comm), blame(name):
-        found = (
-            as_reals(value(pad_to_3d(samples.x).T), name)
-            if callable(value)
-            else value.reshape(-1, 1)
-        )
+        if callable(value):
+            found = as_reals(value(pad_to_3d(samples.x).T), name)
+        else:
+            found = value.reshape(-1, 1)
         found = np.broadcast_to(found, (size, len(samples.cells)))
     return found
 
 
 def part_numbers(space: fem.FunctionSpace) -> npt.NDArray:
     """Return the number of the part that each entry of a function belongs to."""
-    index_map = space.dofmap.index_map
-    numbers = np.zeros(
-        (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs, int
-    )
+    numbers = np.zeros(local_size(space), int)
     for number, part in enumerate(parts_of(space)):
         numbers[cell_dofs(part.of(space))] = number
     return numbers

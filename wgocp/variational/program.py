@@ -11,12 +11,12 @@ from wgocp.core.errors import LinearSolveError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.linalg.matrices import add, from_rows
 from wgocp.optimize.nonconvex.program import FirstOrder, SmoothProgram
-from wgocp.variational.assembly import block_diagonal_of, summed
+from wgocp.variational.assembly import block_diagonal_of, even_table, summed
 from wgocp.variational.costs import Summand
 from wgocp.variational.model import FormModel
 from wgocp.variational.parts import cell_dofs
 from wgocp.variational.restraints import Restraint
-from wgocp.variational.rows import StageRows, soft_keys
+from wgocp.variational.rows import StageRows, penalties
 from wgocp.variational.state_equation import StageSlopes
 from wgocp.variational.unknowns import Unknowns
 
@@ -37,7 +37,7 @@ class FormProgram(SmoothProgram):
         self.comm = model.comm
         self.model = model
         self._summands = summands
-        self.prices = prices = soft_keys(restraints)
+        self.prices = prices = penalties(restraints)
         self.unknowns = unknowns = Unknowns(model, is_chosen, len(prices))
         self.stage_rows = StageRows(model, unknowns, restraints)
         self.states = unknowns.states
@@ -86,8 +86,8 @@ class FormProgram(SmoothProgram):
             tables.append(self.stage_rows.table(stage))
             if is_stale:
                 slopes.append(model.equation.slopes())
-        self._require_finite(gradients, "The cost")
-        self._require_finite(np.concatenate([each.data for each in tables]), "A constraint")
+        self._require_finite(gradients, "the cost")
+        self._require_finite(np.concatenate([each.data for each in tables]), "a constraint")
         if is_stale:
             self._linearize_equation(slopes)
         gradient = self.unknowns.entries.collect(model.readings.mix.T @ gradients) + self._of_misses
@@ -105,15 +105,10 @@ class FormProgram(SmoothProgram):
         on_mass = model.timetable.coupling.T @ on_residual
         on_rows = self.stage_rows.weights(multipliers)
         nothing = scipy.sparse.csr_array((model.fields.size,) * 2)
-        of_cost = [
-            summed(
-                [
-                    nothing,
-                    *(term for each in self._counting(reading) for term in each.hessian(reading)),
-                ]
-            )
-            for reading in model.each_reading(self._frames)
-        ]
+        of_cost = []
+        for reading in model.each_reading(self._frames):
+            terms = [term for each in self._counting(reading) for term in each.hessian(reading)]
+            of_cost.append(summed([nothing, *terms]))
         tables = []
         for stage in model.each_stage(self._frames):
             terms = list(self.stage_rows.curvatures(stage, on_rows))
@@ -122,9 +117,8 @@ class FormProgram(SmoothProgram):
             if equation.mass and not equation.mass.is_linear:
                 terms.append(equation.mass.curvature(on_mass[stage]))
             tables.append(summed([nothing, *terms]))
-        mix = scipy.sparse.kron(
-            model.readings.mix, scipy.sparse.eye_array(model.fields.size), format="csr"
-        )
+        identity = scipy.sparse.eye_array(model.fields.size)
+        mix = scipy.sparse.kron(model.readings.mix, identity, format="csr")
         table = block_diagonal_of(tables) + mix.T.tocsr() @ block_diagonal_of(of_cost) @ mix
         table.data[~np.isfinite(table.data)] = 0  # As for |y|^1.5 at zero. The steps are tested.
         entries = self.unknowns.entries
@@ -134,13 +128,9 @@ class FormProgram(SmoothProgram):
         """Return zeros between the unknowns of the state that share a cell and a stage."""
         fields = self.model.fields
         dofs = cell_dofs(fields.state.function_space)[: fields.cells.count]
-        starts = dofs.shape[1] * np.arange(len(dofs) + 1)
-        in_cells = scipy.sparse.csr_array(
-            (np.ones(dofs.size), dofs.ravel(), starts), (len(dofs), fields.places[0].stop)
-        )
-        table = block_diagonal_of(
-            [(in_cells.T @ in_cells).tocsr()] * len(self.model.timetable.times)
-        )
+        in_cells = even_table(np.ones(dofs.shape), dofs, fields.places[0].stop)
+        in_stage = (in_cells.T @ in_cells).tocsr()
+        table = block_diagonal_of([in_stage] * len(self.model.timetable.times))
         equations = self.unknowns.equations
         return 0 * equations.rows(equations.columns(table))
 
@@ -150,8 +140,8 @@ class FormProgram(SmoothProgram):
     def _require_finite(self, slopes: Array, name: str) -> None:
         if global_any(self.comm, ~np.isfinite(slopes)):
             raise LinearSolveError(
-                f"{name.lower()} has no finite derivative. That of a square root is infinite at "
-                "zero: take its square instead, or add a small number under it"
+                f"{name} has no finite derivative. That of a square root is infinite at zero: "
+                "take its square instead, or add a small number under it"
             )
 
     def _linearize_equation(self, slopes: list[StageSlopes]) -> None:
@@ -166,16 +156,13 @@ class FormProgram(SmoothProgram):
 
         of_residual, of_mass = (block_diagonal_of(each) for each in zip(*slopes, strict=True))
         identity = scipy.sparse.eye_array(len(equation.is_free))
-        table = (
-            of_residual
-            + scipy.sparse.kron(model.timetable.coupling, identity, format="csr") @ of_mass
-        )
+        coupling = scipy.sparse.kron(model.timetable.coupling, identity, format="csr")
+        table = of_residual + coupling @ of_mass
         self._equation = unknowns.equations.rows(unknowns.entries.columns(table))
         is_fixed = np.tile(~equation.is_free[: equation.nodes.owned], len(self._matrices))
         rows = np.flatnonzero(is_fixed)
         owned = unknowns.entries.owned
         shape = (self.states, self.comm.allreduce(owned))
-        fixed = scipy.sparse.csr_array(
-            (np.ones(len(rows)), (rows, offset(self.comm, owned) + rows)), shape
-        )
+        columns = offset(self.comm, owned) + rows
+        fixed = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
         add(self._equation, from_rows(self.comm, fixed, owned), within_pattern=False)

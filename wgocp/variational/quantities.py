@@ -22,7 +22,7 @@ from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.jit import compile_expression, compile_form
 from wgocp.geometry.samples import Samples
-from wgocp.variational.assembly import Table, assembler, own_vector, summed
+from wgocp.variational.assembly import Table, assembler, even_table, own_vector, summed
 from wgocp.variational.fields import FormFields
 from wgocp.variational.parts import cell_dofs
 
@@ -97,16 +97,13 @@ class _Derivative:
 class _SecondDerivative:
     """The Hessian of a functional, which may hold a function of weights."""
 
-    def __init__(
-        self, fields: FormFields, functional: ufl.Form, name: str, weights: Any = None
-    ) -> None:
+    def __init__(self, fields: FormFields, functional: ufl.Form, name: str, weights: Any) -> None:
         self._diagonal = _Derivative(fields, fields.size, name, weights)
         self._upper = _Derivative(fields, fields.size, name, weights)
         for row, column in combinations_with_replacement(fields.held_by(functional), 2):
             slope = ufl.derivative(functional, fields.functions[row])
-            (self._diagonal if row == column else self._upper).add(
-                slope, column, fields.places[row].start
-            )
+            blocks = self._diagonal if row == column else self._upper
+            blocks.add(slope, column, fields.places[row].start)
 
     def __call__(self) -> Table:
         upper = self._upper()
@@ -134,11 +131,9 @@ class OfForm:
 
     def values(self) -> Array:
         """Assemble it."""
-        return (
-            own_vector(self._form)
-            if self._form.rank
-            else np.array([fem.assemble_scalar(self._form)])
-        )
+        if self.is_functional:
+            return np.array([fem.assemble_scalar(self._form)])
+        return own_vector(self._form)
 
     def slope(self) -> Table:
         """Assemble its derivative."""
@@ -168,8 +163,7 @@ class OfEntries:
         self.number = number
         self._dofs = dofs
         self.entries = fields.places[number].start + dofs
-        arrays = (np.ones(len(dofs)), self.entries, np.arange(len(dofs) + 1))
-        self._slope = scipy.sparse.csr_array(arrays, shape=(len(dofs), fields.size))
+        self._slope = even_table(np.ones((len(dofs), 1)), self.entries, fields.size)
 
     def values(self) -> Array:
         """Return them."""
@@ -202,7 +196,7 @@ class OfExpression:
         )
         columns = len(points) * rows[:, None] + np.arange(len(points))
         basis[abs(basis) < _OFF_NODE] = 0
-        self._mix = _table(basis, columns, len(self._cells) * len(points))
+        self._mix = even_table(basis, columns, len(self._cells) * len(points))
         try:
             self._values = compile_expression(expression, points, mesh.comm)
         except (ValueError, NotImplementedError, RuntimeError) as error:
@@ -241,7 +235,7 @@ class OfExpression:
                 table = slope.eval(fields.mesh, self._cells)
                 dofs = cell_dofs(fields.functions[number].function_space)[self._cells]
                 columns = fields.places[number].start + dofs.repeat(table.shape[1], axis=0)
-                at_nodes += _table(table.reshape(columns.shape), columns, fields.size)
+                at_nodes += even_table(table.reshape(columns.shape), columns, fields.size)
             self._last = self._mix @ at_nodes
         return self._last
 
@@ -250,13 +244,3 @@ class OfExpression:
         dofs = self._weights.function_space.dofmap.list[self._cells]
         self._weights.x.array[dofs.ravel()] = self._mix.T @ weights
         return self._hessian()
-
-
-def _table(entries: Array, columns: npt.NDArray, width: int) -> Table:
-    """Return the sparse matrix that has equally many entries in each row, less the zeros."""
-    starts = entries.shape[1] * np.arange(len(entries) + 1)
-    table = scipy.sparse.csr_array(
-        (entries.flatten(), columns.flatten(), starts), (len(entries), width)
-    )
-    table.eliminate_zeros()
-    return table

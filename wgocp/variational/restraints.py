@@ -87,18 +87,12 @@ def read_boxes(
 ) -> Array:
     """Return the bounds of one component at samples, with shape (times, 2, samples). Collective."""
     sides = [("lower", constraint.lower, -np.inf), ("upper", constraint.upper, np.inf)]
-    rows = [
-        read_component(
-            fields,
-            none if bound is None else bound,
-            component,
-            samples,
-            times,
-            f"The {side} bound of {key!r}",
-            True,
-        )
-        for side, bound, none in sides
-    ]
+    rows = []
+    for side, bound, unbounded in sides:
+        value = unbounded if bound is None else bound
+        name = f"The {side} bound of {key!r}"
+        row = read_component(fields, value, component, samples, times, name, allow_infinite=True)
+        rows.append(row)
     return np.stack(rows, axis=1)
 
 
@@ -107,9 +101,8 @@ def _subject(problem: FormProblem, constraint: Constraint, name: str) -> Expr | 
     if isinstance(subject, Mapping):
         if unknown := subject.keys() - problem.controls.keys():
             raise InputError(f"There is no control {min(unknown)!r}, which {name} names.")
-        subject = sum(k * problem.controls[each] for each, k in subject.items()) * ufl.dx(
-            problem.mesh
-        )
+        combination = sum(factor * problem.controls[each] for each, factor in subject.items())
+        subject = combination * ufl.dx(problem.mesh)
     elif not isinstance(subject, Expr | ufl.Form):
         subject = subject(problem.state, problem.controls)
     is_open = isinstance(subject, Expr) and subject.ufl_free_indices
@@ -133,8 +126,8 @@ def _of_functional(
     if not isinstance(as_shape(constraint.on), Everywhere):
         raise InputError(f"The constraint {key!r} is of a functional, whose measure gives its set.")
     cells = fields.cells
-    corners = cells.rule(np.arange(cells.count), 0)
-    boxes = read_boxes(fields, key, constraint, (0, 1), corners, times)
+    centres = cells.rule(np.arange(cells.count), 0)
+    boxes = read_boxes(fields, key, constraint, (0, 1), centres, times)
     shares = fields.comm.allreduce([boxes[:, :, :1]] if cells.count else [])
     if global_any(fields.comm, boxes != shares[0]):
         raise InputError(

@@ -38,7 +38,7 @@ class _RowBlock(NamedTuple):
     sign: int
 
 
-def soft_keys(restraints: Sequence[Restraint]) -> dict[str, float]:
+def penalties(restraints: Sequence[Restraint]) -> dict[str, float]:
     """Return the penalty of each constraint that has one, in the order of their misses."""
     return {each.key: each.penalty for each in restraints if each.penalty is not None}
 
@@ -60,15 +60,14 @@ class StageRows:
         self._model = model
         self._unknowns = unknowns
         self.keys = list(dict.fromkeys(each.key for each in restraints))
-        blocks = sorted(
-            (b for each in restraints for b in self._blocks(each)), key=lambda b: b.stage
-        )
+        blocks = [block for each in restraints for block in self._blocks(each)]
+        blocks.sort(key=lambda block: block.stage)
         ends = np.cumsum([0, *(len(block.kept) for block in blocks)])
         self._by_stage = defaultdict[int, list[tuple[_RowBlock, slice]]](list)
         for block, start, end in zip(blocks, ends[:-1], ends[1:], strict=True):
             self._by_stage[block.stage].append((block, slice(start, end)))
 
-        soft = list(soft_keys(restraints))
+        soft = list(penalties(restraints))
         misses = np.arange(len(soft))
 
         def column(of_block: list[int] | list[bool], of_misses: npt.ArrayLike) -> npt.NDArray:
@@ -83,9 +82,8 @@ class StageRows:
         self._numbering = Numbering(comm, numbers, int(is_own.sum()))
         boxes = [*(block.box for block in blocks), np.tile([[0], [np.inf]], len(soft))]
         self.bounds = np.hstack(boxes)[:, is_own]
-        groups = column(
-            [self.keys.index(block.restraint.key) for block in blocks], len(self.keys) + misses
-        )
+        group_of_block = [self.keys.index(block.restraint.key) for block in blocks]
+        groups = column(group_of_block, len(self.keys) + misses)
         is_control = column([model.is_control_box(block.restraint) for block in blocks], 1) > 0
         self.kinds = RowKinds(groups[is_own], is_dense[is_own], is_control[is_own])
         nowhere = np.zeros((1, model.fields.mesh.geometry.dim))
@@ -97,9 +95,8 @@ class StageRows:
         which = column(miss_of_block, misses)[is_own]
         rows = np.flatnonzero(signs)
         shape = (len(signs), comm.allreduce(unknowns.entries.owned))
-        table = scipy.sparse.csr_array(
-            (1.0 * signs[rows], (rows, unknowns.misses[which[rows]])), shape
-        )
+        columns = unknowns.misses[which[rows]]
+        table = scipy.sparse.csr_array((1.0 * signs[rows], (rows, columns)), shape)
         self._of_misses = from_rows(comm, table, unknowns.entries.owned)
 
     def shares(self, stage: int) -> list[Array]:
@@ -109,9 +106,8 @@ class StageRows:
     def values(self, shares: list[Array], x: Array) -> Array:
         """Return c, from the shares of all stages."""
         padding = np.zeros(len(self._unknowns.misses))
-        return self._numbering.collect(np.concatenate([*shares, padding])) + multiply(
-            self._of_misses, x
-        )
+        of_stages = self._numbering.collect(np.concatenate([*shares, padding]))
+        return of_stages + multiply(self._of_misses, x)
 
     def table(self, stage: int) -> Table:
         """Return the derivatives of a stage's shares. Not collective."""

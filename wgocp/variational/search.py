@@ -61,9 +61,8 @@ def search(model: FormModel, frames: Array, options: SolverOptions, progress: Pr
             f"The minimum is not unique: {name} can change in a way that the cost does not feel. "
             "Add a small cost of its own."
         )
-    if global_any(model.comm, is_idle) and global_any(
-        model.comm, is_idle & ~model.idle_entries(frames)
-    ):
+    has_idle = global_any(model.comm, is_idle)
+    if has_idle and global_any(model.comm, is_idle & ~model.idle_entries(frames)):
         warnings.append(
             "Some unknowns of the controls kept their values, since nothing depended on them at "
             "first. Now something does, so solve again from this solution."
@@ -82,11 +81,8 @@ def _minimum(
         count = model.comm.allreduce(len(program.controls.group))
         needed = 8 * count * COPIES * (program.states + program.bounds.shape[1] + count)
         require_memory(model.fields, needed, f"the responses to {count:,} unknowns of the controls")
-    progress.enter(
-        route.Attempt(
-            route.FORMS, route.REDUCED_DENSE if is_reduced else route.INTERIOR_POINT, solver.name
-        )
-    )
+    optimizer = route.REDUCED_DENSE if is_reduced else route.INTERIOR_POINT
+    progress.enter(route.Attempt(route.FORMS, optimizer, solver.name))
     try:
         return local_minimum(program, _first_point(program, frames), is_reduced, options, progress)
     except LinearSolveError as error:
@@ -100,7 +96,7 @@ def _first_point(program: FormProgram, frames: Array) -> Array:
     """Return the frames as x, with controls inside their bounds, their state and its misses."""
     unknowns = program.unknowns
     kinds = program.controls
-    misses = 0 * unknowns.own_misses(np.zeros(unknowns.entries.owned))
+    misses = unknowns.own_misses(np.zeros(unknowns.entries.owned))
     x = unknowns.vector(frames, misses)
     controls = np.clip(x[program.states :], *kinds.box)
     sizes = group_max(program.comm, kinds.group, abs(controls))

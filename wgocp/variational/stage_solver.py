@@ -55,11 +55,10 @@ class StageSolver:
         with blaming_options(self._prefix):
             for row in np.flatnonzero(self._comm.allreduce(np.count_nonzero(rows, axis=1))):
                 ksp = self._ready(matrix, transposed and self.is_users)
-                solutions[row] = (
-                    self._refined(ksp, rows[row])
-                    if self.is_users
-                    else apply(ksp.pc, rows[row], transposed)
-                )
+                if self.is_users:
+                    solutions[row] = self._refined(ksp, rows[row])
+                else:
+                    solutions[row] = apply(ksp.pc, rows[row], transposed)
         return found
 
     def _refined(self, ksp: PETSc.KSP, load: Array) -> Array:

@@ -124,18 +124,15 @@ class FormEquation:
         for stage, (frame, time) in enumerate(zip(frames, timetable.times, strict=True)):
             if stage >= timetable.given:
                 if stage and not is_predicted:
-                    np.copyto(
-                        frame[self._state], frames[stage - 1, self._state], where=self.is_free
-                    )
-                earlier = (timetable.coupling[[stage]] @ masses)[0] + self.missed_loads.get(
-                    stage, 0.0
-                )
+                    before = frames[stage - 1, self._state]
+                    np.copyto(frame[self._state], before, where=self.is_free)
+                earlier = (timetable.coupling[[stage]] @ masses)[0]
+                earlier += self.missed_loads.get(stage, 0.0)
                 try:
                     self._newton(frame, time, earlier, WARM if is_predicted else COLD)
                 except NoState as error:
-                    raise NoState(
-                        f"{error}, at the time {time:g}" if stage else str(error)
-                    ) from None
+                    when = f", at the time {time:g}" if stage else ""
+                    raise NoState(f"{error}{when}") from None
             if self.mass:
                 self._fields.load(frame, time)
                 masses[stage] = self.mass.values()

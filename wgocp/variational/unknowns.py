@@ -60,9 +60,8 @@ class Unknowns:
         sources = model.fixings.sources
         numbers[timetable.given :, sources >= 0] = numbers[timetable.given :, sources[sources >= 0]]
         self.entries = Numbering(comm, numbers, owned)
-        self.equations = Numbering(
-            comm, self._of_states(offset(comm, self.states), stages), self.states
-        )
+        of_equations = self._of_states(offset(comm, self.states), stages)
+        self.equations = Numbering(comm, of_equations, self.states)
         self._fixed = np.where(numbers < 0, model.with_conditions(model.first), 0.0)
 
     def frames(self, x: Array) -> Array:
@@ -72,9 +71,8 @@ class Unknowns:
     def vector(self, frames: Array, misses: Array) -> Array:
         """Return the x of some frames, and of this rank's misses."""
         model = self._model
-        states = (
-            frames[model.timetable.given :, : self._nodes] * model.equation.is_free[: self._nodes]
-        )
+        owned = slice(self._nodes)
+        states = frames[model.timetable.given :, owned] * model.equation.is_free[owned]
         controls = frames[model.timetable.ends()][:, self._chosen]
         return np.concatenate([states.ravel(), controls.ravel(), misses])
 

@@ -54,9 +54,8 @@ def readings(
     """Return those for a cost with some signals and terms at some stages, and any warning."""
     time = timetable.time
     if time is None:
-        return Readings(
-            scipy.sparse.csr_array(np.ones((1, 1))), np.zeros(1), np.ones(1), np.array([-1])
-        ), []
+        mix = scipy.sparse.csr_array(np.ones((1, 1)))
+        return Readings(mix, np.zeros(1), np.ones(1), np.array([-1])), []
     found = step_rules(_joined(fields, signals), time.end, time.steps)
     rules = [found.rule(step) for step in range(time.steps)]
     steps = np.repeat(np.arange(time.steps), [len(rule.shares) for rule in rules])
