@@ -76,7 +76,7 @@ class Check:
             InfeasibleError: If its multipliers prove that the constraints cannot all hold.
         """
         try:
-            result, findings = self.measure(result, beta, weigh, least_cost)
+            result, findings = self._measure(result, beta, weigh, least_cost)
         except LinearSolveError as error:
             return replace(result, inaccuracy=f"It could not be checked: {error}.")
         sentences = []
@@ -89,7 +89,7 @@ class Check:
             self._require_feasible(result)
         return replace(result, inaccuracy=" ".join(sentences) or None)
 
-    def measure(
+    def _measure(
         self, result: Result, beta: float, weigh: Weighing, least_cost: float
     ) -> tuple[Result, list[list[Finding]]]:
         """Return the result with what was found, and the errors of its control and optimality."""
@@ -116,9 +116,8 @@ class Check:
         cost = sum(result.costs.values())
         peak = self._peak(y)
         size = min(self._spaces.root_mean_square(y - model.level) + _FLAT * abs(model.level), peak)
-        cost_size = (
-            sum(map(abs, result.costs.values())) + least_cost + _COST_FLOOR * self._energy(y)
-        )
+        cost_size = sum(map(abs, result.costs.values())) + least_cost
+        cost_size += _COST_FLOOR * self._energy(y)
         unseen = self._cost_between_vertices(result)
 
         # The Rayleigh quotient of I + S S* H / β along the change of the control.
@@ -191,13 +190,11 @@ class Check:
         auxiliary = problem.auxiliary()
         constraints = auxiliary.constraints
         equation = SlackEquation(problem.equation, constraints)
-        sizes = constraints.spread(
-            *(max_norm(self._comm, v) for v in (result.state, result.control))
-        )
+        of_state, of_control = (max_norm(self._comm, v) for v in (result.state, result.control))
+        sizes = constraints.spread(of_state, of_control)
         on_rows = {name: -each for name, each in result.row_forces.items()}
-        forces = constraints.forces_from(
-            result.multiplier[problem.equation.free], on_rows, np.empty(0)
-        )
+        on_nodes = result.multiplier[problem.equation.free]
+        forces = constraints.forces_from(on_nodes, on_rows, np.empty(0))
         try:
             with suppress(LinearSolveError):  # Then there is no proof.
                 p = equation.solve(forces, CERTIFICATE_RTOL, transposed=True)

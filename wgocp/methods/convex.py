@@ -122,9 +122,8 @@ class ConvexRounds:
         """Return the result that was last followed, as a start for the new tangents."""
         of_tangents = {each.label: each.forces() for each in self._limits}
         kept = {name: f for name, f in result.row_forces.items() if name != BETWEEN_NODES}
-        multipliers = np.concatenate([result.multiplier, result.control_multiplier])
-        error = np.sqrt(result.residual)
-        return Start(result.state, result.control, None, error, multipliers, kept | of_tangents)
+        start = result.as_start(np.sqrt(result.residual))
+        return start._replace(contact=None, row_forces=kept | of_tangents)
 
     def confirm_conflict(self) -> None:
         """Refuse a limit that is not convex far away, as a conflict among tangents assumes."""
@@ -263,9 +262,8 @@ class _ConvexLimit:
                 size = _CONCAVE * max_norm(comm, table - table[0])
                 size += _ROUNDING * max_norm(comm, table)
                 if global_any(comm, self._sign * np.diff(table, 2, axis=0) < -size):
-                    side, shape = (
-                        ("an upper", "convex") if self._sign > 0 else ("a lower", "concave")
-                    )
+                    side = "an upper" if self._sign > 0 else "a lower"
+                    shape = "convex" if self._sign > 0 else "concave"
                     raise InputError(
                         f"{limit.title} is not convex: what has {side} bound must be linear or "
                         f"{shape} in the state and the controls."

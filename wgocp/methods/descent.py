@@ -51,9 +51,8 @@ class LineSearch:
         """
 
         def descends(length: float, remainder: Array) -> bool:
-            bend = length**2 * self._of_cost / 2 - dot(
-                self._dynamics.comm, self._adjoint, remainder
-            )
+            of_equation = dot(self._dynamics.comm, self._adjoint, remainder)
+            bend = length**2 * self._of_cost / 2 - of_equation
             return self._is_noise or bend <= self._max_bend * length * self.energy
 
         return self._step.length(descends)

@@ -63,9 +63,9 @@ class Exchange:
         """Take a round's result, and return the excess from which a peak of it gets a row."""
         comm = self._comm
         model = self._model
-        self._controls.append(
-            u - model.level * model.controls.follows_level if self._is_steady else u
-        )
+        if self._is_steady:
+            u = u - model.level * model.controls.follows_level
+        self._controls.append(u)
         rounding = _ROUNDING * max_norm(comm, y)
         noise = _SOLVER_NOISE * self._tolerance * max_norm(comm, y - model.level) + rounding
         allowed = self._allowed.excess * global_range(comm, y)
@@ -96,9 +96,8 @@ class Exchange:
             allowed = self._allowed.settings if each.control.uniform else self._allowed.fields
             recent = self._controls[-2 - each.control.uniform :]
             for before, after in pairwise(u[each.unknowns] for u in recent):
-                change, size = (
-                    dot(self._comm, each.measures, v**2) for v in (after - before, after)
-                )
+                change = dot(self._comm, each.measures, (after - before) ** 2)
+                size = dot(self._comm, each.measures, after**2)
                 if ratio(change, size) > allowed**2:
                     return True
         return False

@@ -154,9 +154,8 @@ class SequentialQuadratic:
             beta = self._request.beta
             level = np.full_like(y, dynamics.model.level)
             at_y, at_level = (self._problem.gradients(v, u, beta)[0] for v in (y, level))
-            size += _ADJOINT_FLOOR * dynamics.norm(
-                dynamics.response(at_y - at_level, transposed=True)
-            )
+            for_flat_target = dynamics.response(at_y - at_level, transposed=True)
+            size += _ADJOINT_FLOOR * dynamics.norm(for_flat_target)
         with np.errstate(all="ignore"):
             on_state, on_controls = dynamics.curvature_forces(y, u)
             left = dynamics.adjoint_remainder(y, u, p) + on_state
@@ -194,8 +193,7 @@ class SequentialQuadratic:
         # one only if the caller's start had one.
         had_contact = self._start is not None and self._start.contact is not None
         contact = result.contact if had_contact or result.nonconformity is not None else None
-        forces = np.concatenate([result.multiplier, result.control_multiplier])
-        start = Start(result.state, result.control, contact, np.sqrt(result.residual), forces)
+        start = result.as_start(np.sqrt(result.residual))._replace(contact=contact, row_forces=None)
         self._start = start if self._defect < self._tuning.near_defect else None
 
     def _length(self, step: NewtonStep, descent: LineSearch) -> tuple[float, Array | None]:

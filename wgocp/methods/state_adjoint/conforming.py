@@ -115,9 +115,8 @@ class ConformingProblem:
     def undetermined(self) -> Mask:
         """Return the free nodes at which only bounds can determine a constant in the state."""
         spaces = self.model.spaces
-        return (
-            spaces.share_out(self.model.undetermined[: spaces.owned_cells])[self.equation.free] > 0
-        )
+        shares = spaces.share_out(self.model.undetermined[: spaces.owned_cells])
+        return shares[self.equation.free] > 0
 
     def geometry(self) -> CycleGeometry:
         """Return what multigrid needs. If all fields act on walls, its stiff zone is thin."""

@@ -55,6 +55,7 @@ class ReducedDiscretization:
         self._reduced = reduced
         self._model = model = reduced.model
         self._options = options
+        self._check_prefix = f"{options.prefix}check_"
         self._conforming = conforming
         self._warm_start = WarmStart(model)
         self._maybe_indefinite = maybe_indefinite or bool(model.extra_cost or model.curvature)
@@ -77,10 +78,6 @@ class ReducedDiscretization:
     def is_multigrid_futile(self) -> bool:
         """Whether multigrid would solve exactly for most of the unknowns."""
         return self._reduced.hierarchy.is_futile
-
-    @property
-    def _has_no_points(self) -> bool:
-        return not rows_on_state(self._model)
 
     def solve(self, request: Request, attempt: route.Attempt, start: Start | None) -> Result:
         """Solve by the solvers that are named, and measure the error of a converged result."""
@@ -105,7 +102,7 @@ class ReducedDiscretization:
             if not model.problem.has_control:
                 return self._check_plate(point, result)
             release_memory(model.spaces.comm)  # The solver's, before the check makes its own.
-            self._conforming.dynamics.use_solver(f"{self._options.prefix}check_", factored=False)
+            self._conforming.dynamics.use_solver(self._check_prefix, factored=False)
             weigh = partial(self._weigh, point, beta)
             return Check(self._conforming)(result, beta, weigh, beta * (_NOISE * point.scale) ** 2)
 
@@ -117,10 +114,9 @@ class ReducedDiscretization:
         if start is not None and start.contact is not None:
             if program.constraint_matrix is None:
                 on_bounds = program.bounds_at(start.contact, start.state)
-                guess = StateGuess(
-                    np.where(np.isfinite(on_bounds), on_bounds, start.state), "close"
-                )
-            elif start.multipliers is not None and self._has_no_points:
+                x = np.where(np.isfinite(on_bounds), on_bounds, start.state)
+                guess = StateGuess(x, "close")
+            elif start.multipliers is not None and not rows_on_state(self._model):
                 guess = StateGuess(start.state, "close", -start.multipliers / beta)
         return guess._replace(x=np.where(program.fixed, program.upper[program.unknowns], guess.x))
 
@@ -131,7 +127,7 @@ class ReducedDiscretization:
         """
         if guess.multipliers is not None:
             return guess
-        self._conforming.dynamics.use_solver(f"{self._options.prefix}check_", factored=False)
+        self._conforming.dynamics.use_solver(self._check_prefix, factored=False)
         equation = self._conforming.equation
         flat = np.full(len(equation.load), self._model.level)
         residual = equation.residual(flat, np.clip(0, *self._model.controls.bounds))
@@ -171,9 +167,8 @@ class ReducedDiscretization:
         contact = np.where(contact, contact, point.active_set[program.unknowns] * free)
         contact[program.fixed & free & (multiplier > 0)] = -1
         row_forces = {}
-        for rows, forces in zip(
-            general, np.split(at_points, np.cumsum(counts, dtype=int)), strict=False
-        ):
+        by_rows = np.split(at_points, np.cumsum(counts, dtype=int))
+        for rows, forces in zip(general, by_rows, strict=False):
             if rows.nearest is None:
                 row_forces[rows.name] = -forces[None]
                 continue
@@ -242,7 +237,7 @@ class ReducedDiscretization:
         program = point.program
         level = point.program.level
         ksp = PETSc.KSP().create(level.comm)
-        ksp.setOptionsPrefix(f"{self._options.prefix}check_")
+        ksp.setOptionsPrefix(self._check_prefix)
         is_regular = self._model.is_regular
         system = LinearSystem(ksp, multigrid, self._patience, is_regular=is_regular)
         system.fix_unknowns(level, program.fixed | (point.active_set[program.unknowns] != 0))

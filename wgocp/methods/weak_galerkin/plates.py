@@ -34,10 +34,8 @@ def about_corners(corners: Corners) -> list[str]:
 def about_curved_boundary(corners: Corners) -> list[str]:
     """Return a warning of Babuška's paradox, which the interior penalty method shows."""
     ridges = corners.ridges
-    rounded = (
-        ridges.curved & (ridges.dirichlet_facets > 0) & (abs(ridges.opening - np.pi) > STRAIGHT)
-    )
-    if where := corners.name_one(rounded):
+    is_bent = abs(ridges.opening - np.pi) > STRAIGHT
+    if where := corners.name_one(ridges.curved & (ridges.dirichlet_facets > 0) & is_bent):
         return [
             f"The boundary is curved, as at {where}. There the interior penalty method does not "
             "converge to the solution with Δy = 0. Use the weak Galerkin method."

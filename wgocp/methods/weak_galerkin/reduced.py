@@ -77,9 +77,8 @@ class ReducedProblem:
         ]
         if model.control_bounds is not None:
             control = self._control
-            rows.insert(
-                0, (control.matrix, model.control_bounds + control.targets, control.weights)
-            )
+            box = model.control_bounds + control.targets
+            rows.insert(0, (control.matrix, box, control.weights))
         if not rows:
             return StateProgram(level, evaluate, bounds[0], bounds[1], cost_unit=beta)
         matrices, boxes, weights = zip(*rows, strict=True)

@@ -110,9 +110,8 @@ class Ridges:
         """Sum a weight of each of some facets onto its ridges."""
         table = np.zeros(max(self._facets.max(initial=0), facets.max(initial=0)) + 1)
         table[facets] = weights
-        return self._sum(
-            self._of_cell[self._adjacent_cells], table[self._facets][:, self._between].sum(2)
-        )
+        by_cell = table[self._facets][:, self._between].sum(axis=2)
+        return self._sum(self._of_cell[self._adjacent_cells], by_cell)
 
     def _sum(self, ridges: npt.NDArray, values: npt.NDArray) -> Array:
         sums = np.bincount(ridges.ravel(), values.ravel(), self._size)

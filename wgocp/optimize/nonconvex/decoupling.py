@@ -51,13 +51,8 @@ def decoupling(
     erratic = np.random.default_rng(comm.rank).uniform(1, 2, states)
     wanted = multiply(coupling, erratic)[states:]
     left = wanted + multiply(curvature, multiply(lift, erratic))[states:]
-    return (
-        None
-        if global_any(
-            comm, abs(left) > _SAME * group_max(comm, program.controls.group, abs(wanted))
-        )
-        else lift
-    )
+    rounding = _SAME * group_max(comm, program.controls.group, abs(wanted))
+    return None if global_any(comm, abs(left) > rounding) else lift
 
 
 def decoupled(

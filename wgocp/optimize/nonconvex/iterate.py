@@ -96,9 +96,8 @@ class FeasibleIterate(Iterate):
     def sizes(self) -> Array:
         """Return how far each constraint has moved, or was likely to."""
         moved = np.maximum(abs(self.values - self._first.values), _OF_LEVEL * abs(self.values))
-        return np.maximum(
-            group_max(self.comm, self._program.rows.group, moved), self._magnitudes.rows
-        )
+        greatest = group_max(self.comm, self._program.rows.group, moved)
+        return np.maximum(greatest, self._magnitudes.rows)
 
     def energy(self) -> float:
         """Return how far the cost has moved or was likely to, or the cost if that is less."""
@@ -154,17 +153,14 @@ class FeasibleIterate(Iterate):
             except NoState as error:
                 failure = str(error)
             else:
-                rise = (
-                    trial.cost - self.cost + dot(self.comm, multipliers, trial.values - self.values)
-                )
+                rise = trial.cost - self.cost
+                rise += dot(self.comm, multipliers, trial.values - self.values)
                 missed = rise - length * slope - length**2 / 2 * curvature
                 allowed = tuning.model_share * ((length - length**2 / 2) * stiffness + gap)
                 linear = excess(self.values + length * change, self.bounds)
                 surprise = (abs(excess(trial.values, self.bounds)) - abs(linear)) / sizes
-                if (
-                    missed <= allowed + harmless
-                    and global_max(self.comm, surprise) <= tuning.surprise
-                ):
+                follows_model = missed <= allowed + harmless
+                if follows_model and global_max(self.comm, surprise) <= tuning.surprise:
                     held_back = self.system.shift * length**2 * in_metric
                     self._unexplained = min(abs(missed) + held_back, gap)
                     self._gain = -rise / self.energy()
@@ -213,7 +209,7 @@ class FeasibleIterate(Iterate):
         x[program.states :] = np.clip(x[program.states :], *program.controls.box)
         x = program.solved(x)
         cost, values = program.values(x)
-        if global_any(self.comm, ~np.isfinite([cost, *values[~np.isfinite(values)]])):
+        if global_any(self.comm, ~np.isfinite(np.append(values, cost))):
             raise NoState("the cost or a constraint is not finite")
         return _Trial(x, cost, values)
 

@@ -62,7 +62,8 @@ def magnitudes(
     groups = program.rows.group
     passed = excess(values, program.bounds)
     worst = group_max(comm, groups, abs(passed))
-    pull = passed / np.where(worst > 0, worst, 1.0) ** 2
+    squares = np.where(worst > 0, worst, 1.0) ** 2
+    pull = passed / squares
     of_cost, of_violation = (
         (load + with_adjoint(program, slopes, load)[1])[program.states :] / kinds.weights
         for load in (slopes.gradient, multiply(slopes.rows, pull, transposed=True))
@@ -74,9 +75,7 @@ def magnitudes(
         curvature = dot(comm, step, multiply(hessian, step))
         change = multiply(slopes.rows, step)
         gain = slope if is_for_cost else dot(comm, pull, change)
-        resistance = curvature
-        if not is_for_cost:
-            resistance = dot(comm, (passed != 0) / np.where(worst > 0, worst, 1.0) ** 2, change**2)
+        resistance = curvature if is_for_cost else dot(comm, (passed != 0) / squares, change**2)
         return _Probe(abs(gain / resistance) if resistance else 0.0, slope, curvature, change)
 
     fields = [kinds.group == number for number in range(int(global_max(comm, kinds.group)) + 1)]

@@ -46,9 +46,8 @@ def local_minimum(
                 return LocalMinimum(iterate, verdict)
             direction, curvature = system.softest()
             if curvature > -tuning.least_shift:
-                return LocalMinimum(
-                    iterate, verdict, direction if curvature < tuning.flat else None
-                )
+                flat = direction if curvature < tuning.flat else None
+                return LocalMinimum(iterate, verdict, flat)
             progress.say("This is a saddle point. Going on downhill.")
             iterate.leave_saddle(direction)
     return LocalMinimum(iterate, verdict._replace(failure="the steps end at saddle points"))

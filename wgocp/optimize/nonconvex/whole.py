@@ -71,9 +71,8 @@ class WholeSystem(ShiftedSystem):
         if global_any(comm, ~is_dense):
             curvature = plus(curvature, gram(self._slopes.rows, self._penalty * ~is_dense))
         dense = submatrix(self._slopes.rows, is_dense)
-        self._set_lift(
-            decoupling(self._program, curvature, equation) if self._may_decouple else None
-        )
+        if self._may_decouple:
+            self._set_lift(decoupling(self._program, curvature, equation))
         on_x, on_equation, on_adjoint = self._zeros
         between = None
         if self._lift is not None:

@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy
 
-from wgocp.core.arrays import Array, dot, global_any
+from wgocp.core.arrays import Array, dot, global_any, offset
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.matrices import multiply, transpose
 from wgocp.optimize.boxes import passed_bounds
@@ -71,15 +71,15 @@ class LowRankModel(DenseRows):
 
     def _at_nodes(self, nodes: npt.NDArray) -> Array:
         """Return the rows of S for each rank's nodes in turn, by an adjoint solve each."""
-        counts = self._comm.allgather(len(nodes))
+        count = self._comm.allreduce(len(nodes))
         controls = self._equation.control_matrix.getSize()[1]
         most = min(self._tuning.max_rows, self._tuning.max_entries / controls)
-        if len(self._rows) + sum(counts) > most:
+        if len(self._rows) + count > most:
             raise LinearSolveError("too many bounds on the state bind")
-        places = sum(counts[: self._comm.rank]) + np.arange(len(nodes))
+        places = offset(self._comm, len(nodes)) + np.arange(len(nodes))
         rows = []
-        for first in range(0, sum(counts), _BLOCK):
-            forces = np.zeros((min(_BLOCK, sum(counts) - first), len(self._equation.load)))
+        for first in range(0, count, _BLOCK):
+            forces = np.zeros((min(_BLOCK, count - first), len(self._equation.load)))
             inside = (places >= first) & (places < first + _BLOCK)
             forces[places[inside] - first, nodes[inside]] = 1
             rows.append(self._pull_back(forces))
@@ -110,9 +110,8 @@ class LowRankModel(DenseRows):
             change = -step @ matrix
             length = 1.0
             before = passed_bounds(free_step, scaled)
-            keeps_active_set = not global_any(
-                comm, passed_bounds(free_step + change, scaled) != before
-            )
+            after = passed_bounds(free_step + change, scaled)
+            keeps_active_set = not global_any(comm, after != before)
             if not keeps_active_set:
                 descent, energy = comm.bcast((step @ slope, step[:rank] @ step[:rank]))
                 length = self._line_search(descent, energy, free_step, change, scaled)
@@ -121,11 +120,10 @@ class LowRankModel(DenseRows):
             z[rank:] = np.maximum(z[rank:], 0)
             if farkas_margin(comm, z[rank:] @ rows, float(z[rank:] @ limits), box) > 0:
                 return None, z[rank:]
+            if not keeps_active_set:
+                continue
             d = np.clip(free_step, *scaled)
-            if (
-                keeps_active_set
-                and (comm.allreduce(matrix[~used] @ d) <= limits[~used[rank:]]).all()
-            ):
+            if (comm.allreduce(matrix[~used] @ d) <= limits[~used[rank:]]).all():
                 active_set = passed_bounds(free_step, scaled)
                 return np.select([active_set < 0, active_set > 0], list(box), d / root), z[rank:]
         raise LinearSolveError("the dual Newton steps do not converge")

@@ -59,9 +59,8 @@ def active_set_steps(
             point.move(step)
             iterations += more
 
-        active_set = np.where(
-            point.active_set == 0, program.reached_bounds(point.x), _binding(point)
-        )
+        reached = program.reached_bounds(point.x)
+        active_set = np.where(point.active_set == 0, reached, _binding(point))
         changed = active_set != point.active_set
         changes = int(global_sum(comm, changed))
         point.active_set = active_set
@@ -74,9 +73,8 @@ def active_set_steps(
         yield Step(point.cost, residual, changes, iterations)
 
         if changes and solve_inexactly is not None:
-            _correct_on_patch(
-                point, program.level.around(changed), tuning.max_patch, solve_inexactly
-            )
+            patch = program.level.around(changed)
+            _correct_on_patch(point, patch, tuning.max_patch, solve_inexactly)
         watchdog.see(point.active_set, changes)
         if changes == 0:
             rtol = tuning.final_rtol

@@ -59,9 +59,8 @@ class CoarseProblem:
             limits = [multiply(means, side) for side in on_rows]
             bounds = np.hstack([bounds, np.where(empty, UNBOUNDED, limits)])
         gradient = multiply(self._prolongation, point.gradient, transposed=True)
-        coarse = StateProgram(
-            level, _quadratic(level, gradient, 0), bounds[0], bounds[1], rows, weights
-        )
+        objective = _quadratic(level, gradient, 0)
+        coarse = StateProgram(level, objective, bounds[0], bounds[1], rows, weights)
         active_set = coarse.reached_bounds(np.zeros(bounds.shape[1]))
         self.start = Point(coarse, np.zeros_like(gradient), active_set)
 
