@@ -41,7 +41,7 @@ class SteadyProblem(DiscreteProblem):
     def __init__(self, model: Model, method: Method, options: SolverOptions) -> None:
         """Assemble a model for the first method of its plan."""
         self.model = model
-        self.dynamics = SteadyDynamics(model)
+        self.dynamics = SteadyDynamics(model, f"{options.prefix}state_")
         self._method = method
         self._options = options
         self._warm_start = WarmStart(model)
