@@ -44,7 +44,7 @@ def test_pixels_hold_the_state_inside_the_mesh_and_nothing_outside(comm):
 
     assert comm.bcast(length(domain_outline(domain.mesh, canvas))) == pytest.approx(8)
     for name, kind, size in [("brass", "region", 3.5), ("mount", "curve", 1)]:
-        traced = comm.bcast(trace(Tagged(name), domain, canvas))
+        traced = comm.bcast(trace(Tagged(name), domain.mesh, domain.groups, canvas))
         assert (traced[0], length(traced[1])) == (kind, pytest.approx(size))
 
 
@@ -103,7 +103,7 @@ def test_groups_of_every_dimension_in_a_solid(comm):
     def traced(dim, marker):
         entities = locate_entities(domain.mesh, dim, marker)
         tags = meshtags(domain.mesh, dim, entities, 1)
-        kind, lines = comm.bcast(trace(Tagged(1, tags), domain, canvas))
+        kind, lines = comm.bcast(trace(Tagged(1, tags), domain.mesh, (), canvas))
         return kind, round(length(lines), 9) or len(lines)
 
     assert traced(3, lambda x: x[0] < 0.6) == ("region", 3)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -12,12 +13,12 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from wgocp.geometry.samples import lattice
 from wgocp.plotting import panels
+from wgocp.plotting.page import RED, Legend
 from wgocp.plotting.raster import Canvas
-from wgocp.plotting.scene import Bar, Wall
+from wgocp.plotting.scene import Bar, Wall, WallCourse
 
 _COLORS = "plasma"
 _BAR_COLOR = "#4393c3"
-_LIMIT_COLOR = "#b2182b"
 _MOST_LABELS = 40
 _PIECES = 400  # Along a wall in 2D, at least, so that a linear value looks smooth.
 
@@ -33,19 +34,32 @@ def draw_wall(axes: Axes, canvas: Canvas, wall: Wall) -> None:
         list(np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)),
         array=(values[:, :-1] + values[:, 1:]).ravel() / 2,
         cmap=_COLORS,
-        norm=_scale(wall),
+        norm=_scale(wall.values),
         linewidth=5,
         capstyle="projecting",
         clip_on=False,
         zorder=5,
     )
     axes.add_collection(lines)
-    panels.colorbar(axes, canvas, lines)
+    panels.colorbar(axes, canvas.aspect, lines)
+
+
+def draw_wall_in_time(axes: Axes, times: npt.NDArray, wall: WallCourse) -> None:
+    """Draw a boundary control in 2D, against the time and the way along its wall."""
+    shown = axes.pcolormesh(
+        times, wall.distances, wall.values, cmap=_COLORS, norm=_scale(wall.values), rasterized=True
+    )
+    panels.colorbar(axes, 1 / (axes.get_box_aspect() or 1), shown)
+    start = ", ".join(f"{each:z.4g}" for each in wall.start)
+    axes.set(xlabel="$t$", ylabel=f"way from ({start})")
+    axes.set_title(f"{wall.name} along its wall", parse_math=False)
 
 
 def draw_wall_in_space(axes: Axes3D, wall: Wall) -> None:
     """Draw a boundary control in 3D, seen from outside, within the box around the domain."""
-    faces = Poly3DCollection(wall.corners, cmap=_COLORS, norm=_scale(wall), antialiased=False)
+    faces = Poly3DCollection(
+        wall.corners, cmap=_COLORS, norm=_scale(wall.values), antialiased=False
+    )
     faces.set_array(wall.values.mean(axis=1))
     axes.add_collection3d(faces)
     low, high = wall.box
@@ -69,7 +83,7 @@ def draw_wall_in_space(axes: Axes3D, wall: Wall) -> None:
     axes.figure.colorbar(faces, ax=axes, shrink=0.7).ax.ticklabel_format(axis="y", useOffset=False)
 
 
-def draw_bars(axes: Axes, bars: list[Bar]) -> panels.Legend:
+def draw_bars(axes: Axes, bars: list[Bar]) -> Legend:
     """Draw each number as a bar from zero, with marks at its limits.
 
     Controls may be in different units, so each has a scale of its own unless their limits agree.
@@ -82,9 +96,7 @@ def draw_bars(axes: Axes, bars: list[Bar]) -> panels.Legend:
     is_shared = len({(bar.kind, bar.limits) for bar in bars}) == 1
     scales = np.where(is_shared | (sizes == 0), 1.0, sizes)
     at_limit = (values[:, None] == limits).any(axis=1)
-    axes.barh(
-        rows, values / scales, 0.6, color=np.where(at_limit, _LIMIT_COLOR, _BAR_COLOR).tolist()
-    )
+    axes.barh(rows, values / scales, 0.6, color=np.where(at_limit, RED, _BAR_COLOR).tolist())
     tick: dict[str, Any] = {"marker": "|", "ls": "", "color": "black", "mew": 1.4}
     axes.plot(marks / scales[:, None], rows, ms=min(16, 170 / len(bars)), clip_on=False, **tick)
     axes.axvline(0, color="0.6", linewidth=0.6)
@@ -108,13 +120,11 @@ def draw_bars(axes: Axes, bars: list[Bar]) -> panels.Legend:
 
 def _label(bar: Bar, with_limits: bool) -> str:
     is_limited = with_limits and np.isfinite(bar.limits).any()
-    limits = f" in [{bar.limits[0]:.4g}, {bar.limits[1]:.4g}]".replace("inf", "∞") * bool(
-        is_limited
-    )
-    return f"{bar.value:.4g}{limits}".replace("-", "−")
+    limits = f" in [{bar.limits[0]:.4g}, {bar.limits[1]:.4g}]" if is_limited else ""
+    return f"{bar.value:.4g}{limits}".replace("-", "−").replace("inf", "∞")
 
 
-def _scale(wall: Wall) -> Normalize:
-    values = np.nan_to_num(wall.values)
+def _scale(values: npt.NDArray) -> Normalize:
+    values = np.nan_to_num(values)
     margin = 0.05 * (abs(values).max() or 1) * (np.ptp(values) <= 1e-9 * abs(values).max())
     return Normalize(values.min() - margin, values.max() + margin)

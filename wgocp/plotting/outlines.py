@@ -1,16 +1,19 @@
 """The lines that show the domain and the tracked sets in a picture."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
 
-from wgocp.meshes.domain import Domain
+from wgocp.meshes.groups import Group, find_group, groups_of_tags
 from wgocp.plotting.raster import Canvas
 from wgocp.problem import shapes
+from wgocp.problem.problems import Problem
 
-type Kind = Literal["points", "curve", "surface", "region", "control"]
+type Kind = Literal["points", "curve", "surface", "region", "control", "constraint"]
+type Trace = tuple[Kind, npt.NDArray]
 
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 
@@ -23,16 +26,29 @@ def domain_outline(mesh: Mesh, canvas: Canvas) -> npt.NDArray:
     return gather(mesh, _flatten(facets, canvas))
 
 
-def trace(shape: shapes.Shape, domain: Domain | None, canvas: Canvas) -> tuple[Kind, npt.NDArray]:
+def trace_terms(
+    problem: Problem, mesh: Mesh, groups: Sequence[Group], canvas: Canvas
+) -> list[Trace]:
+    """Trace the sets that a problem tracks and constrains. Collective."""
+    traces = [trace(term.shape, mesh, groups, canvas) for term in problem.tracking]
+    for constraint in problem.named_constraints.values():
+        traces.append(("constraint", trace(constraint.on, mesh, groups, canvas)[1]))
+    return traces
+
+
+def trace(shape: shapes.Shape | str, mesh: Mesh, groups: Sequence[Group], canvas: Canvas) -> Trace:
     """Return the kind of a set and, on rank 0, its lines of shape (n, points, 2). Collective.
 
     Points are lines of one point. In 3D, points, curves and the rims of surfaces are projected onto
-    the plane, while surfaces and regions are cut by it. The whole domain has no lines.
+    the plane, while surfaces and regions are cut by it. The whole domain has no lines, and nor
+    has a group of cells other than straight simplices.
     """
+    shape = shapes.as_shape(shape)
     kind: Kind = "region" if isinstance(shape, shapes.Polygon | shapes.Disc) else "curve"
     match shape:
-        case shapes.Tagged() if domain is not None:
-            return _trace_group(shape, domain, canvas)
+        case shapes.Tagged() if mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            groups = groups if shape.tags is None else groups_of_tags(mesh, shape.tags)
+            return _trace_group(find_group(groups, shape.key, shape.dim), mesh, canvas)
         case shapes.Points():
             return "points", canvas.project(shape.coordinates)[:, None]
         case shapes.Polyline():
@@ -50,9 +66,7 @@ def trace(shape: shapes.Shape, domain: Domain | None, canvas: Canvas) -> tuple[K
     return kind, canvas.project(line)[None]
 
 
-def _trace_group(shape: shapes.Tagged, domain: Domain, canvas: Canvas) -> tuple[Kind, npt.NDArray]:
-    mesh = domain.mesh
-    group = domain.group(shape.key, shape.dim, shape.tags)
+def _trace_group(group: Group, mesh: Mesh, canvas: Canvas) -> Trace:
     owned = group.entities[group.entities < mesh.topology.index_map(group.dim).size_local]
     if group.dim == mesh.topology.dim:
         return "region", _rim(mesh, group.dim, owned, canvas)

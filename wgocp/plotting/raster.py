@@ -66,6 +66,12 @@ class Canvas:
         """The left, right, bottom and top, as Matplotlib takes them for an image."""
         return self.low[0], self.high[0], self.low[1], self.high[1]
 
+    @property
+    def plane(self) -> str:
+        """The equation of a slice's plane."""
+        level = round(self.level, 4 - int(np.log10((self.high - self.low).min()))) + 0.0
+        return f"${'xyz'[self.axes[2]]}$ = {level:.10g}"
+
     def project(self, points: npt.NDArray) -> npt.NDArray:
         """Return the two coordinates in the plane of points along the last axis."""
         return points[..., list(self.axes[:2])]
@@ -73,6 +79,11 @@ class Canvas:
     def pixels(self, points: npt.NDArray) -> npt.NDArray:
         """Project points to coordinates in which the centres of the pixels are whole numbers."""
         return (self.project(points) - self.low) / (self.high - self.low) * self.size - 0.5
+
+    def centres(self, mask: npt.NDArray) -> npt.NDArray:
+        """Return the coordinates in the plane of the pixels in a mask, with shape (2, n)."""
+        pixels = np.argwhere(mask)[:, ::-1]
+        return (self.low + (pixels + 0.5) / self.size * (self.high - self.low)).T
 
     def heights(self, points: npt.NDArray) -> npt.NDArray:
         """Return the signed distances of points from the plane."""

@@ -6,9 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
 
-from wgocp.plotting.timeline import put_legend_beside
-
-_MOST_LABELS = 10
+from wgocp.plotting.page import label_of, put_legend_beside
 
 
 def draw_readings(axes: Axes, name: str, columns: Mapping[str, npt.NDArray]) -> None:
@@ -18,11 +16,9 @@ def draw_readings(axes: Axes, name: str, columns: Mapping[str, npt.NDArray]) -> 
         rows = np.flatnonzero(columns["label"] == label)
         rows = rows[np.argsort(columns["time"][rows])]
         times, measured, fitted = (columns[key][rows] for key in ("time", "measured", "fitted"))
-        color = f"C{number % _MOST_LABELS}"
-        axes.plot(times, measured, ".", color=color, markersize=3, alpha=0.5)
-        axes.plot(times, fitted, color=color, linewidth=1, label=f" {label}")
+        color = f"C{number}"
+        axes.plot(times, measured, ".", color=color, markersize=4, alpha=0.5)
+        axes.plot(times, fitted, color=color, linewidth=1, label=label_of(label))
     axes.set_xlabel("$t$")
     axes.set_title(f"{name}: measured (dots) and fitted", parse_math=False)
-    axes.spines[["top", "right"]].set_visible(False)
-    if len(labels) <= _MOST_LABELS:
-        put_legend_beside(axes)
+    put_legend_beside(axes)

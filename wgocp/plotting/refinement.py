@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from wgocp.plotting.page import BLUE, LIMIT, RED, put_legend_beside
 from wgocp.plotting.raster import Canvas
 from wgocp.plotting.scene import Refinement
 
-_STYLES = {"state": ("#2166ac", "o"), "control": ("#b2182b", "s"), "cost": ("0.55", "^")}
+_STYLES = {"state": (BLUE, "o"), "control": (RED, "s"), "cost": ("0.55", "^")}
 
 
 def draw_mesh(axes: Axes, canvas: Canvas, refinement: Refinement) -> None:
@@ -17,17 +18,13 @@ def draw_mesh(axes: Axes, canvas: Canvas, refinement: Refinement) -> None:
     axes.imshow(image, extent=canvas.extent, origin="lower", cmap="gray_r", vmin=0, vmax=0.8)
 
 
-def draw_errors(axes: Axes, canvas: Canvas, refinement: Refinement) -> None:
+def draw_errors(axes: Axes, refinement: Refinement) -> None:
     """Draw each estimate against the unknowns, with the accuracy as a dashed line."""
-    axes.axhline(
-        refinement.accuracy, color="black", linestyle="--", linewidth=0.8, label="asked for"
-    )
+    axes.axhline(refinement.accuracy, label="asked for", **LIMIT)
     for name, errors in refinement.errors.items():
         color, marker = _STYLES[name]
         shown = np.where(np.array(errors) > 0, errors, np.nan)
         axes.plot(refinement.unknowns, shown, color=color, marker=marker, ms=4, lw=1, label=name)
     ends = (min(refinement.unknowns) / 3.2, max(refinement.unknowns) * 3.2)
     axes.set(xscale="log", yscale="log", xlim=ends, xlabel="unknowns", title="Estimated error")
-    axes.set_box_aspect(1 / canvas.aspect)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, fontsize=9, handlelength=1.5, labelspacing=0.2)
+    put_legend_beside(axes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy.typing as npt
 
-from wgocp.plotting.outlines import Kind
+from wgocp.plotting.outlines import Trace
 from wgocp.plotting.raster import Canvas
 
 
@@ -58,15 +58,43 @@ class LimitCourse(NamedTuple):
     """A constraint, a budget or a rate.
 
     Attributes:
-        course: Its worst value and its bound, with a row for each step.
-        times: Zero and the end of each step, unless the problem is steady.
+        span: The least and the greatest value, or else twice the worst.
+        bounds: The lower and the upper bound there, which may be infinite.
+        time: That of the worst value, unless the problem is steady.
+        course: If it holds in several steps, a row for each: the time, the worst value, its bound.
     """
 
     name: str
-    course: npt.NDArray
-    times: npt.NDArray | None
+    span: tuple[float, ...]
+    bounds: tuple[float, float]
+    time: float | None
+    course: npt.NDArray | None
     miss: float
     sensitivity: float
+
+
+class ControlCourse(NamedTuple):
+    """The least and the greatest value of a control in each step, and its bounds if numbers."""
+
+    name: str
+    kind: str
+    extremes: npt.NDArray
+    bounds: tuple[float, ...]
+
+
+class WallCourse(NamedTuple):
+    """A control along its wall in 2D.
+
+    Attributes:
+        start: The point at which the way along the wall begins.
+        distances: Those of the ends of the facets, along that way.
+        values: A row for each facet, and a column for each step.
+    """
+
+    name: str
+    start: tuple[float, ...]
+    distances: npt.NDArray
+    values: npt.NDArray
 
 
 class Timeline(NamedTuple):
@@ -74,27 +102,25 @@ class Timeline(NamedTuple):
 
     Attributes:
         times: Zero, and the end of each step.
-        controls: For each by name, its least and its greatest value in each step.
         state: Its least and its greatest value at each time.
-        bounds: Those of its bounds that are numbers.
+        bounds: Those of the state, if they are numbers.
     """
 
     times: npt.NDArray
-    controls: dict[str, npt.NDArray]
+    controls: list[ControlCourse]
+    walls: list[WallCourse]
     state: npt.NDArray
-    bounds: list[float]
+    bounds: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """All that a picture shows. The state and the contact are images on the canvas.
 
-    A fit to readings has no contact, unless its state has bounds.
-
     Attributes:
         vertices: For −1 and 1, the pixels of the vertices on the lower and on the upper bound.
         outline: The segments of the boundary.
-        tracked: The kind and the lines of each tracked set, and of the regions of the controls.
+        sets: The kind and the lines of each set that is tracked, controlled or constrained.
         titles: Those of the state and the contact.
         readings: As in `Solution`.
         is_section: Whether the solid is what the canvas sweeps around its y axis.
@@ -105,10 +131,10 @@ class Scene:
     source: Source | None
     walls: list[Wall]
     bars: list[Bar]
-    contact: npt.NDArray | None
+    contact: npt.NDArray
     vertices: dict[int, npt.NDArray]
     outline: npt.NDArray
-    tracked: list[tuple[Kind, npt.NDArray]]
+    sets: list[Trace]
     titles: tuple[str, str]
     converged: bool
     refinement: Refinement | None
