@@ -8,6 +8,12 @@ RANKS ?= 3
 MPIRUN ?= mpirun
 # The processes that share the tests on one rank.
 WORKERS ?= 2
+# With mpich or openmpi here, any target runs in conda's environment for that MPI, in .conda/.
+CONDA_MPI ?=
+export CONDA_MPI
+
+# What check-conda runs on three ranks: partitions, messages and files, with few forms to compile.
+QUICK_TESTS := tests/meshes tests/io/test_paraview.py
 
 RUN := bash scripts/with-env
 
@@ -26,7 +32,7 @@ SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THRO
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
-.PHONY: help demo test test-slow lint docs check-wheel benchmark benchmark-quick
+.PHONY: help demo test test-slow test-conda lint docs check-wheel check-conda benchmark benchmark-quick
 .NOTPARALLEL:
 MAKEFLAGS += --no-print-directory
 
@@ -35,9 +41,11 @@ help:
 	@echo "make test         run the tests on one rank, and the parallel ones on three"
 	@echo "make test-slow    run the long studies and the demos, and the other tests on two ranks"
 	@echo "make test-on-N    run the tests on N ranks (or some: TESTS=tests/FILE)"
+	@echo "make test-conda   do make test in conda's environment (CONDA_MPI=mpich or openmpi)"
 	@echo "make lint         run ruff and mypy"
 	@echo "make docs         build the manual, into build/docs/"
 	@echo "make check-wheel  build the wheel, and solve the sample with it in a new environment"
+	@echo "make check-conda  compare the examples' costs under conda's Open MPI, and run a few tests"
 	@echo "make benchmark    run the benchmarks (or, in five minutes: make benchmark-quick)"
 
 demo:
@@ -51,17 +59,19 @@ test-slow:
 	@$(MAKE) test-on-1 MARKS=slow
 	@$(MAKE) test-on-2 MARKS="slow or not parallel"
 
+test-conda:
+	@$(MAKE) test CONDA_MPI=$(or $(CONDA_MPI),mpich)
+
 # Some of these tests start ranks of their own, beside the other workers.
 test-on-1:
 	@echo "Testing on one rank"
 	@$(SLEEP_WHEN_IDLE) $(RUN) test pytest -n $(WORKERS) --dist worksteal -m "$(MARKS)" $(TESTS)
 
 # Pytest limits each test (see pyproject.toml). This limit ends a hang outside the tests.
-test-on-%: export MPIEXEC_TIMEOUT ?= 1800
 test-on-%:
 	@echo "Testing on $* ranks"
-	@$(call for-ranks,$*) $(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py \
-		-m "$(MARKS)" $(TESTS)
+	@MPIEXEC_TIMEOUT=$(or $(MPIEXEC_TIMEOUT),1800) $(call for-ranks,$*) \
+		$(RUN) test $(MPIRUN) -n $* python scripts/pytest_ranks.py -m "$(MARKS)" $(TESTS)
 
 lint:
 	$(RUN) lint ruff check
@@ -74,6 +84,12 @@ docs:
 
 check-wheel:
 	@$(RUN) lint bash scripts/check-wheel
+
+check-conda: OTHER := CONDA_MPI=$(or $(CONDA_MPI),openmpi)
+check-conda:
+	@CONDA_MPI= $(RUN) "" python scripts/example_costs.py save build/costs.json
+	@$(OTHER) $(RUN) test python scripts/example_costs.py compare build/costs.json
+	@$(MAKE) test-on-3 $(OTHER) MARKS="parallel and not slow" TESTS="$(QUICK_TESTS)"
 
 benchmark:
 	@$(RUN) bench python benchmarks/accuracy.py
