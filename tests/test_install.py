@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from support.launcher import MPIRUN, from_the_ranks
+
 pytestmark = pytest.mark.serial
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +43,89 @@ def copy(name, folder):
     return shutil.copy(ROOT / name, folder / name)
 
 
+# Makes an environment whose programs only tell how they were called.
+CONDA = r"""
+while [ $# -gt 0 ]; do
+    case $1 in --prefix) prefix=$2 ;; --file) file=$2 ;; esac
+    shift
+done
+mkdir -p "$prefix/bin" "$prefix/etc/conda/activate.d"
+[ -z "$INTERRUPT" ] || exit 1
+echo "made with$(grep -E '^  - (mpich|openmpi)' "$file" | tr -d -)" | tr -s ' '
+echo 'export ACTIVE=active$UNSET' >"$prefix/etc/conda/activate.d/compiler.sh"
+cd "$prefix/bin"
+printf '#!/bin/sh\necho "$ACTIVE ${CONDA_PREFIX##*/}: mpirun $*"' >mpirun
+printf '#!/bin/sh\ncase $* in *get_path*) dirname "$0" ;; *CC*) echo true ;; esac' >python3
+chmod +x mpirun python3
+"""
+TOOLS = "bash cat chmod cksum cut dirname env grep ls make mkdir rm sed tr true"
+
+
+@pytest.fixture
+def on_system(run, tmp_path):
+    """Run make in a new clone, on a mock system with no Python and at most one of conda's tools."""
+    for name in ("Makefile", "environment.yml", "pyproject.toml"):
+        copy(name, tmp_path)
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    tools = tmp_path / "bin"
+    tools.mkdir()
+    for name in TOOLS.split():
+        (tools / name).symlink_to(shutil.which(name))
+
+    def make(system, *words, conda=None, glibc="2.34", **environment):
+        mocks = {"uname": f"echo {system}", "getconf": f"echo glibc {glibc}", "nproc": "echo 2"}
+        for name, text in (mocks | ({conda: CONDA} if conda else {})).items():
+            (tools / name).write_text(f"#!/bin/sh\n{text}")
+            (tools / name).chmod(0o755)
+        unset = dict.fromkeys(["CC", "CONDA_EXE", "CONDA_MPI", "MAKEFLAGS", "MAMBA_EXE"], "")
+        return run("make", *words, PATH=str(tools), **unset | environment)
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("system", "glibc", "conda"),
+    [
+        ("Darwin arm64", "", "conda"),
+        ("Linux aarch64", "2.39", "micromamba"),
+        ("Linux x86_64", "2.28", "mamba"),
+    ],
+)
+def test_where_the_wheel_does_not_run_make_turns_to_conda(on_system, system, glibc, conda):
+    without = on_system(system, "demo", glibc=glibc)
+    assert without.returncode and "Found no micromamba, mamba or conda" in without.stdout
+    first, second = (on_system(system, "demo", glibc=glibc, conda=conda).stdout for _ in range(2))
+    assert "made with mpich" in first and "made with" not in second
+    assert all("active mpich: mpirun -n 2 wgocp solve" in each for each in (first, second))
+
+
+def test_condas_environment_is_made_again_if_unfinished_or_out_of_date(on_system, tmp_path):
+    def make(mpi="openmpi", **environment):
+        words = ("test-on-2", f"CONDA_MPI={mpi}")
+        return on_system("Linux x86_64", *words, conda="conda", **environment).stdout
+
+    assert "mpirun" not in make(INTERRUPT="yes")
+    assert re.search("made with openmpi.*active openmpi: mpirun -n 2", make(), re.DOTALL)
+    assert "made with" not in make()
+    with (tmp_path / "environment.yml").open("a") as file:
+        file.write("  - ipython\n")
+    assert "made with openmpi" in make()
+    assert "must be mpich or openmpi" in make("intel")
+    (tmp_path / ".conda/mpich/precious").mkdir(parents=True)
+    assert "was not made by make" in make("mpich")
+    assert os.listdir(tmp_path / ".conda/mpich") == ["precious"]
+
+
+@pytest.mark.parametrize("version", ["0.10.0", "0.12.0.dev0"])
+def test_another_version_of_dolfinx_gets_one_sentence(run, tmp_path, version):
+    (tmp_path / "dolfinx.py").write_text(f"__version__ = {version!r}")
+    sentence = f"wgocp needs DOLFINx 0.11, but {sys.executable} has DOLFINx {version}."
+    script = run(sys.executable, "-c", "import wgocp")
+    assert script.stdout.splitlines()[-1] == f"ImportError: {sentence}"
+    command = run(MPIRUN, "-n", "2", sys.executable, "-m", "wgocp", "example")
+    assert (command.returncode, from_the_ranks(command.stdout)) == (1, f"{sentence}\n")
+
+
 def test_importing_without_dolfinx_says_how_to_get_it(run):
     result = run(sys.executable, "-S", "-c", "import wgocp", PYTHONPATH=str(ROOT))
     message = result.stdout.splitlines()[-1]
@@ -64,18 +149,16 @@ def test_every_import_is_required_but_nothing_that_comes_with_dolfinx():
 
 def test_conda_and_the_citation_agree_with_pyproject():
     conda = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib")
-    assert set(PROJECT["dependencies"]) <= set(re.findall(r"- (\S+)", conda))
+    required = {*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["meshes"]}
+    assert required <= set(re.findall(r"- (\S+)", conda))
     assert f"\nversion: {PROJECT['version']}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-def test_a_venv_that_make_did_not_create_is_never_cleared(run, tmp_path):
-    script = copy("scripts/with-env", tmp_path)
+def test_a_venv_that_make_did_not_create_is_never_cleared(on_system, tmp_path):
     (tmp_path / ".venv").mkdir()
     (tmp_path / ".venv" / "precious").touch()
-    (tmp_path / "python3").symlink_to(shutil.which("false"))  # No active environment.
-    result = run("bash", script, "", "true", PATH=f"{tmp_path}{os.pathsep}{PATH}")
-    assert result.returncode == 1
-    assert "Remove it" in result.stdout or "Linux x86_64 only" in result.stdout
+    result = on_system("Linux x86_64", "demo")
+    assert result.returncode and "Remove it" in result.stdout
     assert os.listdir(tmp_path / ".venv") == ["precious"]
 
 
@@ -114,7 +197,7 @@ def test_a_failure_on_any_rank_is_shown_and_fails_the_run(
         f"def test_it():\n    {body}\ndef test_next():\n    comm.barrier()\n"
     )
     script = ROOT / "scripts" / "pytest_ranks.py"
-    result = run("mpirun", "-n", "2", sys.executable, script, PATIENCE=str(patience))
+    result = run(MPIRUN, "-n", "2", sys.executable, script, PATIENCE=str(patience))
     assert min(abs(result.returncode), 1) == status
     assert all(words in result.stdout for words in expected), result.stdout
     assert result.stdout.count("test session starts") == 1

@@ -4,9 +4,16 @@ import os
 import sys
 from importlib.util import find_spec
 
+
+def _refusal(message: str, is_silent: bool = False) -> BaseException:
+    """Return the error of an import that cannot go on. The command shows it with no traceback."""
+    if os.path.basename(sys.argv[0]) == "wgocp" or sys.orig_argv[1:3] == ["-m", "wgocp"]:
+        return SystemExit(1 if is_silent else message)
+    return ImportError(message)
+
+
 if find_spec("dolfinx") is None or find_spec("petsc4py") is None:
-    _is_command = os.path.basename(sys.argv[0]) == "wgocp" or sys.orig_argv[1:3] == ["-m", "wgocp"]
-    raise (SystemExit if _is_command else ImportError)(
+    raise _refusal(
         "wgocp needs DOLFINx 0.11 with PETSc. On Linux x86_64, install wgocp with its 'binary' "
         "extra in a virtual environment: pip install '.[binary]' in a clone. Elsewhere, use "
         "conda-forge's fenics-dolfinx or the Docker image dolfinx/dolfinx:v0.11.0."
@@ -27,7 +34,15 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _usable_cores():
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "16")
 
-from mpi4py import MPI  # noqa: F401  # The binary wheel finds libmpi only after this import.
+from mpi4py import MPI  # The binary wheel finds libmpi only after this import.
+
+import dolfinx as _dolfinx
+
+if not _dolfinx.__version__.startswith("0.11."):
+    raise _refusal(
+        f"wgocp needs DOLFINx 0.11, but {sys.executable} has DOLFINx {_dolfinx.__version__}.",
+        is_silent=MPI.COMM_WORLD.rank > 0,
+    )
 
 from wgocp import analysis, forms
 from wgocp.core.errors import AccuracyWarning, ConvergenceError, InfeasibleError, InputError

@@ -1,3 +1,4 @@
+import _ctypes
 import json
 import os
 import signal
@@ -6,9 +7,11 @@ import sys
 import time
 
 import pytest
+from threadpoolctl import ThreadpoolController
 
-from support.launcher import MPIRUN
+from support.launcher import MPIRUN, from_the_ranks
 from wgocp.cli.examples import write_example
+from wgocp.cli.versions import versions
 from wgocp.core.errors import InputError
 
 pytestmark = pytest.mark.serial
@@ -54,7 +57,7 @@ def start(tmp_path, clean_environment):
 def finish(job, status=0):
     out, err = job.communicate(timeout=300)
     assert job.returncode == status, err
-    return out, err
+    return out, from_the_ranks(err)
 
 
 def test_json_stands_alone_among_petsc_output(start, tmp_path):
@@ -101,7 +104,14 @@ def test_help_usage_and_version_are_printed_once(start):
     assert finish(start("solve", "--help", ranks=2))[0].count("Exit status") == 1
     assert finish(start("solve", ranks=2), status=2)[1].count("error:") == 1
     lines = finish(start("--version", ranks=2))[0].splitlines()
-    assert [line.split()[0] for line in lines] == ["wgocp", "DOLFINx", "PETSc", "MPI"]
+    assert [line.split()[0] for line in lines] == ["wgocp", "DOLFINx", "PETSc", "MPI", "BLAS"]
+
+
+def test_the_blas_is_the_one_that_petsc_calls(monkeypatch):
+    found = ThreadpoolController().select(user_api="blas").info()
+    assert any(f" {each['version']}" in versions().splitlines()[-1] for each in found)
+    monkeypatch.setattr("wgocp.cli.versions.PETSc.__file__", _ctypes.__file__)  # It calls none.
+    assert versions().splitlines()[-1].startswith("BLAS unknown")
 
 
 def test_examples_are_listed_and_written_but_overwrite_nothing(start, tmp_path):

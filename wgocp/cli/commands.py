@@ -8,20 +8,17 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
-from importlib.metadata import version
 from io import StringIO
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
-from petsc4py import PETSc
-
 from wgocp.cli.console import noting_warnings, reserve_stdout, run_as_one
 from wgocp.cli.examples import list_examples, write_example
 from wgocp.cli.petsc_options import petsc_options
 from wgocp.cli.report import report
+from wgocp.cli.versions import versions
 from wgocp.core.errors import ConvergenceError, InputError
 from wgocp.core.parallel import on_root
 from wgocp.io.problem_file.reader import read_problem
@@ -48,7 +45,9 @@ def _parse(words: list[str]) -> argparse.Namespace:
         prog="wgocp", description="Solve state-constrained optimal control problems."
     )
     parser.add_argument(
-        "--version", action="store_true", help="name the versions of wgocp, DOLFINx, PETSc and MPI"
+        "--version",
+        action="store_true",
+        help="name the versions of wgocp, DOLFINx, PETSc, MPI and the BLAS",
     )
     commands = parser.add_subparsers(title="commands", prog="wgocp")
 
@@ -135,13 +134,5 @@ def _example(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
 
 
 def _version(_: argparse.Namespace, comm: MPI.Comm) -> None:
-    vendor, release = MPI.get_vendor()
     if comm.rank == 0:
-        print(f"wgocp {version('wgocp')}")
-        print(f"DOLFINx {dolfinx.__version__}")
-        print(f"PETSc {_dotted(PETSc.Sys.getVersion())}")
-        print(f"MPI {_dotted(MPI.Get_version())} ({vendor} {_dotted(release)})")
-
-
-def _dotted(numbers: Sequence[int]) -> str:
-    return ".".join(map(str, numbers))
+        print(versions())
