@@ -4,14 +4,17 @@ import os
 import resource
 import subprocess
 import sys
+import sysconfig
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 
 import wgocp
 from support.grids import square
-from support.launcher import MPIRUN
+from support.launcher import MPIRUN, from_the_ranks
 from support.problems import WG, wide_contact
+from wgocp.core.cache import cached
 
 SCRIPT = """
 import os, sys
@@ -43,12 +46,56 @@ def test_the_cache_heals_and_only_rank_0_needs_it_or_a_compiler(tmp_path, clean_
 
     (tmp_path / "seven.c").write_text("int seven(void) { return N; }")
     assert run("bare").stderr.count("finds no C compiler 'no-such-compiler'") == 2
-    assert run().stderr == "" and not (tmp_path / "cache/elsewhere").exists()
+    assert from_the_ranks(run().stderr) == "" and not (tmp_path / "cache/elsewhere").exists()
     purged, cut = (tmp_path / "cache/wgocp").iterdir()
     purged.unlink()
     os.truncate(cut, 1000)
     assert run().returncode == 0
     assert run("bare").returncode == 0
+
+
+@pytest.mark.serial
+def test_code_is_shared_only_where_the_flags_and_their_cpu_are_the_same(
+    comm, tmp_path, monkeypatch
+):
+    built = []
+
+    def build(folder):
+        built.append(folder / "library")
+        built[-1].touch()
+        return built[-1]
+
+    def compiles(python="-O2", user="", compiler=sys.executable, cpu="AVX512"):
+        monkeypatch.setitem(sysconfig.get_config_vars(), "CFLAGS", python)
+        monkeypatch.setenv("CFLAGS", user)
+        monkeypatch.setenv("CC", compiler)
+        monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": cpu})
+        built.clear()
+        cached(comm, str(tmp_path), build, str)
+        return bool(built)
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert compiles()
+    assert not compiles(python="-O2 -I/another/prefix", cpu="AVX2")
+    assert compiles(python="-O2 -march=skylake-avx512")
+    assert compiles(user="-ffast-math")
+    assert compiles(compiler=f"{sys.executable} -mavx512f")
+    assert compiles(user="-march=native") and not compiles(user="-march=native")
+    assert compiles(user="-march=native", cpu="AVX2")
+
+
+@pytest.mark.serial
+def test_one_thread_holds_for_libraries_that_are_imported_later(clean_environment):
+    script = """if True:
+        from threadpoolctl import threadpool_info
+        from wgocp.core.parallel import one_thread
+        with one_thread():
+            import scipy.interpolate, scipy.linalg, scipy.optimize, scipy.spatial
+            print({pool["num_threads"] for pool in threadpool_info()})
+    """
+    threads = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", script]
+    assert subprocess.check_output(command, env=clean_environment | threads) == b"{1}\n"
 
 
 @pytest.mark.parametrize("method", [WG, wgocp.StateAdjoint(), None], ids=["WG", "SA", "auto"])

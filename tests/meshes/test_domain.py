@@ -1,6 +1,5 @@
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -8,6 +7,7 @@ from dolfinx import mesh as meshes
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from support.meshing import cell_set, count, measure, simplices, volumes
+from support.one_cell import one_cell
 from wgocp.core.errors import InputError
 from wgocp.meshes.build import box, rectangle
 from wgocp.meshes.domain import Domain, as_domain
@@ -31,13 +31,6 @@ def tagged(mesh):
         owned = entities[entities < mesh.topology.index_map(dim).size_local]
         tags.append(meshes.meshtags(mesh, dim, owned, 7))
     return Domain(mesh, tags, {"origin": (0, 7), "rim": (1, 7), "unused": (1, 8)})
-
-
-def one_cell(comm, points, degree=1):
-    x = np.array(points, dtype=float)
-    element = basix.ufl.element("P", "triangle", degree, shape=x.shape[1:])
-    here = slice(None if comm.rank == 0 else 0)
-    return meshes.create_mesh(comm, np.arange(len(x))[None][here], element, x[here])
 
 
 def test_an_entity_listed_on_any_one_rank_is_in_the_group_on_all(comm):

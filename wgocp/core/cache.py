@@ -21,13 +21,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from wgocp.core.arrays import global_any
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 
-_TARGET = (FLAGS, sysconfig.get_config_var("SOABI"), platform.machine(), platform.libc_ver())
+_SYSTEM = (sysconfig.get_config_var("SOABI"), platform.machine(), platform.libc_ver())
 _DIGEST = hashlib.sha256().digest_size
 _LOADED: dict[str, Any] = {}
 
@@ -46,7 +48,8 @@ def cached[T](
     Raises:
         InputError: If it has to be compiled, and rank 0 has no compiler.
     """
-    key = hashlib.sha256(repr((source, _TARGET)).encode()).hexdigest()
+    target = comm.bcast(_target() if comm.rank == 0 else None)
+    key = hashlib.sha256(repr((source, target)).encode()).hexdigest()
     if global_any(comm, key not in _LOADED):
         entry = on_root(comm, lambda: _read(key) or _publish(key, build))
         name, _, code = entry.partition(b"\n")
@@ -72,6 +75,16 @@ def compile_library(source: Path, definitions: dict[str, str], comm: MPI.Comm) -
         return library
 
     return cached(comm, repr((source.read_bytes(), macros)), build, ctypes.CDLL)
+
+
+def _target() -> tuple:
+    """Return what decides, beside its source, where compiled code runs and what it computes."""
+    given = f"{sysconfig.get_config_var('CFLAGS')} {os.environ.get('CFLAGS', '')}".split()
+    given += [word for word in _compiler() if word.startswith("-m")]
+    flags = [*FLAGS, *(word for word in given if "/" not in word)]  # Folders decide neither.
+    is_for_this_cpu = any(word.endswith("Host") or "native" in word for word in flags)
+    cpu = np.show_config("dicts")["SIMD Extensions"] if is_for_this_cpu else None
+    return _SYSTEM, flags, cpu
 
 
 def _read(key: str) -> bytes | None:
