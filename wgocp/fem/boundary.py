@@ -176,30 +176,24 @@ class Boundary:
 
     def flux_facets(self, part: Part) -> npt.NDArray:
         """Return the facets of a flux control, where "all" is all that can be. Collective."""
-        selected = self._off_axis(part)
-        is_open = np.append(self.has_flux, False)
-        closed = selected & ~is_open[self.facet_condition]
-        takes_the_rest = is_all(part) and global_any(self._spaces.comm, ~closed)
-        where = None if takes_the_rest else self._name_one(closed)
+        facets, where = self._under(part, self.has_flux)
         if where:
             raise InputError(
                 f"A flux needs a Neumann or Robin part, and the state has a Dirichlet value at "
                 f"{where}. Where no condition is given, y = 0: give neumann = 0 there."
             )
-        return self.facets[selected & ~closed]
+        return facets
 
     def transfer_facets(self, part: Part) -> npt.NDArray:
         """Do so for a control of the transfer coefficient. Collective."""
-        selected = self._off_axis(part)
-        is_robin = np.array([*(isinstance(each, Robin) for each in self.conditions), False])
-        others = selected & ~is_robin[self.facet_condition]
-        takes_the_rest = is_all(part) and global_any(self._spaces.comm, selected & ~others)
-        if where := None if takes_the_rest else self._name_one(others):
+        is_robin = np.array([isinstance(each, Robin) for each in self.conditions])
+        facets, where = self._under(part, is_robin)
+        if where:
             raise InputError(
                 "A transfer needs the ambient value of a Robin part, and there is none at "
                 f"{where}. Give that part a Robin condition, whose own transfer may be zero."
             )
-        return self.facets[selected & ~others]
+        return facets
 
     def ambient_at(self, patch: Patch, samples: Samples) -> Array:
         """Return the ambient value at the samples of a patch of those facets. Collective."""
@@ -270,6 +264,17 @@ class Boundary:
                 "has no area. Leave it out: the axis needs no condition."
             )
         return selected
+
+    def _under(self, part: Part, allowed: Mask) -> tuple[npt.NDArray, str | None]:
+        """Return a part's facets that have `allowed` conditions, and the place of any other.
+
+        The part "all" leaves the others out, unless that would leave nothing.
+        """
+        selected = self._off_axis(part)
+        fitting = selected & np.isin(self.facet_condition, np.flatnonzero(allowed))
+        if is_all(part) and global_any(self._spaces.comm, fitting):
+            return self.facets[fitting], None
+        return self.facets[fitting], self._name_one(selected & ~fitting)
 
     def _claim(self, parts: Mapping[str, Part]) -> dict[str, npt.NDArray]:
         """Take the facets of the Dirichlet controls away from the conditions, and return them."""
