@@ -170,7 +170,9 @@ def _options(solver: Entry, comm: MPI.Comm) -> dict[str, Any]:
             return check_accuracy(entry.number())
 
     def tolerance(entry: Entry) -> float | str:
-        return entry.choice(["auto"]) if isinstance(entry.data, str) else entry.positive()
+        if isinstance(entry.data, str) and entry.data != "auto":
+            entry.expected('"auto", or a number without quotation marks')
+        return "auto" if entry.data == "auto" else entry.positive()
 
     def count(entry: Entry) -> int:
         is_whole = isinstance(entry.data, float) and entry.data.is_integer()  # As in 2e6.

@@ -309,7 +309,7 @@ class Statement:
             return read(entry)
         if list(entry.data) == ["file"]:  # A mesh may also have a group of that name.
             if self.domain is None:
-                return 1.0
+                return {}  # The second reading will tell.
             if not any(group.name == "file" for group in self.domain.groups):
                 return read(entry)
         parts = entry.table().items()
