@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from unicodedata import normalize
 
 from wgocp.core.errors import InputError
 from wgocp.tables.numerals import readings
@@ -65,8 +66,8 @@ def bare(heading: str) -> str:
 
 
 def name_of(heading: str) -> str:
-    """Return that in lower case."""
-    return bare(heading).casefold()
+    """Return that in lower case, with each accent joined to its letter."""
+    return normalize("NFC", bare(heading)).casefold()
 
 
 def unit_of(heading: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
-from wgocp.tables.headings import name_of
+from wgocp.tables.headings import bare, name_of
 from wgocp.tables.sheet import Sheet, matches
 from wgocp.tables.text import quote
 from wgocp.tables.times import read_times, time_place, time_places
@@ -46,6 +46,13 @@ def read_log(path: Path, labels: Sequence[str]) -> dict[str, Array]:
 
 def _wide(sheet: Sheet, time: int, labels: Sequence[str]) -> dict[str, Array]:
     places = {label: sheet.place(label) for label in labels}
+    taken = [time, *places.values()]
+    for label, place in places.items():
+        if taken.count(place) > 1 and bare(sheet.headings[place]) != bare(label):
+            raise InputError(
+                f"row {sheet.header_row}: there is no column {label!r}. The column "
+                f"{quote(sheet.headings[place])} is that of the time or of another point."
+            )
     return {TIME: read_times(sheet, time, places)} | sheet.numbers(places, gappy=tuple(labels))
 
 

@@ -14,6 +14,8 @@ from wgocp.tables.text import quote
 
 _NAMES = ("time", "elapsed", "elapsed time", "timestamp", "time stamp", "datetime", "date/time")
 _DAY = 86400
+_SERIAL_DAYS = (36526, 54789)  # The years 2000 to 2049, as spreadsheets count days.
+_SERIAL_SPAN = 366  # A log that lies so far from zero, and spans less than this, is in such days.
 _SECONDS = {
     **dict.fromkeys(("ms", "msec"), 1e-3),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
@@ -73,6 +75,13 @@ def read_times(sheet: Sheet, place: int, beside: dict[str, int]) -> Array:
         warn(
             f"{sheet.path}: Its times in {unit} have been converted to seconds. If the problem has "
             "another unit of time, take the unit out of the header.",
+            UserWarning,
+        )
+    if not unit and _SERIAL_DAYS[0] < times[0] < _SERIAL_DAYS[1] and np.ptp(times) < _SERIAL_SPAN:
+        warn(
+            f"{sheet.path}: Its times, such as {cells[0]}, look like dates that a spreadsheet has "
+            "turned into numbers, and are taken as they stand. Format them as dates, or else give "
+            "the column the unit [s].",
             UserWarning,
         )
     return times * _SECONDS.get(unit, 1)
