@@ -68,9 +68,12 @@ def _check_cells(points: npt.NDArray, cells: npt.NDArray) -> None:
     dim = cells.shape[1] - 1
     check_finite(points)
     if dim == 2 and not is_flat(points):
+        remedy = _SAVE_ALL.format("volume")
+        for plane, axes in (("xz", [0, 2, 1]), ("yz", [1, 2, 0])):
+            if is_flat(points[:, axes]):
+                remedy = f"If it is a section, turn it there from the {plane} plane. {remedy}"
         raise InputError(
-            "It has no tetrahedra, and its triangles do not lie in the xy plane. "
-            + _SAVE_ALL.format("volume")
+            f"It has no tetrahedra, and its triangles do not lie in the xy plane. {remedy}"
         )
     facets = _sub_simplices(cells, dim - 1)
     # Facet i lacks vertex i, so the side on which its cell lies alternates with i.
