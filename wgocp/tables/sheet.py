@@ -85,9 +85,9 @@ class Sheet:
         """Return the place of a column, or raise `InputError` unless just one is called so."""
         places = matches(self.headings, column)
         if len(places) != 1:
-            count = "two columns" if places else "no column"
+            count = "are two columns" if places else "is no column"
             raise InputError(
-                f"row {self.header_row}: there {'are' if places else 'is'} {count} {column!r}. "
+                f"row {self.header_row}: there {count} {column!r}. "
                 f"The columns are {', '.join(map(quote, self.headings))}."
             )
         return places[0]
@@ -96,8 +96,8 @@ class Sheet:
         """Return the cells of a column."""
         return [cells[place] for cells in self.rows.values()]
 
-    def numbers(self, places: Mapping[str, int], gappy: tuple[str, ...] = ()) -> dict[str, Array]:
-        """Return some columns by the names that messages give them. A gap in some is NaN."""
+    def numbers(self, places: Mapping[str, int], gappy: tuple[str, ...]) -> dict[str, Array]:
+        """Return some columns by the names that messages give them. A `gappy` one may have NaN."""
         used = (cell for place in places.values() for cell in self.column(place))
         mark = decimal_mark(used, self.delimiter)
         columns: dict[str, list[float]] = {name: [] for name in places}

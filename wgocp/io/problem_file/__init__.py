@@ -1,1 +1,1 @@
-"""Problem files in TOML, with their formulas and tables of points."""
+"""Problem files in TOML, with their formulas."""

@@ -25,7 +25,7 @@ class PartReader(Protocol):
     def value(self, entry: Entry, *, finite: bool = True, of_state: bool = False) -> Value:
         """Return a value. A formula in the state is UFL, once the mesh is known."""
 
-    def set_of(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
+    def set_of(self, entry: Entry, may_be_log: bool) -> tuple[Shape, dict[str, Any]]:
         """Return the set of a table, with the columns of any file of points."""
 
     def instants(self, entry: Entry) -> list[float]:
@@ -44,7 +44,7 @@ def read_constraint(parts: PartReader, entry: Entry) -> Constraint:
     if not keys.keys().isdisjoint(SETS):
         if subject == "controls":
             entry.fail("A sum of controls takes no set: each counts on its own.")
-        arguments["on"] = parts.set_of(entry)[0]
+        arguments["on"] = parts.set_of(entry, may_be_log=False)[0]
     given = keys[subject]
     of = _factors(given) if subject == "controls" else _function(parts, given)
     with entry.blamed():

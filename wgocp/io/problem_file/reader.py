@@ -145,9 +145,8 @@ def _mesh(entry: Entry) -> tuple[int | None, Callable[..., Domain]]:
         case _:
             files = keys["groups"].items("a list of XDMF files") if "groups" in keys else None
             groups = None if files is None else [file.path() for file in files]
-            lengths: dict[str, Any] = {
-                k: keys[k].positive() for k in ("size", "scale") if k in keys
-            }
+            given = [key for key in ("size", "scale") if key in keys]
+            lengths: dict[str, Any] = {key: keys[key].positive() for key in given}
             builder = partial(read_mesh, shape.path(), groups=groups, **lengths)
     if "axisymmetric" in keys:
         builder = partial(builder, axisymmetric=keys["axisymmetric"].flag())

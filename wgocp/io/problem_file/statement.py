@@ -1,6 +1,6 @@
 """Turning the entries of a problem file into a `ControlProblem`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -76,8 +76,8 @@ class Statement:
             "control": lambda entry: [self._control(each) for each in entry.tables()],
             "tracking": lambda entry: [self._tracking(term) for term in entry.tables()],
             "constraint": lambda entry: [read_constraint(self, each) for each in entry.tables()],
-            "bounds": partial(self._bounds, flags=["everywhere"]),
-            "control_bounds": self._bounds,
+            "bounds": partial(self._bounds, on_state=True),
+            "control_bounds": partial(self._bounds, on_state=False),
             "equation": self._equation,
             "time": self._time,
             "boundary": lambda entry: [self._boundary(part) for part in entry.tables()],
@@ -134,8 +134,8 @@ class Statement:
         initial = self.value(keys["initial"]) if "initial" in keys else 0.0
         return Time(keys["end"].positive(), keys["steps"].whole(1), initial)
 
-    def _positive(self, entry: Entry, of_state: bool = False) -> Value:
-        value = self.value(entry, of_state=of_state)
+    def _positive(self, entry: Entry) -> Value:
+        value = self.value(entry, of_state=True)
         return value if callable(value) else entry.holding(value).positive()
 
     def _beta(self, entry: Entry) -> Value:
@@ -176,20 +176,18 @@ class Statement:
                 self.domain.group(key, dim)
         return key
 
-    def set_of(self, entry: Entry) -> tuple[Shape, dict[str, Any]]:
+    def set_of(self, entry: Entry, may_be_log: bool) -> tuple[Shape, dict[str, Any]]:
         """Return the set of a table, with the columns of any file of points."""
         kind = entry.one_of(SETS)
         given = entry.table()[kind]
         if kind == "points" and isinstance(given.data, str):
-            keys = entry.table()
-            is_squared = "norm" not in keys or keys["norm"].data == "l2"
-            is_tracked = keys.keys().isdisjoint(("at", "lower", "upper")) and is_squared
-            return self._table(given, is_tracked)
+            return self._table(given, may_be_log)
         return self._shape(kind, given), {}
 
     def _tracking(self, entry: Entry) -> Tracking:
         keys = entry.table((*SETS, "target", "weight", "name", "at", "norm", "readings"))
-        shape, data = self.set_of(entry)
+        is_squared = "norm" not in keys or keys["norm"].data == "l2"
+        shape, data = self.set_of(entry, may_be_log=is_squared and "at" not in keys)
         for name in ("target", "weight"):
             if name not in keys:
                 continue
@@ -276,24 +274,25 @@ class Statement:
             return Polygon(keys["polygon"].points(2, least=3))
         return Disc(*keys["disc"].center_and_radius(2))
 
-    def _bounds(self, entry: Entry, flags: Sequence[str] = ()) -> Bounds:
-        keys = entry.table(("lower", "upper", *flags))
-        chosen = {name: keys.pop(name).flag() for name in flags if name in keys}
+    def _bounds(self, entry: Entry, on_state: bool) -> Bounds:
+        keys = entry.table(("lower", "upper", "everywhere") if on_state else ("lower", "upper"))
+        everywhere = keys.pop("everywhere", entry.holding(False)).flag()
         read: Callable[[Entry], Any] = partial(self.value, finite=False)
-        read = partial(self._by_group, read=read) if flags else read
+        if on_state:
+            read = partial(self._by_group, read=read)
         bounds = {side: read(bound) for side, bound in keys.items()}
         lower = bounds.get("lower")
         upper = bounds.get("upper")
         if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
             entry.fail(f"The bounds cross: lower = {lower} lies above upper = {upper}.")
-        return Bounds(lower, upper, **chosen)
+        return Bounds(lower, upper, everywhere)
 
     def _equation(self, entry: Entry) -> ConvectionDiffusion:
         readers: dict[str, Callable[[Entry], Any]] = {
             "diffusion": self._diffusion,
             "convection": self._convection,
             **dict.fromkeys(("reaction", "source"), partial(self.value, of_state=True)),
-            "capacity": partial(self._positive, of_state=True),
+            "capacity": self._positive,
         }
         keys = entry.table((*readers, "stabilization"))
         if "capacity" in keys and not self.has_time:
@@ -326,7 +325,7 @@ class Statement:
 
     def _diffusion(self, entry: Entry) -> Any:
         if not isinstance(entry.data, list):
-            return self._positive(entry, of_state=True)
+            return self._positive(entry)
         return self._alike(entry, [self._vector(row) for row in entry.per_axis("rows", self.dim)])
 
     def _alike(self, entry: Entry, rows: list[list[Value]]) -> list[list[Value]]:

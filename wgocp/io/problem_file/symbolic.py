@@ -101,10 +101,8 @@ def _nesting(node: ast.AST) -> int:
     match node:
         case ast.Name(id="state"):
             return 0
-        case ast.Call(ast.Name(id=name), arguments) if (
-            inner := max(map(_nesting, arguments))
-        ) >= 0:
-            return inner + (8 if name.replace("arc", "a") in _DOUBLING else 1)
-        case ast.Call():
-            return -1
+        case ast.Call(ast.Name(id=name), arguments):
+            inner = max(map(_nesting, arguments))
+            own = 8 if name.replace("arc", "a") in _DOUBLING else 1
+            return inner + own if inner >= 0 else -1
     return max(map(_nesting, ast.iter_child_nodes(node)), default=-1)
