@@ -22,10 +22,12 @@ from wgocp.core.parallel import on_root
 from wgocp.problem.problems import Problem
 
 FORMAT = "wgocp results"
-FORMAT_VERSION = 6
-STEPPED_VERSION = 5
 STEADY_VERSION = 3
+STEPPED_VERSION = 5
+FORMS_VERSION = 6
 """Results are written in the oldest of these that holds them, which older programs read too."""
+
+NEWEST_VERSION = FORMS_VERSION
 
 SUMMARY = "summary.json"
 PICTURE = "picture.png"
@@ -76,17 +78,14 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (ValueError, RecursionError):
         summary = None
     match summary:
-        case {"format": name, "format_version": int(version)} if (
-            name == FORMAT and version > FORMAT_VERSION
-        ):
-            raise InputError(
-                f"{path} has format version {version}, and this wgocp knows versions up to "
-                f"{FORMAT_VERSION}. Use a newer wgocp."
-            )
-        case {"format": name, "format_version": 1 | 2 | 3 | 4 | 5 | 6, "files": list(files)} if (
-            name == FORMAT
-        ):
-            return summary | {"files": [file for file in files if _is_result(file)]}
+        case {"format": name, "format_version": int(version)} if name == FORMAT:
+            if version > NEWEST_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this wgocp knows versions up to "
+                    f"{NEWEST_VERSION}. Use a newer wgocp."
+                )
+            if version >= 1 and isinstance(files := summary.get("files"), list):
+                return summary | {"files": [file for file in files if _is_result(file)]}
     raise InputError(f"{path} is damaged, or was not written by wgocp.")
 
 
@@ -122,7 +121,7 @@ def _move_into_place(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     old = _replaceable_files(folder, new)
     (folder / PARTS).mkdir(exist_ok=True)
     version = STEPPED_VERSION if SCHEDULE in new else STEADY_VERSION
-    version = FORMAT_VERSION if "elements" in summary else version
+    version = FORMS_VERSION if "elements" in summary else version
 
     def publish(content: dict[str, Any], files: set[str]) -> dict[str, Any]:
         content = {"format": FORMAT, "format_version": version, **content}

@@ -5,6 +5,7 @@ are all the nodes of the geometry. A function's row holds its coefficients in th
 reference cell. The summary's `cell` and `elements` describe the mesh and the space of each array.
 """
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -49,21 +50,26 @@ def functions_of(
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
     mesh = create_mesh(comm, arrays["cells"], domain, arrays["vertices"], partitioner)
     free_late(mesh)
-    found = {}
-    for name, element in elements.items():
-        values = arrays[name]
-        table = values.reshape(len(values), np.prod(values.shape[1:]))
-        rows = fetch_rows(comm, table, mesh.topology.original_cell_index)
-        series = []
-        for each in np.hsplit(rows, table.shape[1] // values.shape[-1]):
-            function = shared_function(
-                mesh, element, "state" if name in ("values", "states") else name
-            )
-            space = function.function_space
-            function.x.array[cell_dofs(space)] = _transformed(space, each, "Tt_inv_apply")
-            series.append(function)
-        found[name] = tuple(series) if values.ndim > 2 else series[0]
-    return found
+    return {name: restored(mesh, each, name, arrays[name]) for name, each in elements.items()}
+
+
+def restored(
+    mesh: Mesh, element: Any, name: str, values: Array
+) -> fem.Function | tuple[fem.Function, ...]:
+    """Return the function of some `coefficients`, or a tuple of them in time. Collective.
+
+    The ranks hold the rows of the array in turn, as they held the cells that made the mesh.
+    """
+    label = "state" if name in ("values", "states", "stages") else name
+    table = values.reshape(len(values), math.prod(values.shape[1:]))
+    rows = fetch_rows(mesh.comm, table, mesh.topology.original_cell_index)
+    series = []
+    for each in np.hsplit(rows, table.shape[1] // values.shape[-1]):
+        function = shared_function(mesh, element, label)
+        space = function.function_space
+        function.x.array[cell_dofs(space)] = _transformed(space, each, "Tt_inv_apply")
+        series.append(function)
+    return tuple(series) if values.ndim > 2 else series[0]
 
 
 def _transformed(space: fem.FunctionSpace, rows: Array, transform: str) -> Array:

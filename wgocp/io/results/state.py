@@ -35,10 +35,9 @@ from dolfinx import fem
 from wgocp.core.arrays import Array, offset
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective, on_root
-from wgocp.io.results.folder import FORMAT_VERSION, PARTS, STEADY_VERSION, SUMMARY, read_summary
-from wgocp.io.results.form_fields import coefficients, functions_of, spaces_of
-from wgocp.meshes.distribute import Share, distribute, fetch_rows
-from wgocp.meshes.functions import shared_function
+from wgocp.io.results.folder import FORMS_VERSION, PARTS, STEADY_VERSION, SUMMARY, read_summary
+from wgocp.io.results.form_fields import coefficients, functions_of, restored, spaces_of
+from wgocp.meshes.distribute import Share, distribute
 from wgocp.results.form_solution import FormSolution
 from wgocp.results.solution import Solution
 
@@ -54,8 +53,8 @@ class Results:
     """What `load_results` reads from a folder. The functions share a new copy of the mesh.
 
     Attributes:
-        state: The state, in the elements that it was solved in. For results in
-            time, it is the last state.
+        state: The state, in the elements that it was solved in. For results in time, it is the
+            last state.
         adjoint: The adjoint, in the same space. It is `None` for a plate, and for results in format
             version 1.
         controls: Each control by name, as in `Solution.controls`: a number for a uniform control
@@ -161,7 +160,7 @@ def load_results(folder: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     controls = dict[str, Any]()
     damaged = f"{Path(folder) / SUMMARY} is damaged: it does not list the"
     times = np.empty(0)
-    is_of_forms = summary["format_version"] == FORMAT_VERSION
+    is_of_forms = summary["format_version"] == FORMS_VERSION
     states = fields.pop("states", ())
     stages = fields.pop("stages", ())
     for number, name in enumerate(listed if isinstance(listed, dict) else [], start=1):
@@ -211,9 +210,8 @@ def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any
             raise InputError(f"{folder / SUMMARY} is damaged, or its results are incomplete.")
 
     jumping = summary.get("discontinuous", [])
-    if not isinstance(jumping, list) or (
-        2 < summary["format_version"] < FORMAT_VERSION and "discontinuous" not in summary
-    ):
+    lists_jumps = STEADY_VERSION <= summary["format_version"] < FORMS_VERSION
+    if not isinstance(jumping, list) or (lists_jumps and "discontinuous" not in summary):
         raise InputError(f"{folder / SUMMARY} is damaged: it does not say which fields jump.")
 
     with collective(comm):
@@ -227,7 +225,7 @@ def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any
     if comm.allreduce(last, op=MPI.MAX) >= comm.allreduce(len(vertices)):
         raise InputError(f"{folder / SUMMARY} is damaged: it lists too few parts of the state.")
 
-    if summary["format_version"] == FORMAT_VERSION:
+    if summary["format_version"] == FORMS_VERSION:
         try:
             return summary, functions_of(summary, arrays, comm)
         except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
@@ -241,16 +239,8 @@ def _load(folder: Path, comm: MPI.Comm, everything: bool) -> tuple[dict[str, Any
     degrees = {math.comb(dim + degree, degree): degree for degree in _DEGREES}
     for name, values in arrays.items():
         degree = degrees[values.shape[-1]]
-        label = "state" if name in ("values", "states", "stages") else name
         element = ("DG" if name in jumping or not degree else "Lagrange", degree)
-        table = values.reshape(len(values), math.prod(values.shape[1:]))
-        rows = fetch_rows(comm, table, mesh.topology.original_cell_index)
-        series = []
-        for each in np.hsplit(rows, table.shape[1] // values.shape[-1]):
-            function = shared_function(mesh, element, label)
-            series.append(function)
-            function.x.array[function.function_space.dofmap.list] = each
-        fields[name] = tuple(series) if values.ndim > 2 else series[0]
+        fields[name] = restored(mesh, element, name, values)
     return summary, fields
 
 

@@ -70,23 +70,20 @@ def lay_out(
         heading: What stands above their settings.
         last: Lines to end with.
     """
+    series = summary.get("time")
     settings = [
-        (
-            f"  {name}",
-            _over_time(figures) if "time" in summary else _setting(figures, controls.get(name)),
-        )
-        for name, figures in summary["controls"].items()
+        (f"  {name}", _over_time(each) if series else _setting(each, controls.get(name)))
+        for name, each in summary["controls"].items()
     ]
     limits = [(f"  {name}", _limit(each)) for name, each in summary["constraints"].items()]
     fits = [(f"  {name}", _fit(each)) for name, each in summary.get("readings", {}).items()]
-    series = summary.get("time")
-    places = "nodes" if "no_estimate" in summary else "vertices"
+    is_of_forms = "no_estimate" in summary
+    places = "nodes" if is_of_forms else "vertices"
+    gaps = f"{places} or steps" if series and not is_of_forms else places
+    steps = summary["newton_steps"]
     lines = [
         ("Converged", "yes" if summary["converged"] else "NO"),
-        (
-            "Minimum",
-            f"local, after {steps} Newton steps" if (steps := summary["newton_steps"]) else "",
-        ),
+        ("Minimum", f"local, after {steps} Newton steps" if steps else ""),
         ("Method", summary["method"]),
         ("Degree", str(summary["degree"])),
         ("Time", series and f"{len(series['times']) - 1} steps, until {series['times'][-1]:g}"),
@@ -101,12 +98,7 @@ def lay_out(
         ("Probes", _figures(*summary["probes"])),
         ("Unknowns", f"{summary['unknowns']:,}, with {summary['active']:,} {places} on a bound"),
         ("KKT residual", _figures(summary["kkt_residual"], digits=2)),
-        (
-            "Overshoot",
-            _figures(summary["overshoot"], digits=2)
-            + f" past a bound, between {places}"
-            + " or steps" * bool(series and places == "vertices"),
-        ),
+        ("Overshoot", f"{_figures(summary['overshoot'], digits=2)} past a bound, between {gaps}"),
         (
             "Iterations",
             f"{summary['outer_iterations']} outer, {summary['linear_iterations']} linear",

@@ -44,26 +44,18 @@ def write_schedule(solution: Solution, summary: dict[str, Any], folder: Path) ->
     """Write a row for each time step: its controls, and the state at its end. Collective."""
     series = summary["time"]
     frames = solution._frames
-    columns = {
-        "step": range(1, len(frames) + 1),
-        "start": series["times"][:-1],
-        "end": series["times"][1:],
-    }
-    header = list(columns)
-    table = list(columns.values())
+    header = ["step", "start", "end"]
+    table = [range(1, len(frames) + 1), series["times"][:-1], series["times"][1:]]
     for name, figures in frames[0].figures.items():
         for key in ["value"] if "value" in figures else figures:
             header.append(_as_text(name if key == "value" else f"{name} {key}"))
             table.append([frame.figures[name][key] for frame in frames])
     probes = np.array(series["probes"][1:], object).reshape(len(frames), -1).T.tolist()
     header += ["state min", "state max", *(f"probe {i + 1}" for i in range(len(probes)))]
-    rows = [
-        list(row) for row in zip(*table, series["min"][1:], series["max"][1:], *probes, strict=True)
-    ]
-    on_root(
-        solution.state.function_space.mesh.comm,
-        lambda: _write_rows(header, rows, folder / SCHEDULE),
-    )
+    table += [series["min"][1:], series["max"][1:], *probes]
+    rows = [list(row) for row in zip(*table, strict=True)]
+    comm = solution.state.function_space.mesh.comm
+    on_root(comm, lambda: _write_rows(header, rows, folder / SCHEDULE))
 
 
 def _controls(solution: Solution) -> Iterator[list]:
@@ -93,9 +85,8 @@ def _tracked_points(solution: Solution) -> Iterator[list]:
         columns = (samples.index, samples.x, target, achieved, achieved - target, weight)
         if shares := mesh.comm.gather(np.column_stack(columns)):  # type: ignore[arg-type]
             labels = points.labels or [""] * len(points.coordinates)
-            for label, (_, *numbers) in zip(
-                labels, sorted(np.vstack(shares).tolist()), strict=True
-            ):
+            rows = sorted(np.vstack(shares).tolist())
+            for label, (_, *numbers) in zip(labels, rows, strict=True):
                 yield [_as_text(name), _as_text(label), *numbers]
 
 
