@@ -131,11 +131,7 @@ def evaluate_in_cells(
 
 
 def call(
-    function: Callable[[npt.NDArray], npt.ArrayLike],
-    x: npt.NDArray,
-    comm: MPI.Comm,
-    name: str,
-    allow_infinite: bool = False,
+    function: Callable[[npt.NDArray], npt.ArrayLike], x: npt.NDArray, comm: MPI.Comm, name: str
 ) -> npt.NDArray:
     """Return a user's callable at this rank's points `x`, one to a row. Collective.
 
@@ -143,7 +139,7 @@ def call(
     """
     with collective(comm), blame(name):
         values = np.full(len(x), _call(function, x, name))
-        _check_values(values, lambda i: x[i], name, allow_infinite)
+        _check_values(values, lambda i: x[i], name, allow_infinite=False)
     return values
 
 

@@ -56,9 +56,8 @@ def evaluate_foreign(
     # The cell is sought at a point moved toward its own centroid, and a little askew in case that
     # lies on a facet of the other mesh. The function is then evaluated at the point itself.
     corners = cell_corners(mesh, cells)
-    inward = (
-        corners.mean(axis=1) - x + 0.01 * OBLIQUE[:dim] @ (corners[:, 1 : dim + 1] - corners[:, :1])
-    )
+    askew = 0.01 * OBLIQUE[:dim] @ (corners[:, 1 : dim + 1] - corners[:, :1])
+    inward = corners.mean(axis=1) - x + askew
     points = np.hstack([x + _INSET * inward, x])
     values = np.empty((len(x), size))
     missing = np.ones(len(x), bool)

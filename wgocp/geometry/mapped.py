@@ -107,11 +107,8 @@ class MappedCells:
         gdim = mesh.geometry.dim
         reference, misses = self.pull_back(cells, x[rows, :gdim])
         off_cell = np.linalg.norm(np.hstack([misses, x[rows, gdim:]]), axis=1) / sizes[cells]
-        is_in = (
-            np.maximum(_beyond(self.cell, reference), off_cell)
-            <= _OUTSIDE + rounding / sizes[cells]
-        )
-        found = np.flatnonzero(is_in)
+        outside = np.maximum(_beyond(self.cell, reference), off_cell)
+        found = np.flatnonzero(outside <= _OUTSIDE + rounding / sizes[cells])
         precedence = self._nodes[cells[found]].mean(axis=1) @ OBLIQUE[:gdim]
         won, lost = assign_owner(comm, len(x), rows[found], precedence)
         if len(lost):

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-import numpy.typing as npt
-from dolfinx import la
 
 from wgocp.core.arrays import Array, Mask
 from wgocp.core.errors import InputError
@@ -15,7 +13,7 @@ from wgocp.geometry.mapped import MappedCells, entity_frame
 from wgocp.geometry.pieces import Pieces
 from wgocp.geometry.samples import DEGREE, Samples
 from wgocp.meshes.domain import Domain
-from wgocp.meshes.groups import find_group, groups_of_tags
+from wgocp.meshes.groups import cell_entities, find_group, groups_of_tags, sums_by_entity
 from wgocp.problem import shapes
 
 _ON_ENTITY = 1e-12
@@ -50,7 +48,8 @@ class MappedCover(NamedTuple):
             return self.rest
         if self.dim < cells.mesh.topology.dim:
             degree = max(degree, DEGREE)
-        counted = self.entities / _sharers(cells, self.dim)
+        table = cell_entities(cells.mesh, self.dim)
+        counted = self.entities / sums_by_entity(cells.mesh, self.dim, table)[table]
         parts = [self.rest]
         for entity, shares in enumerate(counted.T):
             part = cells.rule(np.flatnonzero(shares), degree, self.dim, entity)
@@ -76,9 +75,8 @@ def mapped_cover(cells: MappedCells, shape: shapes.Shape, degree: int) -> Mapped
             )
         case shapes.Tagged(tags=tags) if tags is not None:
             group = find_group(groups_of_tags(mesh, tags), shape.key, shape.dim)
-            return MappedCover(
-                group.dim, np.isin(_entities(cells, group.dim), group.entities), nothing
-            )
+            is_member = np.isin(cell_entities(mesh, group.dim), group.entities)
+            return MappedCover(group.dim, is_member, nothing)
     if tdim == 1 or tdim != mesh.geometry.dim:
         raise InputError(f"A {type(shape).__name__} needs cells that fill a plane or the space.")
     is_affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
@@ -86,28 +84,8 @@ def mapped_cover(cells: MappedCells, shape: shapes.Shape, degree: int) -> Mapped
     found = cover(Domain.from_groups(pieces.mesh, ()), shape, degree)
     is_whole = np.isin(np.arange(len(pieces.parents)), found.whole_cells)
     is_filled = np.bincount(pieces.parents, ~is_whole, cells.count) == 0
-    loose = MappedCells(pieces.mesh).rule(
-        np.flatnonzero(is_whole & ~is_filled[pieces.parents]), degree
-    )
-    rest = Samples.joined([found.samples, loose])
+    loose = np.flatnonzero(is_whole & ~is_filled[pieces.parents])
+    rest = Samples.joined([found.samples, MappedCells(pieces.mesh).rule(loose, degree)])
     parents = pieces.parents[rest.cells]
     rest = Samples(parents, cells.pull_back(parents, rest.x)[0], rest.x, rest.weights)
     return MappedCover(tdim, is_filled[:, None], rest)
-
-
-def _entities(cells: MappedCells, dim: int) -> npt.NDArray:
-    """Return the entities of one dimension, with a row for each owned cell. Collective."""
-    topology = cells.mesh.topology
-    topology.create_connectivity(topology.dim, dim)
-    width = len(basix.topology(cells.cell)[dim])
-    return topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: cells.count]
-
-
-def _sharers(cells: MappedCells, dim: int) -> Array:
-    """Return, likewise, the number of cells on all ranks that have each entity. Collective."""
-    entities = _entities(cells, dim)
-    counts = la.vector(cells.mesh.topology.index_map(dim))
-    np.add.at(counts.array, entities, 1)
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return counts.array[entities]

@@ -54,7 +54,7 @@ def split_cell(cell: basix.CellType, divisions: int) -> tuple[Array, npt.NDArray
     return points, simplices[abs(volumes) > 0.5]
 
 
-def _stay(comm: Any, _parts: int, _types: Any, cells: list[npt.NDArray]) -> Any:
+def _stay(comm: Any, _parts: int, types: Any, cells: list[npt.NDArray]) -> Any:
     """Leave each cell where it is."""
-    count = len(cells[0]) // (cpp.mesh.cell_dim(_types[0]) + 1)
+    count = len(cells[0]) // (cpp.mesh.cell_dim(types[0]) + 1)
     return graph.adjacencylist(np.full((count, 1), comm.rank, np.int32))._cpp_object

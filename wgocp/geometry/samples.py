@@ -51,9 +51,8 @@ class Samples:
             np.column_stack([np.bincount(groups, self.weights * axis) / weights for axis in each.T])
             for each in (self.reference, self.x)
         )
-        return type(self)(
-            self.cells[np.unique(groups, return_index=True)[1]], reference, x, weights
-        )
+        firsts = np.unique(groups, return_index=True)[1]
+        return type(self)(self.cells[firsts], reference, x, weights)
 
     def select(self, rows: npt.NDArray | slice) -> Self:
         """Return some of the samples."""

@@ -11,11 +11,13 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 
+from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.meshes.limits import MAX_GROUPS
 
 _KINDS = ("points", "curve", "surface", "volume")
+_MOST_LISTED = 20  # Groups that a message names.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +66,18 @@ def groups_of_tags(mesh: Mesh, tags: MeshTags) -> list[Group]:
 
 def on_all_ranks(mesh: Mesh, dim: int, entities: npt.NDArray) -> npt.NDArray[np.int32]:
     """Return the entities of this rank, owned or ghost, that any rank lists. Collective."""
-    listed = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
-    listed.array[entities] = 1
-    listed.scatter_reverse(la.InsertMode.add)
-    listed.scatter_forward()
-    return np.flatnonzero(listed.array).astype(np.int32)
+    return np.flatnonzero(sums_by_entity(mesh, dim, entities)).astype(np.int32)
+
+
+def sums_by_entity(
+    mesh: Mesh, dim: int, entities: npt.NDArray, values: Array | float = 1.0
+) -> Array:
+    """Add up what all ranks give to each entity of this rank, owned or ghost. Collective."""
+    sums = la.vector(mesh.topology.index_map(dim))
+    np.add.at(sums.array, entities, values)
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array
 
 
 def cell_entities(mesh: Mesh, dim: int) -> npt.NDArray[np.int32]:
@@ -108,7 +117,7 @@ def _is_called(group: Group, key: str | int) -> bool:
     return group.name is not None and normalize("NFC", key) == normalize("NFC", group.name)
 
 
-def _alternatives(groups: Sequence[Group], key: str | int, most: int = 20) -> str:
+def _alternatives(groups: Sequence[Group], key: str | int) -> str:
     if str(key).strip().lower() == "all" and key != "all":
         return "Did you mean 'all'?"
     if not groups:
@@ -116,5 +125,5 @@ def _alternatives(groups: Sequence[Group], key: str | int, most: int = 20) -> st
     names = {group.name.lower(): group.name for group in groups if group.name}
     nearest = difflib.get_close_matches(str(key).lower(), names, n=1)
     guess = f"Did you mean {names[nearest[0]]!r}? " if nearest else ""
-    rest = f" and {len(groups) - most} more" if len(groups) > most else ""
-    return f"{guess}Its groups are {', '.join(map(str, groups[:most]))}{rest}."
+    rest = f" and {len(groups) - _MOST_LISTED} more" if len(groups) > _MOST_LISTED else ""
+    return f"{guess}Its groups are {', '.join(map(str, groups[:_MOST_LISTED]))}{rest}."

@@ -61,9 +61,8 @@ def check_degree(mesh: Mesh, degree: int, is_conforming: bool) -> None:
         return
     dim = mesh.topology.dim
     cells = mesh.topology.index_map(dim).size_global
-    needed = (
-        cells * _BYTES_PER_CELL[dim][min(degree, 4)] * (_CONFORMING_SHARE if is_conforming else 1)
-    )
+    share = _CONFORMING_SHARE if is_conforming else 1
+    needed = share * cells * _BYTES_PER_CELL[dim][min(degree, 4)]
     if needed > _USABLE * (memory := job_memory(mesh.comm)):
         raise InputError(
             f"A solve of degree {degree} on {cells:,} cells needs {needed / 1e9:,.1f} GB of memory "

@@ -1,13 +1,12 @@
 """Parts of a mesh that lie on top of each other, or touch without being joined."""
 
 import numpy as np
-from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from wgocp.core.arrays import Array
 from wgocp.core.errors import InputError
 from wgocp.meshes.coordinates import OBLIQUE, cell_corners
-from wgocp.meshes.groups import cell_entities
+from wgocp.meshes.groups import cell_entities, sums_by_entity
 from wgocp.meshes.search import BARYCENTRIC_NOISE, search
 from wgocp.meshes.validity import name_one
 
@@ -60,8 +59,5 @@ def _folds(mesh: Mesh, corners: Array) -> Array:
     noise = BARYCENTRIC_NOISE * abs(slopes).max(axis=1, keepdims=True)
     sides = np.sign(slopes) * (abs(slopes) > noise)
     facets = cell_entities(mesh, dim - 1)
-    total = la.vector(mesh.topology.index_map(dim - 1))
-    total.array[:] = np.bincount(facets.ravel(), sides.ravel(), len(total.array))
-    total.scatter_reverse(la.InsertMode.add)
-    total.scatter_forward()
-    return corners[(abs(total.array[facets]) > 1).any(axis=1)].mean(axis=1)
+    totals = sums_by_entity(mesh, dim - 1, facets, sides)
+    return corners[(abs(totals[facets]) > 1).any(axis=1)].mean(axis=1)

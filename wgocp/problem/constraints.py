@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, get_args
+from typing import Any
 
 import numpy.typing as npt
 import ufl
@@ -12,8 +12,8 @@ from ufl.core.expr import Expr
 
 from wgocp.core.checks import is_number, positive_number
 from wgocp.core.errors import InputError
-from wgocp.problem.data import Value
-from wgocp.problem.shapes import Shape
+from wgocp.problem.data import Value, check_name
+from wgocp.problem.shapes import SHAPES, Shape
 from wgocp.problem.time import listed_instants
 
 BOUNDS = "bounds"
@@ -62,7 +62,7 @@ class Constraint:
 
     def __post_init__(self) -> None:
         self._check_subject()
-        if not isinstance(self.on, (str, *get_args(Shape.__value__))):
+        if not isinstance(self.on, (str, *SHAPES)):
             raise InputError(
                 'The set of a constraint is a shape, "all" or the name of a group, not a '
                 f"{type(self.on).__name__}."
@@ -75,8 +75,8 @@ class Constraint:
             raise InputError(f"The bounds of a constraint cross: {lower} lies above {upper}.")
         if self.penalty is not None:
             positive_number(self.penalty, "The penalty of a constraint")
-        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
-            raise InputError(f"A constraint's name is a text that is not blank, not {self.name!r}.")
+        if self.name is not None:
+            check_name(self.name, "constraint")
         listed_instants(self.at)
 
     def _check_subject(self) -> None:

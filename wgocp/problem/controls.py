@@ -1,4 +1,4 @@
-"""The devices that steer the state: sources on regions, and fluxes and values on the boundary."""
+"""The devices that steer the state: sources on regions, and conditions on the boundary."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from wgocp.core.checks import is_number
 from wgocp.core.errors import InputError
-from wgocp.problem.data import Value
+from wgocp.problem.data import Value, check_name
 from wgocp.problem.pde import Part
 from wgocp.problem.shapes import Disc, Everywhere, Polygon, Tagged
 
@@ -88,8 +88,8 @@ class Control:
                 'A control\'s region is a Polygon, a Disc, "all" or a group of cells, not a '
                 f"{type(self.region).__name__}."
             )
-        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
-            raise InputError(f"A control's name is a text that is not blank, not {self.name!r}.")
+        if self.name is not None:
+            check_name(self.name, "control")
         if not isinstance(self.uniform, bool):
             raise InputError(f"uniform is True or False, not {self.uniform!r}.")
         if self.profile is not None and not self.uniform:

@@ -68,6 +68,12 @@ def as_points(
     return points
 
 
+def check_name(name: Any, owner: str) -> None:
+    """Refuse a name that is no text, or is blank."""
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"A {owner}'s name is a text that is not blank, not {name!r}.")
+
+
 def format_point(point: npt.NDArray) -> str:
     """Write a point with enough digits to show that it lies just outside a boundary."""
     return f"({', '.join(f'{coordinate:.15g}' for coordinate in point)})"

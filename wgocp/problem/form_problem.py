@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from wgocp.core.errors import InputError
 from wgocp.problem.constraints import Constraint
+from wgocp.problem.data import check_name
 from wgocp.problem.problems import Tracking, by_name, expect, expect_list, names_of
 from wgocp.problem.time import Time, listed_instants
 
@@ -114,8 +115,7 @@ class FormProblem:
             raise InputError('controls takes functions and constants by name, as in {"force": u}.')
         object.__setattr__(self, "controls", dict(controls))
         for name, control in controls.items():
-            if not isinstance(name, str) or not name.strip():
-                raise InputError(f"A control's name is a text that is not blank, not {name!r}.")
+            check_name(name, "control")
             if not isinstance(control, fem.Constant):
                 _require_whole(control, f"The control {name!r}")
                 if control.function_space.mesh is not self.mesh:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import fields, replace
 from functools import partial, update_wrapper
-from typing import Any, get_args
+from typing import Any
 from weakref import WeakSet
 
 import numpy as np
@@ -21,7 +21,7 @@ from ufl.core.expr import Expr
 
 from wgocp.core.arrays import Array
 from wgocp.problem.saved_run import SavedRun
-from wgocp.problem.shapes import Shape
+from wgocp.problem.shapes import SHAPES
 
 _MAKE_UFL = ("lower_order", "extra_cost", "of")  # Like an equation's flux, these take UFL, not x.
 
@@ -44,9 +44,7 @@ class Freezer:
             return _copied(data, {})
         if callable(data):
             return data if type(data).__module__.startswith("wgocp.") else self._record(data)
-        if hasattr(data, "__dataclass_fields__") and not isinstance(
-            data, get_args(Shape.__value__)
-        ):
+        if hasattr(data, "__dataclass_fields__") and not isinstance(data, SHAPES):
             names = [each.name for each in fields(data) if each.name != "mesh"]
             return replace(data, **{name: self._field(data, name) for name in names})
         if isinstance(data, Mapping):

@@ -1,10 +1,10 @@
-"""The two problems that wgocp solves, with their tracking terms and bounds."""
+"""The control problem and the plate, with their tracking terms and bounds."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, get_args
+from typing import Any, ClassVar, Self
 
 import numpy.typing as npt
 import ufl
@@ -28,7 +28,7 @@ from wgocp.problem.pde import (
     Robin,
     SimplySupported,
 )
-from wgocp.problem.shapes import Points, Shape, as_shape
+from wgocp.problem.shapes import SHAPES, Points, Shape, as_shape
 from wgocp.problem.tabulated import tables_in_ufl
 from wgocp.problem.time import Time, listed_instants
 
@@ -77,7 +77,7 @@ class Tracking:
     def __post_init__(self) -> None:
         listed_instants(self.at)
         one_of(self.norm, "The norm of a tracking term", ("l2", "max"))
-        if not isinstance(self.where, (str, *get_args(Shape.__value__))):
+        if not isinstance(self.where, (str, *SHAPES)):
             raise InputError(
                 'A tracked set is a shape such as Points([[0.5, 0.5]]), "all" or the name of a '
                 f"group, not a {type(self.where).__name__}."
@@ -341,7 +341,7 @@ class ControlProblem:
                     )
 
     def _check_controls(self) -> None:
-        names = names_of(self.controls)
+        names = names_of(self.controls, "control")
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two controls have the name {twice[0]!r}.")
         limits = (self.control_bounds.lower, self.control_bounds.upper)
@@ -425,7 +425,7 @@ def _refuse_ufl(tracking: Sequence[Tracking], constraints: Sequence[Constraint])
             )
 
 
-def names_of(items: Sequence[Control | Constraint | Tracking], kind: str = "control") -> list[str]:
+def names_of(items: Sequence[Control | Constraint | Tracking], kind: str) -> list[str]:
     """Return the name of each item, or else its kind and its number."""
     return [each.name or f"{kind} {i}" for i, each in enumerate(items, start=1)]
 

@@ -6,7 +6,7 @@ for whatever is wrong with it regardless of the mesh.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import numpy.typing as npt
@@ -200,6 +200,8 @@ class Everywhere:
 
 
 type Shape = Points | Polyline | Circle | ParametricCurve | Polygon | Disc | Tagged | Everywhere
+
+SHAPES: tuple[type, ...] = get_args(Shape.__value__)
 
 
 def as_shape(where: Shape | str) -> Shape:

@@ -1,1 +1,1 @@
-"""Reading meshes and their groups from Gmsh and XDMF files."""
+"""Reading meshes and their groups from the files of other programs."""
