@@ -6,12 +6,13 @@ from numbers import Real
 
 import basix
 import numpy as np
+import numpy.typing as npt
 
-from wgocp.core.arrays import Array, Mask, global_max, global_sum, max_norm
+from wgocp.core.arrays import Array, Mask, global_max, max_norm
 from wgocp.core.errors import InputError
 from wgocp.core.parallel import collective
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.data.coefficients import sample
+from wgocp.fem.data.coefficients import groups_by_size, sample
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.evaluate import evaluate
 from wgocp.geometry.samples import Samples
@@ -25,6 +26,11 @@ INSET = 1e-10
 _MOST_CROSSING = 1e-12  # Bounds may cross by this fraction of their size, as sin(π) and 0 do.
 _CHUNK = 2**13  # Cells at a time, so that the values on their lattices stay small.
 SIDES = (("lower", -1), ("upper", 1))
+
+
+def inset(mixes: Array) -> Array:
+    """Move barycentric coordinates, one point to a row, by `INSET` toward the cell's centre."""
+    return mixes + INSET * (1 / mixes.shape[1] - mixes)
 
 
 def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Array, Array]:
@@ -41,9 +47,7 @@ def state_bounds(spaces: Spaces, bounds: Bounds, boundary: Boundary) -> tuple[Ar
         tightness = np.full(len(boundary.fixed), -np.inf)
         value = getattr(bounds, side)
         if value is not None:
-            values = sample(
-                spaces, value, reference, f"The {side} bound", None, True, sign * np.inf
-            )
+            values = _sample_bound(spaces, value, side, reference, spaces.cells)
             np.maximum.at(tightness, dofs.ravel(), -sign * values.ravel())
             tightness = spaces.combine(spaces.V.dofmap.index_map, tightness, greatest=True)
         limits.append(-sign * tightness[: spaces.owned])
@@ -67,14 +71,13 @@ def bound_reader(spaces: Spaces, value: Coefficient, side: str) -> Callable[[Sam
         return partial(
             evaluate, spaces.read(value, name), spaces.mesh, name=name, allow_infinite=True
         )
-    members = {key: spaces.domain.group(key, spaces.dim).entities for key in value}
-    sizes = {key: global_sum(spaces.comm, members[key] < spaces.owned_cells) for key in value}
+    members = groups_by_size(spaces, value)[0]
     readers = {key: bound_reader(spaces, each, side) for key, each in value.items()}
 
     def read(samples: Samples) -> Array:
         values = np.full(len(samples.cells), dict(SIDES)[side] * np.inf)
-        for key in sorted(value, key=sizes.__getitem__, reverse=True):
-            inside = np.isin(samples.cells, members[key])
+        for key, cells in members.items():
+            inside = np.isin(samples.cells, cells)
             values[inside] = readers[key](samples.select(inside))
         return values
 
@@ -115,9 +118,7 @@ class Overshoot:
             value = getattr(bounds, side)
             if value is not None:
                 points = lattice[:1] if isinstance(value, Real) else lattice
-                name = f"The {side} bound"
-                limit = sample(spaces, value, points, name, cells, True, sign * np.inf)
-                self._limits.append((sign, limit))
+                self._limits.append((sign, _sample_bound(spaces, value, side, points, cells)))
 
     def __call__(self, state: Array) -> float:
         """Return the greatest excess of a state, which is given at the owned nodes."""
@@ -155,6 +156,15 @@ def ordered_bounds(
     message = f"The bounds on {what} cross: the lower lies above the upper"
     _refuse(spaces, crossed & checked, x, message)
     return np.where(crossed, lower, np.minimum(lower, upper)), upper, slack
+
+
+def _sample_bound(
+    spaces: Spaces, value: Coefficient, side: str, points: Array, cells: npt.NDArray
+) -> Array:
+    """Return a bound on the state at reference points. It is infinite outside its groups."""
+    name = f"The {side} bound"
+    unbounded = dict(SIDES)[side] * np.inf
+    return sample(spaces, value, points, name, cells, allow_infinite=True, elsewhere=unbounded)
 
 
 def _rounding(spaces: Spaces, values: Array) -> Array:

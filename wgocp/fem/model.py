@@ -127,9 +127,8 @@ class Model:
             self.nonlinearity = Nonlinearity(spaces, split, fluxes, self.laws.base)
             self._fit_laws()
         self._read_equation()
-        note_missed_spots(
-            spaces, split.linear.source, "The source", held_values(spaces, self._source)
-        )
+        seen = held_values(spaces, self._source)
+        note_missed_spots(spaces, split.linear.source, "The source", seen)
         self.point_bounds = PointBounds.none(spaces.dim)
         self.extra_cost = None
         if problem.extra_cost is not None:
@@ -272,14 +271,13 @@ class Model:
     @property
     def point_data(self) -> dict[str, Array]:
         """The targets and the weights, in two rows, of each term that tracks `Points`."""
-        terms = self.problem.named_tracking.items()
-        return {
-            name: listed
-            for name, term in terms
-            if isinstance(term.shape, Points)
-            for each in [self.tracked.get(name) or read_tracking(self.spaces, term, name, self._y)]
-            if (listed := each.listed) is not None
-        }
+        found = {}
+        for name, term in self.problem.named_tracking.items():
+            if isinstance(term.shape, Points):
+                tracked = self.tracked.get(name) or read_tracking(self.spaces, term, name, self._y)
+                if tracked.listed is not None:
+                    found[name] = tracked.listed
+        return found
 
     @property
     def state_costs(self) -> list[tuple[str, Term]]:

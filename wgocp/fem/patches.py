@@ -108,6 +108,11 @@ def region_patch(spaces: Spaces, shape: Shape) -> Patch:
             f"A region is made of cells, and this group has dimension {covered.dim}. On the "
             "boundary, use flux or dirichlet."
         )
+    return patch_of(spaces, covered)
+
+
+def patch_of(spaces: Spaces, covered: Cover) -> Patch:
+    """Return the whole cells of a cover as simplices, with its samples for the rest."""
     vertices = np.tile(np.arange(spaces.dim + 1), (len(covered.whole_cells), 1))
     return Patch(spaces, covered.whole_cells, vertices, covered.samples)
 

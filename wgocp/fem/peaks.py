@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from wgocp.core.arrays import Array, global_any
 from wgocp.fem.boundary import Boundary
-from wgocp.fem.bounds import INSET, SIDES, bound_reader
+from wgocp.fem.bounds import SIDES, bound_reader, inset
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.samples import Samples, barycentric, lattice
 from wgocp.problem.problems import Bounds
@@ -136,8 +136,8 @@ class _CompassSearch:
         divisions = 2 * max(spaces.degree, 2)
         mixes = barycentric(lattice(spaces.dim, divisions).points)
         cells = spaces.cells[: spaces.owned_cells]
-        table = self._excess(cells, np.broadcast_to(mixes, (len(cells), *mixes.shape)))
         trials = np.broadcast_to(mixes, (len(cells), *mixes.shape))
+        table = self._excess(cells, trials)
         corners = np.eye(spaces.dim + 1)
         edges = (corners[:, None] - corners)[~corners.astype(bool)]
         moves = np.vstack([np.zeros(spaces.dim + 1), edges]) / divisions
@@ -169,4 +169,4 @@ class _CompassSearch:
         return excess.reshape(mixes.shape[:2])
 
     def _samples(self, cells: npt.NDArray, mixes: Array) -> Samples:
-        return self._spaces.samples(cells, mixes + INSET * (1 / mixes.shape[1] - mixes))
+        return self._spaces.samples(cells, inset(mixes))

@@ -68,7 +68,7 @@ class Spaces:
         clock: The present time, unless the problem is steady.
         step_rule: The times and the weights of a mean over the present step, if a profile varies.
         upwind: The vector w of `upwind.py` in each cell, if any cell has one.
-        compiled: By its id, what has been compiled for each expression that `read` keeps.
+        compiled: What has been compiled for each expression that `read` keeps.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class Spaces:
         self.step_rule: list[tuple[float, float]] = []
         self._copies: dict[Any, Any] = {self.clock: self.clock}  # Data in time are read often.
         self._readings: dict[Operator, Expr] = {}
-        self.compiled: dict[int, Compiled] = {}
+        self.compiled: dict[Expr, Compiled] = {}
 
     def read(self, data: Any, name: str, variables: Mapping[Any, Any] | None = None) -> Any:
         """Return a copy of a user's value or form, on `mesh`: see `snapshot`. Collective.
@@ -113,7 +113,7 @@ class Spaces:
             if symbols_in(data, SavedRun):  # Its copy holds for the present time alone.
                 return copy
             self._readings[data] = copy
-            self.compiled[id(copy)] = {}
+            self.compiled.setdefault(copy, {})
         return self._readings[data]
 
     def read_once(self, data: Any, name: str) -> Any:

@@ -7,7 +7,7 @@ conserve energy even if one step crosses a whole melting range.
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -28,6 +28,19 @@ from wgocp.fem.upwind import upwinded, upwinded_at_rule
 CAPACITY = "The capacity"
 
 
+class _LawTerm(NamedTuple):
+    """A factor of the place times a curve of the state.
+
+    Attributes:
+        integral: That of the curve, with its jumps rounded.
+        moved: What the rounding takes from that, up to some states.
+    """
+
+    factor: Array
+    integral: Antiderivative
+    moved: Callable[[Array], Array]
+
+
 class Storage:
     """A capacity that is a datum plus a law of the state. All methods are collective.
 
@@ -45,8 +58,7 @@ class Storage:
         self._level = level
         self.is_linear = law is None
         self._datum = integrand(spaces, datum, CAPACITY, signed=False)
-        self._terms: list[tuple[Array, Antiderivative]] = []
-        self._moved: list[Callable[[Array], Array]] = []
+        self._terms: list[_LawTerm] = []
         if law is None:
             vanishes = held_values(spaces, self._datum) == 0
             refuse(spaces, spaces.cells, vanishes, f"{CAPACITY} is zero")
@@ -54,8 +66,8 @@ class Storage:
         curves = laws.curves
         for factor, curve in _separated(law, curves):
             integral = Antiderivative(curves.function(curve), level, laws.scale, laws.corners)
-            self._terms.append((at_points(spaces, factor, CAPACITY), integral))
-            self._moved.append(laws.moved(curve))
+            values = at_points(spaces, factor, CAPACITY)
+            self._terms.append(_LawTerm(values, integral, laws.moved(curve)))
 
     def enthalpy(self, y: Array) -> Array:
         """Return H(y)."""
@@ -68,8 +80,7 @@ class Storage:
         spreads that.
         """
         states = self._spaces.at_rule(y)
-        pairs = zip(self._terms, self._moved, strict=True)
-        return sum((factor * moved(states) for (factor, _), moved in pairs), 0 * states)
+        return sum((term.factor * term.moved(states) for term in self._terms), 0 * states)
 
     def initial_load(self, y: Array) -> Array:
         """Return the load of that excess."""
@@ -113,7 +124,7 @@ class Storage:
         states = self._spaces.at_rule(y)
         of_datum = (states - self._level, np.ones_like(states), np.zeros_like(states))[order]
         total = held_values(self._spaces, self._datum) * of_datum
-        for factor, integral in self._terms:
+        for factor, integral, _ in self._terms:
             counts = factor != 0
             total[counts] += factor[counts] * integral(states[counts], order)
         return total

@@ -27,6 +27,8 @@ from wgocp.problem.problems import ControlProblem, Problem
 from wgocp.problem.saved_run import last_states
 from wgocp.problem.time import MAX_STEPS, depends_on_time, naming_time
 
+_OF_EQUATION = ("operator", "source", "boundary")  # The kinds of data that `_read_equation` takes.
+
 
 class Loads(NamedTuple):
     """The right side of the equation, and the Dirichlet values, at the owned nodes."""
@@ -122,7 +124,7 @@ class TimeModel(Model):
                 self._read_capacity()
             if "boundary" in self.varies:
                 self._read_boundary()
-            if not self.varies.isdisjoint({"operator", "source", "boundary"}):
+            if not self.varies.isdisjoint(_OF_EQUATION):
                 self._read_equation("operator" in self.varies, "source" in self.varies)
 
     def move_laws(self, t: float) -> None:
@@ -199,7 +201,7 @@ class TimeModel(Model):
 
     def each_load(self) -> Iterator[None]:
         """Move the equation to each time at which its loads are read, unless they are constant."""
-        varies = not self.varies.isdisjoint({"operator", "source", "boundary"})
+        varies = not self.varies.isdisjoint(_OF_EQUATION)
         for n in range(self.time.steps if varies or self.nonlinearity is not None else 1):
             for share in self.rules.loads.rule(n).shares:
                 self.move_equation(self.time.instant(n + share))

@@ -50,13 +50,15 @@ class TimeRules:
         factors = [each for each in fluxes if "transfer" in each.name or _holds_state(each)]
         self.integrates_fluxes = not depends_on_time([each.value for each in factors])
         source = Datum("The source", model.split.linear.source, self._cells)
-        self.loads = self._rules([source, *values, *fluxes * self.integrates_fluxes])
+        loads = [source, *values]
+        coefficients = list(self._coefficients())
+        (loads if self.integrates_fluxes else coefficients).extend(fluxes)
+        self.loads = self._rules(loads)
         self.profiles = self._rules(list(self._control_data("profile")))
         self.tracking = {
             name: self._rules(self._tracked(name)) for name in problem.squared_tracking
         }
 
-        coefficients = [*self._coefficients(), *fluxes * (not self.integrates_fluxes)]
         self._check(coefficients, STAGE_SHARES, STAGE_WEIGHTS)
         of_controls = [*self._control_data("target", "beta", "lower", "upper")]
         self._check(of_controls, np.array([0.5]), np.array([1.0]))
@@ -89,13 +91,14 @@ class TimeRules:
     def _boundary_data(self) -> tuple[list[Datum], list[Datum]]:
         """Return the Dirichlet values, and the data of the other conditions."""
         boundary = self._model.boundary
-        found: tuple[list[Datum], list[Datum]] = ([], [])
+        values: list[Datum] = []
+        fluxes: list[Datum] = []
         for number, condition in enumerate(boundary.conditions):
             if depends_on_time(condition):
                 places = boundary_patch(self._model.spaces, boundary.facets_of(number)).samples(1)
                 data = [Datum(*each, places) for each in boundary_data(condition).items()]
-                found[int(boundary.has_flux[number])].extend(data)
-        return found
+                (fluxes if boundary.has_flux[number] else values).extend(data)
+        return values, fluxes
 
     def _coefficients(self) -> Iterator[Datum]:
         equation = self._problem.equation

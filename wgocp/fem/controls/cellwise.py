@@ -69,10 +69,7 @@ class CellActuator(SampledActuator):
 
     def _expansion(self) -> Entries:
         at_nodes = self._spaces.control_basis.at_nodes
-        count = self._spaces.owned_cells
-        columns = np.full((count, len(at_nodes)), -1)
-        columns[self._cells] = self._columns
-        return columns.repeat(len(at_nodes), axis=0), np.tile(at_nodes, (count, 1))
+        return self._cellwise_expansion(self._cells, self._columns, at_nodes)
 
 
 def _peaks(patch: Patch) -> tuple[Samples, npt.NDArray]:

@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, Mask, dot, global_any
-from wgocp.fem.bounds import INSET, ordered_bounds, sampled_bounds
+from wgocp.fem.bounds import inset, ordered_bounds, sampled_bounds
 from wgocp.fem.controls.actuators import Actuator
 from wgocp.fem.data.coefficients import at_points, project, sample
 from wgocp.fem.spaces import Spaces
@@ -168,7 +168,7 @@ class DomainActuator(Actuator):
         if self.control.lower is None and self.control.upper is None:
             return unbounded
         peaks = self._basis.peaks
-        inside = peaks + INSET * (1 / peaks.shape[1] - peaks)
+        inside = inset(peaks)
         shape = (spaces.owned_cells, len(peaks))
         limits = [np.broadcast_to(side, shape).ravel() for side in self._bounds_at(inside[:, 1:])]
         bounds = np.array(ordered_bounds(spaces, limits, self.x, str(self))[:2])

@@ -182,6 +182,15 @@ class SampledActuator(Actuator):
     def _expansion(self) -> Entries:
         """Return the entries of `expansion`."""
 
+    def _cellwise_expansion(
+        self, cells: npt.NDArray, columns: npt.NDArray, at_nodes: Array
+    ) -> Entries:
+        """Return them for a discontinuous space, given the unknowns of each cell of its set."""
+        count = self._spaces.owned_cells
+        table = np.full((count, len(at_nodes)), -1)
+        table[cells] = columns
+        return table.repeat(len(at_nodes), axis=0), np.tile(at_nodes, (count, 1))
+
     def _number(self, places: Samples) -> None:
         """Take the points of this rank's unknowns, which follow those of the ranks before it."""
         comm = self._spaces.comm

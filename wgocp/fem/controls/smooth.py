@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from wgocp.core.arrays import Array
-from wgocp.fem.bounds import INSET
+from wgocp.fem.bounds import inset
 from wgocp.fem.controls.nodal import NodeActuator
 from wgocp.fem.controls.sampled import Entries
 from wgocp.fem.patches import Patch
@@ -28,9 +28,8 @@ class SmoothActuator(NodeActuator):
         peaks = self._basis.peaks
         simplices, functions = self._support.peaking(peaks)
         cells = self._support.cells[simplices]
-        inside = peaks[functions] + INSET * (1 / peaks.shape[1] - peaks[functions])
         values = np.zeros((len(self._support.cells), len(peaks)))
-        samples = spaces.samples(cells, inside)
+        samples = spaces.samples(cells, inset(peaks[functions]))
         values[simplices, functions] = self._evaluate(samples, setting, f"The setting of {self}")
         coefficients = np.linalg.solve(self._basis(peaks[:, 1:]), values.T).T[simplices, functions]
         nodes = dofmap.list[cells, functions]
@@ -41,9 +40,6 @@ class SmoothActuator(NodeActuator):
         return sums[self._nodes] / counts[self._nodes]
 
     def _expansion(self) -> Entries:
-        at_nodes = self._basis.at_nodes
-        count = self._spaces.owned_cells
         cells = self._support.cells
-        columns = np.full((count, len(at_nodes)), -1)
-        columns[cells] = self._columns[self._numbering.dofmap.list[cells]]
-        return columns.repeat(len(at_nodes), axis=0), np.tile(at_nodes, (count, 1))
+        columns = self._columns[self._numbering.dofmap.list[cells]]
+        return self._cellwise_expansion(cells, columns, self._basis.at_nodes)

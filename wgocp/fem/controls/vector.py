@@ -80,10 +80,9 @@ class Controls:
     @property
     def follows_level(self) -> Mask:
         """Whether each unknown is a value of the state: a Dirichlet value without a profile."""
-        flags = (
-            a.control.kind == "dirichlet" and a.control.profile is None for a in self.actuators
-        )
-        return np.repeat(list(flags), [len(each.x) for each in self.actuators])
+        controls = (each.control for each in self.actuators)
+        flags = [c.kind == "dirichlet" and c.profile is None for c in controls]
+        return np.repeat(flags, [len(each.x) for each in self.actuators])
 
     @property
     def is_tied(self) -> Mask:

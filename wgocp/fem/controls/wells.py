@@ -28,6 +28,8 @@ def unresolved_wells(model: Model, states: Array, controls: Array, span: float) 
     """
     spaces = model.spaces
     comm = spaces.comm
+    if spaces.dim == 3:
+        return []
     found = []
     for each in model.controls.actuators:
         if not (isinstance(each, SampledActuator) and each.control.kind == "region"):
@@ -38,7 +40,7 @@ def unresolved_wells(model: Model, states: Array, controls: Array, span: float) 
         radius = math.sqrt(area / math.pi)
         size = global_max(comm, spaces.sizes[cells])
         depth = math.log(_EQUIVALENT_RADIUS * size / spaces.degree / radius)
-        if spaces.dim == 3 or depth <= 0:
+        if depth <= 0:
             continue
         diffusion = global_max(comm, np.broadcast_to(_diffusions(model), spaces.owned_cells)[cells])
         lower, upper = (spaces.in_cells(side)[:, cells] for side in model.state_bounds)

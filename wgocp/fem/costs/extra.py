@@ -79,11 +79,10 @@ class UsersFunction:
 
     def _call(self, controls: dict[str, fem.Function]) -> Any:
         """Call it with a dictionary of the controls, or with the default control itself."""
+        given = dict(controls) if self._by_name else controls[DEFAULT]
         with collective(self._spaces.comm):
             try:
-                return self._function(
-                    self.state, dict(controls) if self._by_name else controls[DEFAULT]
-                )
+                return self._function(self.state, given)
             except Exception as error:
                 hint = f" It gets the controls by name: {list(controls)}." if self._by_name else ""
                 raise InputError(f"{self.name} raised {error!r}.{hint}") from error

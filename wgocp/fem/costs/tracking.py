@@ -77,9 +77,8 @@ class Tracked(NamedTuple):
             tags = meshtags(spaces.mesh, spaces.dim, self.cells, 1)
             degree = spaces.quadrature_degree
             dx = ufl.dx(1, domain=spaces.mesh, subdomain_data=tags, degree=degree)
-            terms.append(
-                Functional(spaces, spaces.solid.form(weight * (y - held) ** 2 / 2 * dx), y)
-            )
+            form = spaces.solid.form(weight * (y - held) ** 2 / 2 * dx)
+            terms.append(Functional(spaces, form, y))
         if on_samples is not None:
             targets = evaluate(spaces.read(target, label), spaces.mesh, self.samples, label)
             on_samples = replace(on_samples, targets=targets)

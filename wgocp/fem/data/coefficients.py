@@ -53,7 +53,7 @@ def sample(
     cells = spaces.cells if cells is None else cells
     if not isinstance(value, Mapping):
         value = spaces.read(value, name)
-        known = spaces.compiled.get(id(value))
+        known = spaces.compiled.get(value) if isinstance(value, Expr) else None
         return evaluate_in_cells(value, spaces.mesh, cells, points, name, allow_infinite, known)
     values = _by_group(spaces, value, points, name, cells, allow_infinite)
     values[np.isnan(values)] = elsewhere
@@ -61,13 +61,20 @@ def sample(
     return values
 
 
+def groups_by_size(spaces: Spaces, table: Mapping) -> tuple[dict[Any, npt.NDArray], dict]:
+    """Return the cells of each group of a table, the largest first, and how many all ranks own."""
+    members = {key: spaces.domain.group(key, spaces.dim).entities for key in table}
+    sizes = {key: global_sum(spaces.comm, members[key] < spaces.owned_cells) for key in table}
+    keys = sorted(table, key=sizes.__getitem__, reverse=True)
+    return {key: members[key] for key in keys}, sizes
+
+
 def _by_group(
     spaces: Spaces, table: Mapping, points: Array, name: str, cells: npt.NDArray, infinite: bool
 ) -> Array:
     """Sample a table. A group within another overrides it; other overlaps must agree."""
-    members = {key: spaces.domain.group(key, spaces.dim).entities for key in table}
-    sizes = {key: global_sum(spaces.comm, members[key] < spaces.owned_cells) for key in table}
-    keys = sorted(table, key=sizes.__getitem__, reverse=True)
+    members, sizes = groups_by_size(spaces, table)
+    keys = list(members)
     values = np.full((len(cells), len(points)), np.nan)
     for position, key in enumerate(keys):
         inside = np.isin(cells, members[key])

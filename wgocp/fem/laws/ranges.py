@@ -24,12 +24,12 @@ def require_within_tables(
     """Raise `InputError` if some states, one to a row, leave a table where it counts."""
     for table, nodes in _tables(spaces, equation, boundary):
         first, last = table.arguments[[0, -1]]
-        own = states[:, nodes[nodes < spaces.owned]]
+        owned = nodes[nodes < spaces.owned]
         slack = _SLACK * min(last - first, global_range(spaces.comm, states))
         for sign, end in ((-1, first), (1, last)):
-            excess = (sign * (own - end)).max(axis=0)
+            excess = (sign * (states[:, owned] - end)).max(axis=0)
             if (worst := global_max(spaces.comm, excess)) > slack:
-                where = spaces.name_greatest(excess, spaces.nodes.x[nodes[nodes < spaces.owned]])
+                where = spaces.name_greatest(excess, spaces.nodes.x[owned])
                 raise InputError(
                     f"The state leaves a table: it reaches {end + sign * worst:.6g} at {where}, "
                     f"and {table.reach}. Extend the table, or bound the state."

@@ -92,14 +92,12 @@ class AtPoints(Quantity):
         self.samples = samples
         self._name = name
         self._variables = [
-            *(
-                _Variable(s, 0, state_rows(spaces, samples, k))
-                for k, s in integrand.of_state.items()
-            ),
-            *(
-                _Variable(symbol, 1, _control_rows(spaces, controls, each, samples))
-                for symbol, each in integrand.of_controls.items()
-            ),
+            _Variable(symbol, 0, state_rows(spaces, samples, derivative))
+            for derivative, symbol in integrand.of_state.items()
+        ]
+        self._variables += [
+            _Variable(symbol, 1, _control_rows(spaces, controls, each, samples))
+            for symbol, each in integrand.of_controls.items()
         ]
         symbols = [each.symbol for each in self._variables]
         expression = integrand.expression
@@ -142,9 +140,9 @@ class AtPoints(Quantity):
         for pair, second in zip(self._seconds, seconds, strict=True):
             weights = np.zeros(self.count)
             weights[chosen] = np.nan_to_num(second, posinf=0, neginf=0) * forces[chosen]
-            for i, j in (
-                dict.fromkeys([pair, pair[::-1]]) if global_any(self._comm, weights) else []
-            ):
+            if not global_any(self._comm, weights):
+                continue
+            for i, j in dict.fromkeys([pair, pair[::-1]]):
                 left = self._variables[i]
                 right = self._variables[j]
                 part = product(transpose(left.matrix), scale_rows(right.matrix.copy(), weights))

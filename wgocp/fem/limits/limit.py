@@ -78,12 +78,7 @@ class Limit:
         self.terms = terms
         self._bounds = bounds
         self._box = None if depends_on_time(bounds) else self._read_box()
-        is_open = [self._box is not None and not self._is_finite(side) for side in (0, 1)]
-        self.signs = [
-            sign
-            for (side, sign), o in zip(SIDES, is_open, strict=True)
-            if bounds[side] is not None and not o
-        ]
+        self.signs = [sign for row, (side, sign) in enumerate(SIDES) if self._has_bound(side, row)]
         self._slopes: Slopes | None = None
         if len(self.signs) > 1 and not quantity.is_linear:
             raise InputError(
@@ -152,9 +147,8 @@ class Limit:
         if global_any(spaces.comm, ~np.isfinite(self._offset)):
             raise InputError(f"{self.title} has data that are not finite.")
         slopes = quantity.slopes(*origin, np.arange(quantity.count))
-        if self._slopes is None or global_any(
-            spaces.comm, list(map(_differ, slopes, self._slopes))
-        ):
+        old = self._slopes
+        if old is None or global_any(spaces.comm, list(map(_differ, slopes, old))):
             self._slopes = slopes
             self._matrices = on_state, on_control = self.matrices_of(slopes, controls)
             self._sizes = map_entries(on_state, np.abs) if on_control is None else None
@@ -167,19 +161,20 @@ class Limit:
         beyond = abs(excess(multiply(self._matrices[0], given), box))
         sizes = multiply(self._sizes, np.full_like(given, max_norm(spaces.comm, given)))
         is_met = beyond <= _ROUNDING * (sizes + abs(self._offset))
-        if self.terms.price is None and global_any(spaces.comm, is_given & ~is_met):
+        is_missed = is_given & ~is_met
+        if self.terms.price is None and global_any(spaces.comm, is_missed):
             samples = self.quantity.samples
-            where = (
-                "" if samples is None else f" at {spaces.name_one(samples.x[is_given & ~is_met])}"
-            )
+            where = "" if samples is None else f" at {spaces.name_one(samples.x[is_missed])}"
             raise InfeasibleError(
                 f"The problem is infeasible: the boundary values miss {self.label}{where}."
             )
         return np.where(is_given & is_met, UNBOUNDED, box)
 
-    def _is_finite(self, side: int) -> bool:
-        assert self._box is not None
-        return global_any(self._spaces.comm, np.isfinite(self._box[side]))
+    def _has_bound(self, side: str, row: int) -> bool:
+        """Tell whether a bound is given and, unless the time changes the box, finite anywhere."""
+        if self._bounds[side] is None:
+            return False
+        return self._box is None or global_any(self._spaces.comm, np.isfinite(self._box[row]))
 
     def _read_box(self) -> Array:
         box = np.repeat(UNBOUNDED, self.quantity.count, axis=1)

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from wgocp.core.errors import InputError
-from wgocp.fem.bounds import INSET
-from wgocp.fem.patches import Patch, covering
+from wgocp.fem.bounds import inset
+from wgocp.fem.patches import covering, patch_of
 from wgocp.fem.spaces import Spaces
 from wgocp.geometry.cover import cover
 from wgocp.geometry.locate import locate_points
@@ -17,10 +17,7 @@ from wgocp.problem.shapes import Circle, Disc, Points, Polygon, Polyline, Shape,
 
 def rule_on(spaces: Spaces, shape: Shape) -> Samples:
     """Return a quadrature rule on a set."""
-    covered = covering(spaces, shape)
-    vertices = np.tile(np.arange(spaces.dim + 1), (len(covered.whole_cells), 1))
-    patch = Patch(spaces, covered.whole_cells, vertices, covered.samples)
-    return patch.samples(spaces.quadrature_degree)
+    return patch_of(spaces, covering(spaces, shape)).samples(spaces.quadrature_degree)
 
 
 def points_on(spaces: Spaces, shape: Shape, degree: int | None) -> Samples:
@@ -43,13 +40,11 @@ def points_on(spaces: Spaces, shape: Shape, degree: int | None) -> Samples:
     if degree is None:
         nodes = np.unique(spaces.V.dofmap.list[cells], return_index=True)[1]
         rows, local = np.divmod(nodes, spaces.V.dofmap.list.shape[1])
-        inside = spaces.samples(
-            cells[rows], barycentric(spaces.V.element.interpolation_points)[local]
-        )
+        mixes = barycentric(spaces.V.element.interpolation_points)
+        inside = spaces.samples(cells[rows], mixes[local])
     else:
         centre = np.full((1, spaces.dim + 1), 1 / (spaces.dim + 1))
-        mixes = barycentric(lattice(spaces.dim, degree).points) if degree else centre
-        mixes = mixes + INSET * (centre - mixes)
+        mixes = inset(barycentric(lattice(spaces.dim, degree).points)) if degree else centre
         inside = spaces.samples(cells.repeat(len(mixes)), np.tile(mixes, (len(cells), 1)))
     rest = covered.samples
     ends = _ends(spaces, shape)

@@ -43,9 +43,8 @@ def read_limits(spaces: Spaces, problem: Problem, controls: Controls) -> list[Li
         limits.append(Limit(spaces, time, names, total, bounds, Terms(_counts(time, None))))
     for name, term in problem.named_tracking.items():
         if term.norm == "max":
-            points = points_on(
-                spaces, term.shape, _degree_of_data(spaces, term.target, term.weight)
-            )
+            degree = _degree_of_data(spaces, term.target, term.weight)
+            points = points_on(spaces, term.shape, degree)
             price = 1.0 if time is None or term.at is not None else time.step
             terms = Terms(_counts(time, term.at), price, is_shared=False)
             misfit = Misfit(spaces, term, points, name)

@@ -93,9 +93,8 @@ def _see_bounds(
     bounds = model.problem.bounds
     if bounds.lower is not None or bounds.upper is not None:
         box = np.where(nodes & ~model.boundary.given, model.state_bounds, UNBOUNDED)
-        watches[BOUNDS].see(
-            y, box, spaces.nodes.x[: spaces.owned], max_norm(spaces.comm, y - model.level)
-        )
+        swing = max_norm(spaces.comm, y - model.level)
+        watches[BOUNDS].see(y, box, spaces.nodes.x[: spaces.owned], swing)
     for each, own in model.controls.split(u):
         if each.control.lower is not None or each.control.upper is not None:
             box = np.where(each.measures > 0, each.bounds, UNBOUNDED)
@@ -111,12 +110,11 @@ def _see_rates(model: Model, watches: dict[str, Watch], steps: Array) -> None:
             assert model.problem.time is not None
             own = steps[:, each.unknowns]
             before = own[0] if len(own) > 1 else each.previous
-            speeds = (
-                abs(own[-1] - (own[-1] if before is None else before)) / model.problem.time.step
-            )
+            step = model.problem.time.step
+            speeds = np.zeros(len(each.x)) if before is None else abs(own[-1] - before) / step
             box = np.outer([-np.inf, np.inf if before is None else rate], np.ones(len(speeds)))
             x = None if each.control.uniform else each.x
-            swing = max_norm(model.spaces.comm, own) / model.problem.time.step
+            swing = max_norm(model.spaces.comm, own) / step
             watches[key_of("rate", each.name)].see(speeds, box, x, swing)
 
 
@@ -124,9 +122,8 @@ def _see_limit(model: Model, watch: Watch, limit: Limit, y: Array, u: Array) -> 
     quantity = limit.quantity
     with limit.moved(model.now):
         x = None if quantity.samples is None else quantity.samples.x
-        watch.see(
-            quantity.values(y, u), limit.box(model.now.step), x, quantity.swing(y, u, model.rest)
-        )
+        values = quantity.values(y, u)
+        watch.see(values, limit.box(model.now.step), x, quantity.swing(y, u, model.rest))
 
 
 def _by_key(model: Model, forces: Forces) -> dict[str, Array]:
