@@ -86,7 +86,7 @@ def test_only_what_chooses_or_studies_a_method_knows_which_it_has():
     outside = {each for each in knowing - {"wgocp"} if not each.startswith("wgocp.methods.")}
     assert {each.removeprefix("wgocp.") for each in outside} <= {
         *("solver", "simulation", "io.problem_file.reader"),
-        *("adaptivity.choice", "adaptivity.loop", "adaptivity.second_solve"),
+        "adaptivity.choice",
         *("forms", "analysis.conditioning", "analysis.norms"),
     }
 

@@ -17,11 +17,9 @@ import ufl
 
 import wgocp
 from support.made_up import quadratic
+from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot
 
-pytestmark = [
-    pytest.mark.serial,
-    pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning"),  # The meshes are tiny.
-]
+pytestmark = pytest.mark.serial
 
 DATA, WORLD = Path(__file__).parent / "data", MPI.COMM_WORLD
 PLATE = Path(wgocp.__file__).parent / "examples" / "plate"
@@ -269,6 +267,9 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": wgocp.WeakGalerkin()}], ids=str)
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_solution_keeps_its_attributes(read, options):
     problem = read(SMALL).problem
     solution = wgocp.solve(problem, **options)
@@ -295,11 +296,15 @@ def test_a_solution_keeps_its_attributes(read, options):
     assert (rebuilt.contact, rebuilt.active, rebuilt.seconds) == (solution.contact, 2, 4.0)
 
 
+@coarse_mesh
 def test_a_plate_keeps_the_names_of_its_costs(read):
     plate = wgocp.BiharmonicProblem(read(SMALL).problem.mesh, load=1.0)
     assert list(wgocp.solve(plate).costs) == ["control", "stabilizer", "load"]
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_file_with_every_key_means_what_it_meant(read, tmp_path):
     shutil.copytree(PLATE, tmp_path, dirs_exist_ok=True)
     shutil.copytree(DATA / "results-1" / "square", tmp_path / "earlier")
@@ -308,6 +313,7 @@ def test_a_file_with_every_key_means_what_it_meant(read, tmp_path):
     assert [solution.cost, *solution.evaluate(file.probes)] == pytest.approx(released, rel=1e-6)
 
 
+@long_steps
 def test_controls_in_time_keep_their_keys_and_results(read, tmp_path):
     shutil.copytree(PLATE, tmp_path, dirs_exist_ok=True)
     (tmp_path / "earlier.csv").write_text("x,y,value\n0,0,0\n2,0,0.2\n0,1,0\n2,1,0.2\n")
@@ -419,6 +425,7 @@ def test_the_command_keeps_its_flags_statuses_and_results(tmp_path, clean_enviro
 
 
 @pytest.mark.parametrize("name", ["square", "cube"])
+@coarse_mesh
 def test_results_in_format_1_open_and_can_be_replaced(name, read, tmp_path):
     folder = shutil.copytree(DATA / "results-1" / name, tmp_path / "old")
     state = wgocp.load_state(folder)

@@ -12,12 +12,10 @@ import ufl
 from dolfinx import fem
 
 import wgocp
+from support.warned import coarse_mesh, long_steps
 from support.weak_forms import Flow, square
 
-pytestmark = [
-    pytest.mark.serial,
-    pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning"),  # The meshes are tiny.
-]
+pytestmark = pytest.mark.serial
 
 DATA = Path(__file__).parent / "data"
 FIELDS_0_2 = {
@@ -134,6 +132,8 @@ def assert_keeps_keys_and_files(summary, stored):
 
 
 @pytest.mark.parametrize("version", [2, 3, 4])
+@coarse_mesh
+@long_steps
 def test_stored_problems_give_their_stored_costs_keys_and_files(version, tmp_path):
     folder = shutil.copytree(DATA / f"results-{version}", tmp_path / "old")
     stored = wgocp.load_results(folder).summary
@@ -161,6 +161,8 @@ def test_results_of_forms_keep_their_keys_and_files(tmp_path):
 
 
 @pytest.mark.slow
+@coarse_mesh
+@long_steps
 def test_the_stored_problem_in_time_has_a_truer_cost_and_a_better_control():
     """Release 0.2.0 sampled its tracking at the ends of the steps. Shorter steps tell the truth."""
     file = wgocp.read_problem(DATA / "results-4" / "problem.toml")

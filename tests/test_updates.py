@@ -8,11 +8,10 @@ from dolfinx import fem
 
 import wgocp
 from support.grids import square
-from support.problems import WG, coarse_meshes, wave, wide_contact
+from support.problems import WG, wave, wide_contact
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, Control, Tracking
 from wgocp.fem.spaces import Spaces
-
-pytestmark = coarse_meshes
 
 PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
 SENSORS = wgocp.Points([[0.3, 0.6], [0.7, 0.2]])
@@ -35,6 +34,9 @@ def assert_same(solution, fresh):
 
 
 @pytest.mark.parametrize("method", [None, WG, wgocp.StateAdjoint()], ids=["auto", "WG", "SA"])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_chain_of_changes_assembles_nothing(method, monkeypatch):
     mesh, near = square(14), lambda x: 1.01 * wave(x)
     changes = [
@@ -58,6 +60,7 @@ def test_a_chain_of_changes_assembles_nothing(method, monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "n"), [(WG, 48), (wgocp.StateAdjoint(), 12)], ids=["WG", "SA"])
+@coarse_mesh
 def test_a_small_change_takes_fewer_steps(method, n):
     solver = wgocp.Solver(wide_contact(square(n)), method=method)
     first = solver.solve()
@@ -65,6 +68,7 @@ def test_a_small_change_takes_fewer_steps(method, n):
     assert solver.solve().linear_iterations < first.linear_iterations
 
 
+@coarse_mesh
 def test_listed_controls_get_their_bounds_by_name():
     problem = wide_contact(square(12), controls=HEATERS, tracking=Tracking("all", 1))
     solver = wgocp.Solver(problem)
@@ -87,6 +91,9 @@ def test_a_plate_gets_a_new_obstacle():
     assert_same(solver.solve(), wgocp.solve(replace(plate, bounds=Bounds(upper=0.2))))
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_only_what_is_named_is_read_again():
     domain = square(8)
     target, cap = fem.Constant(domain.mesh, 1.0), fem.Constant(domain.mesh, 0.2)
@@ -106,6 +113,9 @@ def test_an_accuracy_holds_for_the_new_data():
     assert_same(solver.solve(), fresh)
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_refused_change_leaves_the_solver_as_it_was():
     solver = wgocp.Solver(wide_contact(square(8), tracking=tracked()), method=WG)
     before, cap = solver.solve(), Bounds(upper=0.05)

@@ -57,7 +57,6 @@ def assert_delivered(solution, given, accuracy):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore:The target of domain varies too fast")
 @pytest.mark.parametrize("case", known.CASES)
 def test_the_accuracy_is_delivered(case):
     given, accuracy = known.CASES[case](8), ASKED.get(case, 1e-2)

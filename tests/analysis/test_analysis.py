@@ -10,7 +10,7 @@ import wgocp
 from support.dense import FreeMatrix
 from support.every_datum import interpolant
 from support.grids import cube, square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import InputError, Schwarz
 from wgocp.analysis import cg_iterations, condition_number, convergence_table, errors
 from wgocp.analysis.conditioning import extreme_eigenvalues
@@ -92,9 +92,11 @@ def test_condition_number_against_dense_eigenvalues(method):
     assert condition_number(problem, method=method) == pytest.approx(expected, rel=2e-4)
 
 
-@coarse_meshes
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("pressed", [False, True])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_preconditioned_condition_number_against_dense_eigenvalues(closed, pressed):
     problem = plate(8, bounds=wgocp.Bounds(upper=1e-3))
     solution = wgocp.solve(problem) if pressed else None

@@ -7,7 +7,8 @@ from dolfinx import fem
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
+from support.warned import coarse_mesh, thin_layers
 from wgocp import (
     Bounds,
     ControlProblem,
@@ -20,8 +21,6 @@ from wgocp import (
 )
 from wgocp.io.problem_file.formula import Formula, parse_formula
 from wgocp.io.problem_file.symbolic import as_ufl
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:.*outweighs the diffusion")]
 
 
 def bratu(heat, target=0.0, **changes):
@@ -51,11 +50,13 @@ def test_cooling_prevents_runaway():
     assert extremes(wgocp.solve(bratu(10, beta=1)).control)[0] < -1
 
 
+@thin_layers
 def test_a_state_on_the_upper_branch_is_called_unstable():
     with pytest.warns(wgocp.AccuracyWarning, match=r"unstable, most at \(0\.[45]"):
         wgocp.solve(bratu(3, target=3))
 
 
+@thin_layers
 def test_bounds_that_only_the_first_linearisation_cannot_meet(capfd, comm):
     """With u = 40 the peak is 0.909, and by the equation that is linearised at zero it is 2.9."""
     domain = square(10)
@@ -137,6 +138,7 @@ bounds = { upper = 0.3 }
 """
 
 
+@coarse_mesh
 def test_a_file_states_what_python_does(write, folder):
     more = """[equation]
 diffusion = [["1 + state^2", 0], [0, "2 + x"]]

@@ -10,9 +10,8 @@ import pytest
 import wgocp
 from support import known
 from support.problems import wide_contact
+from support.warned import allowing, coarse_mesh, inexact_elimination, overshoot
 from wgocp import AccuracyWarning, StateAdjoint, WeakGalerkin
-
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 METHODS = {
     "default": None,
@@ -45,6 +44,10 @@ def assert_sharp(solution, case, state=10, cost=7):
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("case", "method"), RUNS)
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@allowing("The target of domain varies too fast")
 def test_the_estimates_are_near_the_true_errors(case, method):
     worst = {"state": 50} if (case, method) == ("paper", "state-adjoint 3") else {}
     for n in (8,) if "3D" in case else (8, 16):
@@ -80,6 +83,7 @@ def test_a_coarse_mesh_is_warned_of_where_it_errs():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
+@coarse_mesh
 def test_the_estimates_are_the_same_on_any_ranks_and_in_any_units(method):
     def estimates(comm, length=1.0, size=1.0):
         mesh = wgocp.rectangle([[0, 0], [length, length]], [12, 12], comm=comm)
@@ -115,7 +119,6 @@ def test_a_state_that_the_mesh_holds_exactly_has_no_error(level):
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_heater_that_stays_off_leaves_no_error():
     problem = wide_contact(
         known.grid(8), tracking=wgocp.Tracking("all", -1), control_bounds=wgocp.Bounds(0, 5)

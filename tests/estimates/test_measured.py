@@ -12,14 +12,18 @@ import wgocp
 from support import known, random_problems
 from support.grids import left, square
 from support.two_settings import PAD, two_settings
+from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot
 from wgocp import AccuracyWarning, Bounds, Control, ControlProblem, Time, Tracking
 from wgocp.adaptivity import second_solve
 
-pytestmark = [pytest.mark.measured, pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")]
+pytestmark = pytest.mark.measured
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("case", ["plateau", "layer", "plate"])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_measured_errors_are_near_the_true_ones(case):
     given = known.CASES[case](8)
     solution = wgocp.solve(given.problem)
@@ -30,6 +34,8 @@ def test_measured_errors_are_near_the_true_ones(case):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", [0, 1, 5, 8, 9, 12, 16, 38, 3000])
+@coarse_mesh
+@long_steps
 def test_random_problems_have_one_verdict_in_any_units_and_true_estimates(seed):
     s = random_problems.draw(seed)
     first, twin = (
@@ -46,6 +52,8 @@ def test_random_problems_have_one_verdict_in_any_units_and_true_estimates(seed):
 
 
 @pytest.mark.parametrize("measured", [False, True])
+@coarse_mesh
+@overshoot
 def test_kelvin_silences_no_warning(measured, monkeypatch):
     if not measured:
         monkeypatch.setattr("wgocp.solver.confirmed", lambda outcome, *_: outcome)
@@ -132,10 +140,12 @@ def test_an_accuracy_that_no_second_solve_confirms_is_not_claimed(monkeypatch):
         raise wgocp.InputError("A richer space would not fit in memory.")
 
     monkeypatch.setattr("wgocp.adaptivity.loop.measure", refuse)
-    solution = wgocp.solve(known.smooth(8).problem, accuracy=0.1)
+    with pytest.warns(AccuracyWarning, match="may be short of"):
+        solution = wgocp.solve(known.smooth(8).problem, accuracy=0.1)
     assert not solution.accuracy_reached and "may be short of" in solution.warnings[-1]
 
 
+@coarse_mesh
 def test_a_solve_without_estimates_has_none():
     solver = wgocp.Solver(known.smooth(2).problem)
     bare = solver.solve(estimate=False)
@@ -159,7 +169,8 @@ def test_a_well_that_the_mesh_cannot_resolve_is_named():
         bounds=Bounds(lower=-8),
         controls=well,
     )
-    solution = wgocp.solve(problem)
+    with pytest.warns(AccuracyWarning, match="does not resolve the control 'well'"):
+        solution = wgocp.solve(problem)
     beyond = solution.controls["well"] * np.log(1000 / radius) / (2 * np.pi * 0.01) - 8
     (warning,) = (
         each for each in solution.warnings if "does not resolve the control 'well'" in each

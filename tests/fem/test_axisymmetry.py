@@ -9,8 +9,8 @@ import ufl
 
 import wgocp
 from support.grids import cube, floor, right
-from support.problems import coarse_meshes
 from support.reference import assert_converges
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import (
     Bounds,
     Constraint,
@@ -21,8 +21,6 @@ from wgocp import (
     Robin,
     Tracking,
 )
-
-pytestmark = coarse_meshes
 
 ROOT = scipy.special.jn_zeros(0, 1)[0]
 EIGENVALUE = ROOT**2 + np.pi**2
@@ -121,6 +119,9 @@ def test_an_insulated_cylinder_keeps_the_heat_that_it_is_given():
 
 @pytest.mark.slow
 @pytest.mark.serial
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_cylinder_equals_its_solve_in_3d(save):
     def draw(model, occ):
         occ.addCylinder(0, 0, 0, 0, 1, 0, 1)
@@ -155,6 +156,9 @@ def test_a_cylinder_equals_its_solve_in_3d(save):
 
 @pytest.mark.slow
 @pytest.mark.measured
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_refinement_keeps_the_axis():
     problem = ControlProblem(
         cylinder(4),

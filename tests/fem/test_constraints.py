@@ -11,12 +11,10 @@ from dolfinx import fem
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes
 from support.tuned import NEVER_REDUCED, tuned
+from support.warned import coarse_mesh, long_steps
 from wgocp.fem import constraints
 from wgocp.optimize.rows import one_row
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 BY_INTERIOR_POINT = tuned(**NEVER_REDUCED)
 
@@ -101,6 +99,8 @@ def integral(function):
 @pytest.mark.parallel
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("time", [None, wgocp.Time(1, 3, 0.2)], ids=["steady", "in time"])
+@coarse_mesh
+@long_steps
 def test_a_row_on_the_state_counts_its_dirichlet_values(add, time, nonlinear):
     """Weak Galerkin cannot take the row, so the plan has to pass it over."""
     mesh = square(4)

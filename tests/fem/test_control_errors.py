@@ -8,6 +8,7 @@ import ufl
 
 import wgocp
 from support.grids import cube, floor, left, right, square, two_materials
+from support.warned import coarse_mesh
 from wgocp import Bounds, Control, ControlProblem, Dirichlet, Disc, InputError, Neumann, Robin
 
 SPOT = Disc([0.5, 0.5], 0.3)
@@ -114,6 +115,7 @@ def test_the_methods_that_eliminate_the_control_refuse():
         wgocp.Solver(problem(Control(region=SPOT, beta=1))).solve(2)
 
 
+@coarse_mesh
 def test_a_profile_that_the_mesh_cannot_integrate_is_warned_of():
     def spike(x):
         return np.exp(-((x[0] - 0.55) ** 2 + (x[1] - 0.55) ** 2) / 0.03**2)

@@ -12,12 +12,11 @@ import ufl
 import wgocp
 from support import actuated
 from support.grids import cube, floor, left, right, square
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
 from support.reference import assert_converges, difference, error, gather
 from support.tuned import ALWAYS_LARGE, NEVER_FEW, NEVER_REDUCED, tuned
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, Control, ControlProblem, Disc, Neumann, Polygon, Robin, Tracking
-
-pytestmark = coarse_meshes
 
 PATCH = Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
 POINTS = np.random.default_rng(0).uniform(size=(20, 2))
@@ -99,6 +98,9 @@ def padded(function):
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (12, 24)), (3, (4, 8))])
 @pytest.mark.parametrize("uniform", [False, True], ids=["field", "uniform"])
 @pytest.mark.parametrize("kind", ["region", "flux", "dirichlet"])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_rates(kind, uniform, dim, sizes):
     of_state, of_control = [], []
     for n in sizes:
@@ -170,6 +172,9 @@ def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("seeds", [range(1, 5), range(10, 14), (400, 406, 417)], ids=str)
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_random_mixes_against_clarabel(seeds, each_solver):
     for seed in seeds:
         case = actuated.draw(seed, *((2, 8) if seed < 400 else (3, 4)))
@@ -184,6 +189,9 @@ def test_random_mixes_against_clarabel(seeds, each_solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [39, 54, 115])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_multigrid_does_not_pass_a_wrong_result_for_beta_zero(seed):
     """On these, its own residual falls below the tolerance far from the solution."""
     solve = tuned(thresholds=NEVER_FEW["thresholds"] | ALWAYS_LARGE)
@@ -244,6 +252,7 @@ def test_the_same_in_any_units_and_on_any_ranks(units, each_solver, mix_alone):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("wall", ["flux", "dirichlet"])
+@coarse_mesh
 def test_multigrid_takes_walls_numbers_and_budgets(wall):
     controls = [
         Control(**{wall: left}, lower=0, upper=12, budget=4 if wall == "flux" else 1.3),
@@ -321,6 +330,7 @@ def test_a_linear_cost_finds_the_least_power_that_keeps_a_floor(each_solver):
     assert each_solver(problem).controls["u"] == pytest.approx(8, rel=1e-7)
 
 
+@coarse_mesh
 def test_a_bound_that_stands_for_infinity_does_not_freeze_the_others():
     """Under a linear cost, the second heater earns its keep and the first does not."""
     controls = [

@@ -11,16 +11,16 @@ import wgocp
 from support.every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
 from support.grids import cube, cut, floor, square
 from support.known import bump
-from support.problems import WG, coarse_meshes
+from support.problems import WG
 from support.reference import difference
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, Dirichlet, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.io.results.state import load_state
 from wgocp.io.results.writer import save
 
-pytestmark = coarse_meshes
 
-
+@coarse_mesh
 def test_numbers_constants_and_callables_are_alike():
     msh = ghostless(6)
     numbers = wgocp.solve(full(square(6), SIZES))
@@ -29,6 +29,7 @@ def test_numbers_constants_and_callables_are_alike():
         assert_same(wgocp.solve(full(msh, {k: kind(size) for k, size in SIZES.items()})), numbers)
 
 
+@coarse_mesh
 def test_callables_expressions_and_functions_are_alike():
     msh = ghostless(6)
     callables = {k: lambda x, size=size: size * (1 + x[0] / 4) for k, size in SIZES.items()}
@@ -80,6 +81,9 @@ def test_tags_an_equation_and_an_extra_cost_on_a_mesh_without_ghosts():
     "preconditioner", ["direct", "multigrid", wgocp.Schwarz(2, two_level=True)]
 )
 @pytest.mark.parametrize("cells", [(1, 1), (2, 1)])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_ranks_without_cells_or_free_unknowns(cells, preconditioner):
     data = SIZES | {"diffusion": lambda x: 4 + x[0], "Neumann": lambda x: x[0] / 9}
     for make in (plain, lambda domain: full(domain, data)):
@@ -93,6 +97,9 @@ def test_ranks_without_cells_or_free_unknowns(cells, preconditioner):
         assert_same(shared, alone)
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_equal_infinite_and_barely_crossed_bounds_are_valid():
     domain, infinite = square(4), Bounds(-np.inf, lambda x: np.inf)
     free = wgocp.solve(plain(domain, bounds=infinite, control_bounds=infinite))
@@ -104,6 +111,8 @@ def test_equal_infinite_and_barely_crossed_bounds_are_valid():
     assert touching.evaluate([[0.5, 1], [1, 1]]) == pytest.approx([-1, 0], abs=1e-12)
 
 
+@coarse_mesh
+@inexact_elimination
 def test_starting_from_the_same_a_coarser_and_a_saved_state(folder):
     def capped(domain):
         return plain(domain, beta=1e-4, bounds=Bounds(upper=0.8))
@@ -139,7 +148,6 @@ def test_a_group_within_another_overrides_it_and_other_overlaps_must_agree():
         cost({"plate": 1, "left": 4, "low": 2})
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_lone_tetrahedron_has_nothing_to_steer():
     lone = cut(cube(1), lambda x: (x[0] > x[1]) & (x[1] > x[2]))
     tracking = Tracking(wgocp.Points([0.7, 0.5, 0.3]), 1)

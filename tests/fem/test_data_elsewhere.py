@@ -10,11 +10,9 @@ from dolfinx.mesh import CellType, create_rectangle, create_unit_cube
 import wgocp
 from support.every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
 from support.grids import cube, square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, overshoot
 from wgocp import InputError, Tracking
 from wgocp.meshes.search import search
-
-pytestmark = coarse_meshes
 
 
 def tilted(x):
@@ -33,6 +31,7 @@ SCATTERED = np.vstack([GRID[[0, 2, 9, 11]], np.random.default_rng(0).uniform(siz
 @pytest.mark.parametrize(
     "kind", ["shared", "whole", "quadrilaterals", "expression", "grid", "scattered"]
 )
+@coarse_mesh
 def test_every_datum_may_come_from_elsewhere(kind, write):
     def value(size):
         def values(x):
@@ -56,6 +55,7 @@ def test_every_datum_may_come_from_elsewhere(kind, write):
     assert solution.cost == pytest.approx(other_way.cost, rel=1e-6)
 
 
+@coarse_mesh
 def test_in_3d(write, comm):
     corners = np.mgrid[0:2, 0:2, 0:2].reshape(3, -1).T
     values = [
@@ -74,6 +74,8 @@ def test_in_3d(write, comm):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("scale", [1e-7, 1e5])
+@coarse_mesh
+@overshoot
 def test_each_cell_takes_its_own_side_of_a_jump_in_any_units(scale):
     def steps(x):
         return np.where(x[0] < 0.5 * scale, 0.2, 0.4)
@@ -101,6 +103,7 @@ def test_a_coarser_disc_covers_a_finer_one():
     assert first.cost == pytest.approx(second.cost, rel=1e-9)
 
 
+@coarse_mesh
 def test_a_place_without_data_is_named_and_a_region_needs_only_its_own(write):
     small = wgocp.rectangle([[0, 0], [0.5, 0.5]], [4, 4]).mesh
     for target in (
@@ -130,6 +133,7 @@ def cost_of(path):
     return wgocp.solve(file.problem, **file.options).cost
 
 
+@coarse_mesh
 def test_a_problem_file_takes_a_table_as_a_spreadsheet_saves_it(write):
     text = table(GRID, header="X [m],Y [m],Température [°C]").replace(",", ";").replace(".", ",")
     write("measured.csv", f"Essai 3\r\n\r\n{text}\r\n".encode("cp1252"))
@@ -139,6 +143,7 @@ def test_a_problem_file_takes_a_table_as_a_spreadsheet_saves_it(write):
 
 
 @pytest.mark.serial
+@coarse_mesh
 def test_a_problem_file_takes_an_earlier_result(write, folder):
     earlier = wgocp.solve(plain(square(3), boundary=wgocp.Dirichlet("all", tilted)))
     wgocp.save(earlier, folder / "earlier")

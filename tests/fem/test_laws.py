@@ -9,7 +9,7 @@ import ufl
 
 import wgocp
 from support.grids import left, right, square
-from support.problems import coarse_meshes
+from support.warned import allowing, coarse_mesh, inexact_elimination, overshoot
 from wgocp import (
     Control,
     ControlProblem,
@@ -21,8 +21,6 @@ from wgocp import (
     Time,
     Tracking,
 )
-
-pytestmark = coarse_meshes
 
 HEATER = Control(region="all", name="heater", uniform=True)
 
@@ -36,8 +34,8 @@ def melting(domain, latent, at, width):
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:The capacity has a corner")
 @pytest.mark.parametrize("steps", [1, 3])
+@allowing("The capacity has a corner")
 def test_latent_heat_is_paid_even_if_one_step_crosses_the_melting_range(steps):
     domain = square(2)
     problem = ControlProblem(
@@ -55,6 +53,9 @@ def test_latent_heat_is_paid_even_if_one_step_crosses_the_melting_range(steps):
 
 @pytest.mark.slow
 @pytest.mark.serial
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_stefans_melting_front():
     """A wall at 1 melts a solid that stands at its melting point, with a Stefan number of 1."""
     speed = scipy.optimize.brentq(

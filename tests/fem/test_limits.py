@@ -1,6 +1,5 @@
 """Constraints, rates, kinks in the cost and sensitivities, against Clarabel and closed forms."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -12,12 +11,10 @@ from dolfinx import fem
 import wgocp
 from support import mixes
 from support.grids import cube, left, right, square
-from support.problems import coarse_meshes
 from support.tuned import NEVER_REDUCED, tuned
+from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot, thin_layers
 from wgocp import Bounds, Constraint, Control, ControlProblem, Neumann, Time, Tracking
 from wgocp.geometry.evaluate import evaluate_at_points
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 _THRESHOLDS = NEVER_REDUCED["thresholds"] | {"few_in_time": 0}
 SOLVERS = {"planned": wgocp.solve, "interior": tuned(**NEVER_REDUCED | {"thresholds": _THRESHOLDS})}
@@ -50,6 +47,7 @@ def assert_like_clarabel(seed, solve):
 @pytest.mark.parallel
 @by_both
 @pytest.mark.parametrize("seed", [1, 2, 3, 20, 27, 63])
+@coarse_mesh
 def test_mixes_of_all_kinds_agree_with_clarabel(seed, solve):
     assert_like_clarabel(seed, solve)
 
@@ -58,6 +56,10 @@ def test_mixes_of_all_kinds_agree_with_clarabel(seed, solve):
 @pytest.mark.serial
 @by_both
 @pytest.mark.parametrize("seed", range(200, 230))
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
 def test_more_mixes_agree_with_clarabel(seed, solve):
     assert_like_clarabel(seed, solve)
 
@@ -75,6 +77,8 @@ def loosened(s, name, step):
 
 @by_both
 @pytest.mark.parametrize("seed", [0, 1, 2, 8, 9, 14, 16, 27])
+@coarse_mesh
+@long_steps
 def test_sensitivities_are_the_difference_quotients_of_clarabel(seed, solve):
     s = mixes.draw(seed)
     solution = solve(mixes.problem_of(s))
@@ -131,6 +135,7 @@ def in_units(kelvin, watts, metres, seconds, cost, in_time):
 
 @by_both
 @pytest.mark.parametrize("in_time", [False, True])
+@coarse_mesh
 def test_the_answer_is_the_same_in_si_units_and_kelvin(in_time, solve):
     plain = solve(in_units((0.0, 1.0), 1.0, 1.0, 1.0, 1.0, in_time))
     real = solve(in_units((293.15, 80.0), 4000.0, 0.05, 600.0, 1e6, in_time))
@@ -160,6 +165,7 @@ def assert_orders(found, expected, below):
 
 
 @pytest.mark.slow
+@coarse_mesh
 def test_the_rates_under_a_bound_on_the_gradient():
     """After Deckelnick, Günther and Hinze. The control jumps on a circle, so its order is ½."""
 
@@ -180,8 +186,7 @@ def test_the_rates_under_a_bound_on_the_gradient():
             control_bounds=Bounds(-2, 2),
             constraints=Constraint(gradient, upper=0.5),
         )
-        with warnings.catch_warnings(action="ignore"):
-            solution = wgocp.solve(problem)
+        solution = wgocp.solve(problem)
         error = partial(l2_error, low=(-2, -2), high=(2, 2), radius=1.98)
         of_control = error(solution.control, lambda x: -inside(x))
         found.append([error(solution.state, exact), of_control, abs(solution.cost - np.pi / 2)])
@@ -252,6 +257,8 @@ def test_the_rates_under_a_bound_on_state_and_control_together():
 @pytest.mark.parallel
 @by_both
 @pytest.mark.parametrize("time", [None, Time(0.3, 3)], ids=["steady", "in time"])
+@coarse_mesh
+@long_steps
 def test_with_l1_a_control_that_is_off_is_exactly_zero(time, solve):
     problem = ControlProblem(
         square(6),
@@ -318,6 +325,7 @@ def test_an_infeasible_problem_names_the_constraints_that_conflict(time):
         wgocp.solve(lump(constraints=constraints[0], bounds=Bounds(lower=2), time=time))
 
 
+@coarse_mesh
 def test_boundary_values_may_lie_on_a_constraint_but_not_beyond_it():
     data = {"beta": 1e-3, "tracking": Tracking("all", lambda x: np.sin(2 * np.pi * x[0]))}
     bounded = wgocp.solve(
@@ -333,7 +341,8 @@ def test_boundary_values_may_lie_on_a_constraint_but_not_beyond_it():
 
 @pytest.mark.parametrize("time", [None, Time(30, 6)], ids=["steady", "in time"])
 @pytest.mark.parametrize("grid", [lambda: square(3), lambda: cube(2)], ids=["2D", "3D"])
-@pytest.mark.filterwarnings("ignore:The reaction")
+@long_steps
+@thin_layers
 def test_a_convex_constraint_with_a_nonlinear_equation(grid, time):
     """With y + y³ = u, the limit ∫ y² ≤ 1 leaves u = 2. In time, that is reached soon."""
     mesh = grid()
@@ -370,6 +379,7 @@ def test_a_constraint_holds_on_the_rim_of_a_disc_that_cuts_the_cells():
 
 
 @pytest.mark.parametrize("time", [None, Time(1, 2)], ids=["steady", "in time"])
+@coarse_mesh
 def test_an_extra_cost_is_a_tracking_term_in_other_words(time):
     mesh = square(3)
     aim = 3 + (wgocp.Clock(mesh) if time else 0)
@@ -394,6 +404,7 @@ def test_bounds_may_vary_in_time_and_a_solver_keeps_its_data():
     assert solver.solve().controls["u"] == pytest.approx([1, 1, 2, 2])
 
 
+@coarse_mesh
 def test_a_solver_takes_a_new_target_in_the_maximum_norm():
     solver = wgocp.Solver(lump(tracking=Tracking("all", 3, norm="max", name="all")))
     assert solver.solve().controls["u"] == pytest.approx(3)
@@ -403,6 +414,10 @@ def test_a_solver_takes_a_new_target_in_the_maximum_norm():
 
 @pytest.mark.measured
 @pytest.mark.slow
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
 def test_an_accuracy_with_a_bound_on_the_gradient():
     """All heat leaves by the left, so the slope there is the total of the source."""
     boundary = [Neumann("all"), wgocp.Dirichlet(left, 0)]

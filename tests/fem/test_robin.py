@@ -8,12 +8,11 @@ from dolfinx import fem
 import wgocp
 from support.conforming import distance
 from support.grids import cube, square
-from support.problems import WG, coarse_meshes
+from support.problems import WG
 from support.reference import assert_converges, error
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import Bounds, ControlProblem, Neumann, Robin, Tracking
 from wgocp.core import jit
-
-pytestmark = coarse_meshes
 
 K, BETA = 2.0, 1e-2
 TRANSFER = K * np.tan(K / 2)
@@ -27,6 +26,8 @@ def mode(x):
 @pytest.mark.serial
 @pytest.mark.parametrize("method", [WG, wgocp.StateAdjoint()], ids=lambda method: method.name)
 @pytest.mark.parametrize(("dim", "sizes", "below"), [(2, (16, 32), 3e-4), (3, (4, 8), 5e-3)])
+@coarse_mesh
+@inexact_elimination
 def test_rates(dim, sizes, below, method):
     def state(x):
         return 3 + mode(x[:dim])
@@ -45,6 +46,7 @@ def test_rates(dim, sizes, below, method):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("transfer", [1e-3, 5, 1e3, 1e8])
+@coarse_mesh
 def test_any_transfer_gives_a_control_that_does_what_is_said(transfer):
     """The coefficient varies and jumps, and a cap binds. A huge one is a Dirichlet condition."""
     mesh = square(32)
@@ -106,6 +108,7 @@ def striped(count, kind):
 
 
 @pytest.mark.serial
+@inexact_elimination
 def test_more_parts_of_the_boundary_compile_no_more_forms(monkeypatch):
     cached, counts = jit.cached, []
     for count in (4, 24):

@@ -5,13 +5,10 @@ import pytest
 
 import wgocp
 from support.grids import square
+from support.warned import long_steps
 from wgocp import Control, ControlProblem, Time, Tracking
 from wgocp.core.arrays import global_sum
 from wgocp.linalg.matrices import multiply
-
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:The time steps are too long"),
-]
 
 
 @pytest.mark.serial
@@ -23,6 +20,7 @@ pytestmark = [
     ],
     ids=["beta", "bounds"],
 )
+@long_steps
 def test_the_data_of_a_control_need_not_be_valid_at_time_zero(data):
     def cost(ramp):
         control, time = Control(region="all", **data(ramp)), Time(1, 4)

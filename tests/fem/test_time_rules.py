@@ -13,12 +13,10 @@ from scipy.integrate import quad
 
 import wgocp
 from support.grids import left, square
-from support.problems import coarse_meshes
 from support.reference import difference
+from support.warned import coarse_mesh, long_steps, thin_layers
 from wgocp import Control, ControlProblem, ConvectionDiffusion, Neumann, Time, Tracking
 from wgocp.core.quadrature import step_rules
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 HEATER = Control(name="u", region="all", uniform=True)
 
@@ -165,6 +163,8 @@ def disc_heater(end=0.5, **changes):
     return ControlProblem(square(6), controls=heater, **data | {"time": Time(end, 5)} | changes)
 
 
+@coarse_mesh
+@long_steps
 def test_a_saved_run_is_a_value_in_time(folder):
     first = wgocp.solve(disc_heater())
     wgocp.save(first, folder)
@@ -190,8 +190,10 @@ def test_a_run_in_format_4_is_linear_between_its_states(tmp_path):
 
 
 @pytest.mark.measured
-@pytest.mark.filterwarnings("ignore:.*outweighs the diffusion")
 @pytest.mark.parametrize("in_time", [False, True])
+@coarse_mesh
+@long_steps
+@thin_layers
 def test_no_later_change_reaches_a_solver(in_time):
     mesh = square(3)
     data = {"level": 1.0}

@@ -5,10 +5,9 @@ import pytest
 
 import wgocp
 from support.grids import cube, square
-from support.problems import coarse_meshes, solve_by_wg
+from support.problems import solve_by_wg
 from support.reference import StateAdjoint, assert_converges
-
-pytestmark = coarse_meshes
+from support.warned import coarse_mesh, inexact_elimination
 
 BETA = 1e-3
 T, W = np.polynomial.legendre.leggauss(60)
@@ -86,6 +85,8 @@ EXPECTED = {
 @pytest.mark.serial
 @pytest.mark.parametrize("weight", [0.7, varying], ids=["constant", "varying"])
 @pytest.mark.parametrize("name", SETS)
+@coarse_mesh
+@inexact_elimination
 def test_sets_that_cut_through_cells(name, weight):
     (shape, x, weights), (sizes, *bounds) = SETS[name], EXPECTED[name]
     weights = weights * (weight(x.T) if callable(weight) else weight)
@@ -99,6 +100,8 @@ def test_sets_that_cut_through_cells(name, weight):
 
 
 @pytest.mark.serial
+@coarse_mesh
+@inexact_elimination
 def test_a_region_in_3d():
     errors = []
     for n in (4, 8):
@@ -109,6 +112,7 @@ def test_a_region_in_3d():
 
 
 @pytest.mark.parametrize("name", SETS)
+@coarse_mesh
 def test_the_state_adjoint_method_tracks_each_set(name):
     shape, x, weights = SETS[name]
     grid, beta, sizes = (square, BETA, (8, 16)) if x.shape[1] == 2 else (cube, 0.2, (3, 6))

@@ -7,7 +7,8 @@ import scipy.optimize
 
 import wgocp
 from support.grids import floor, left, right, square
-from support.problems import coarse_meshes, extremes, long_steps
+from support.problems import extremes
+from support.warned import coarse_mesh, long_steps
 from wgocp import (
     Bounds,
     Control,
@@ -19,7 +20,7 @@ from wgocp import (
     Tracking,
 )
 
-pytestmark = [coarse_meshes, long_steps, pytest.mark.parallel]
+pytestmark = pytest.mark.parallel
 
 STRIP = [[0, 0], [1, 0.1]]
 
@@ -154,6 +155,8 @@ def test_a_spray_needs_a_robin_condition():
 
 @pytest.mark.parametrize("time", [None, Time(1, 4)], ids=["steady", "in time"])
 @pytest.mark.parametrize("uniform", [False, True])
+@coarse_mesh
+@long_steps
 def test_a_control_that_does_next_to_nothing_leaves_the_others_as_they_are(time, uniform):
     """So it is with a fan on a body at the ambient temperature."""
     heater = Control(flux=left, lower=0, uniform=uniform)

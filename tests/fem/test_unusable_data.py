@@ -12,10 +12,8 @@ from dolfinx.mesh import create_mesh, locate_entities, meshtags
 import wgocp
 from support.every_datum import assert_same, ghostless, interpolant, plain
 from support.grids import square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh
 from wgocp import InputError, Tracking
-
-pytestmark = coarse_meshes
 
 
 def left_half(mesh):
@@ -32,6 +30,7 @@ def test_an_integral_over_the_tags_of_another_mesh_is_refused(make):
         wgocp.Solver(plain(make(4), extra_cost=cost_on(left_half(make(2)))))
 
 
+@coarse_mesh
 def test_lists_of_cells_serve_only_while_the_cells_keep_their_numbers():
     mesh = square(4).mesh
     tags = left_half(mesh)

@@ -8,11 +8,10 @@ import ufl
 import wgocp
 from support.conforming import distance
 from support.grids import left, square
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
 from support.reference import assert_converges, difference
+from support.warned import coarse_mesh, inexact_elimination, overshoot, thin_layers
 from wgocp import Bounds, Control, ControlProblem, ConvectionDiffusion, Tracking
-
-pytestmark = coarse_meshes
 
 LENGTH, HEIGHT, WATER, INLET, CAP = 0.2, 0.01, 0.6, 20, 80
 
@@ -36,7 +35,7 @@ def layers(n):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
+@coarse_mesh
 def test_boundary_layers_converge_at_the_rates_of_their_elements():
     errors = []
     for n in (16, 32, 64, 128):
@@ -89,6 +88,9 @@ def rise_per_flux(peclet):
 @pytest.mark.slow
 @pytest.mark.measured
 @pytest.mark.parametrize("peclet", [1e5, 1e6])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_the_true_peak_of_a_fast_channel_lies_at_its_cap(peclet):
     solution = wgocp.solve(channel(peclet), accuracy=1e-2)
     assert solution.accuracy_reached
@@ -96,6 +98,7 @@ def test_the_true_peak_of_a_fast_channel_lies_at_its_cap(peclet):
 
 
 @pytest.mark.parallel
+@coarse_mesh
 def test_a_lower_bound_at_the_inlets_temperature_leaves_the_heater_on():
     free = wgocp.solve(channel(1e4, (80, 12)))
     with pytest.warns(wgocp.AccuracyWarning, match="wiggles"):
@@ -110,8 +113,8 @@ def drift(diffusion, **options):
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 @pytest.mark.parametrize("peclet", [1e3, 1e6])
+@thin_layers
 def test_an_unresolved_outflow_layer_does_not_reach_upstream(peclet):
     points = np.array([[0.2, 0.6], [0.4, 0.7], [0.5, 0.5]])
 
@@ -129,8 +132,8 @@ def test_a_resolved_flow_is_left_as_it_is():
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:The reaction outweighs")
 @pytest.mark.parametrize("time", [None, wgocp.Time(1, 3, lambda x: x[0] ** 2 + x[1])])
+@thin_layers
 def test_a_quadratic_state_solves_the_stabilised_equation_exactly(time):
     speed = 0 if time is None else 2
 

@@ -13,18 +13,19 @@ from dolfinx.mesh import locate_entities, meshtags
 import wgocp
 from support.every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
 from support.grids import floor, square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import AccuracyWarning, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretization
-
-pytestmark = coarse_meshes
 
 
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("kind", ["constant", "function", "callable"])
 @pytest.mark.parametrize("make", [lambda n: square(n).mesh, ghostless], ids=["ghosts", "none"])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_changes_after_assembly_reach_nothing(make, kind, folder):
     mesh, factor = make(6), [1.0]
     constant, function = fem.Constant(mesh, 1.0), interpolant(mesh, lambda x: x[0] ** 0)
@@ -45,6 +46,8 @@ def test_changes_after_assembly_reach_nothing(make, kind, folder):
         assert [float(row["target"]) for row in rows] == [SIZES["point target"]] * 4
 
 
+@coarse_mesh
+@inexact_elimination
 def test_stale_ghosts_are_not_read():
     mesh = square(8).mesh
     kappa = fem.Function(fem.functionspace(mesh, ("DG", 0)))
@@ -152,7 +155,7 @@ def spike(x, exp=np.exp):
 def test_data_that_the_mesh_cannot_integrate_are_warned_of(name, in_ufl):
     mesh = square(16).mesh
     value = spike(ufl.SpatialCoordinate(mesh), ufl.exp) if in_ufl else spike
-    with pytest.warns(AccuracyWarning) as caught:
+    with pytest.warns(AccuracyWarning, match="varies too fast") as caught:
         wgocp.Solver(full(mesh, SIZES | {name: value}))
     (message,) = (str(w.message) for w in caught if "varies too fast" in str(w.message))
     assert name in message and "most at (0.5" in message

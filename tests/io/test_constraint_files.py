@@ -10,10 +10,8 @@ import ufl
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, long_steps
 from wgocp import Bounds, Constraint, Control, ControlProblem, Tracking
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 EXAMPLES = Path(wgocp.__file__).parent / "examples"
 BASE = "beta = 1e-4\nmesh = { rectangle = [[0, 0], [1, 1]], cells = [4, 4] }\n"
@@ -62,7 +60,9 @@ def in_python():
     )
 
 
-def test_a_file_states_what_python_does_and_all_is_saved(write, folder):
+@coarse_mesh
+@long_steps
+def test_a_file_states_what_python_does_and_all_is_saved(write, folder, comm):
     problem = wgocp.read_problem(write("p.toml", FILE)).problem
     solution = wgocp.solve(problem)
     assert solution.costs == pytest.approx(wgocp.solve(in_python()).costs, rel=1e-4)
@@ -74,7 +74,7 @@ def test_a_file_states_what_python_does_and_all_is_saved(write, folder):
         solution.costs["floor"]
     )
     figure = wgocp.plot(solution)
-    if figure is not None:
+    if comm.rank == 0:
         titles = [each.get_title() for each in figure.axes if "sensitivity" in each.get_title()]
         assert len(titles) == 6 and titles[0].startswith("floor\nmissed by")
 
@@ -125,7 +125,9 @@ def test_weak_galerkin_takes_linear_constraints_at_points_and_checks_them():
     data = {"beta": 1e-3, "tracking": Tracking("all", 1)}
     cap = Constraint(lambda y, u: y, upper=0.6, on=points, name="cap")
     problem = ControlProblem(square(32), constraints=cap, **data)
-    weak, conforming = (wgocp.solve(problem, method=m) for m in (wgocp.WeakGalerkin(), None))
+    weak, conforming = (
+        wgocp.solve(problem, method=m) for m in (wgocp.WeakGalerkin(), wgocp.StateAdjoint())
+    )
     assert weak.method == "weak-galerkin" and weak.warnings == ()
     assert weak.evaluate(points.coordinates) == pytest.approx(0.6)
     ours, theirs = (each.constraints["cap"]["sensitivity"] for each in (weak, conforming))

@@ -15,6 +15,7 @@ import wgocp
 from support.grids import cube, square, two_materials
 from support.reference import gather
 from support.saved import edit_summary, nodal_values
+from support.warned import coarse_mesh
 from wgocp import Control, InputError
 from wgocp.cli.examples import write_example
 from wgocp.cli.report import report
@@ -29,7 +30,8 @@ FILE = PATH.read_text()
 @pytest.fixture(scope="module")
 def saved_once(tmp_path_factory):
     folder = on_root(MPI.COMM_WORLD, lambda: tmp_path_factory.mktemp("saved"))
-    solution = wgocp.solve(wgocp.read_problem(PATH).problem)
+    with pytest.warns(wgocp.AccuracyWarning, match="The mesh is too coarse"):
+        solution = wgocp.solve(wgocp.read_problem(PATH).problem)
     return solution, wgocp.save(solution, folder), folder
 
 
@@ -40,6 +42,7 @@ def saved(saved_once, folder, comm):
     return solution, summary, on_root(comm, lambda: shutil.copytree(original, folder / "out"))
 
 
+@coarse_mesh
 def test_the_file_states_what_python_does(saved):
     patch = wgocp.Polygon([[0.3, 0.2], [0.9, 0.2], [0.9, 0.7], [0.3, 0.7]])
     lid = {"uniform": True, "profile": lambda x: 1 + x[0], "lower": -1, "upper": 0.5, "beta": 0}

@@ -14,7 +14,7 @@ from wgocp.io.problem_file.formula import (
     parse_formula,
 )
 
-pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.serial
 
 X = np.array([[-1.0, 0.0, 0.25, 4.0], [2.0, 3.0, 0.5, -1.0], [1.0, 1.0, 2.0, 2.0]])
 

@@ -132,7 +132,7 @@ def test_random_tables_are_read_exactly(read):
         assert np.array_equal(np.column_stack([table.coordinates, table.data["target"]]), expected)
 
 
-@pytest.mark.filterwarnings("ignore::UnicodeWarning")
+@pytest.mark.filterwarnings("ignore:.* is not in Unicode:UnicodeWarning")
 def test_damaged_tables_give_finite_numbers_or_an_input_error(read):
     rng = random.Random(2)
     forms = [form if isinstance(form, bytes) else form.encode() for form in FORMS.values()]

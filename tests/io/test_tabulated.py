@@ -9,7 +9,7 @@ import pytest
 
 import wgocp
 from support.grids import left, right, square, two_materials
-from support.problems import coarse_meshes, long_steps
+from support.warned import coarse_mesh, long_steps
 from wgocp import (
     Control,
     ControlProblem,
@@ -23,7 +23,7 @@ from wgocp import (
     read_value,
 )
 
-pytestmark = [coarse_meshes, long_steps, pytest.mark.parallel]
+pytestmark = pytest.mark.parallel
 
 EXAMPLES = Path(wgocp.__file__).parent / "examples"
 HEATER = Control(region="all", name="heater", uniform=True)
@@ -71,6 +71,7 @@ def test_a_conductivity_against_the_state_gives_kirchhoffs_profile(write):
         wgocp.simulate(problem, {"flux": 1.3 * potential[-1]})
 
 
+@long_steps
 def test_the_file_takes_tables_against_both_and_one_column_of_several(write):
     write("law.csv", "T,k,c\n-9,0.1,1.1\n9,1.9,2.9\n")
     write("load.csv", "Time,Power\n0,1\n1,3\n")
@@ -122,6 +123,8 @@ def test_readings_after_the_end_are_left_out_with_a_warning():
         assert wgocp.solve(insulated(Time(1, 1), log)).controls["heater"] == pytest.approx([2])
 
 
+@coarse_mesh
+@long_steps
 def test_long_and_wide_logs_give_one_answer_with_its_table(write, folder):
     write("long.csv", "label,x,y,t,target\nA,.3,.5,0.11,1\nB,.6,.5,0.11,2\nA,.3,.5,0.47,3\n")
     write("sensors.csv", "label,x,y\nA,.3,.5\nB,.6,.5\n")
@@ -222,6 +225,8 @@ def test_the_quench_follows_its_ramp_and_spares_the_skin():
         (("7", "8"), ""),
     ],
 )
+@coarse_mesh
+@long_steps
 def test_times_that_make_no_log_are_ignored_with_a_warning(write, times, keys):
     """Release 0.2.0 took such files."""
     write("noted.csv", "x,y,time,target\n0.3,0.5,{},1\n0.6,0.5,{},2\n".format(*times))

@@ -11,8 +11,9 @@ import ufl
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
 from support.reference import difference
+from support.warned import coarse_mesh, long_steps
 from wgocp import (
     Bounds,
     Clock,
@@ -26,8 +27,6 @@ from wgocp import (
 )
 from wgocp.core.parallel import on_root
 from wgocp.geometry.evaluate import evaluate_at_points
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 DATA = Path(__file__).parents[1] / "data"
 FILE = """beta = 1e-3
@@ -89,6 +88,7 @@ def test_steps_that_would_not_fit_in_memory_are_refused():
 
 
 @pytest.mark.serial
+@coarse_mesh
 def test_bad_steps_and_options_are_refused():
     for arguments in [(0, 1), (np.inf, 1), (1, 0), (1, 2.5)]:
         with pytest.raises(InputError, match="must be a"):
@@ -139,12 +139,12 @@ def test_a_state_that_blows_up_is_an_error():
         wgocp.solve(problem)
 
 
-@pytest.mark.filterwarnings("default:The time steps are too long")
 def test_steps_that_are_too_long_are_warned_of():
     with pytest.warns(wgocp.AccuracyWarning, match="time steps are too long"):
         wgocp.solve(heated(time=Time(0.5, 1)))
 
 
+@coarse_mesh
 def test_an_earlier_result_is_an_initial_state(folder):
     """Two halves of a simulation make the whole, even from a file and on another partition."""
     source, half = {"control": 5}, heated(time=Time(0.05, 2), control_bounds=Bounds(5, 5))
@@ -154,6 +154,8 @@ def test_an_earlier_result_is_an_initial_state(folder):
     assert at_probes(second.states) == pytest.approx(at_probes(whole.states[2:]), abs=1e-9)
 
 
+@coarse_mesh
+@long_steps
 def test_a_file_states_what_python_does_and_its_results_come_back(write, folder, comm):
     file = wgocp.read_problem(write("a.toml", FILE))
     solution, mesh = wgocp.solve(file.problem), file.problem.mesh
@@ -199,6 +201,8 @@ def test_a_file_states_what_python_does_and_its_results_come_back(write, folder,
 
 
 @pytest.mark.serial
+@coarse_mesh
+@long_steps
 def test_a_users_own_schedule_is_left_alone(write, folder):
     write("schedule.csv", "mine")
     wgocp.save(wgocp.solve(heated(time=None)), folder)

@@ -8,7 +8,8 @@ from dolfinx import fem
 
 import wgocp
 from support.grids import cube, square
-from support.problems import coarse_meshes, solve_by_wg, wave, wide_contact
+from support.problems import solve_by_wg, wave, wide_contact
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp.core.lifetime import lasting_comm
 from wgocp.fem.costs.terms import Functional
 from wgocp.fem.spaces import Spaces
@@ -17,8 +18,6 @@ from wgocp.linalg.splines import Nodes, finest_spacing, spline_prolongations
 from wgocp.linalg.symmetric import SymmetricMatrix
 from wgocp.methods.weak_galerkin.forms import stabilizer
 from wgocp.methods.weak_galerkin.jumps import flux_jumps
-
-pytestmark = coarse_meshes
 
 SENSORS = wgocp.Points(np.random.default_rng(0).uniform(0.02, 0.98, (8, 2)))
 TWO_SIDED = wgocp.Bounds(-0.3, 0.1)
@@ -57,6 +56,8 @@ CASES = {
 }
 
 
+@coarse_mesh
+@inexact_elimination
 def test_iterations_stay_level_over_three_refinements():
     solutions = [
         solve_by_wg(CASES["square"](n), preconditioner="multigrid") for n in (16, 32, 64, 128)
@@ -68,6 +69,9 @@ def test_iterations_stay_level_over_three_refinements():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", list(CASES)[1:])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_iterations_hold_up(case, comm):
     for n in (32, 64) if comm.size == 1 else (32,):
         solution = solve_by_wg(CASES[case](n), preconditioner="multigrid")
@@ -79,6 +83,9 @@ def test_iterations_hold_up(case, comm):
 
 
 @pytest.mark.parallel
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_iterations_hold_up_in_3d(comm):
     solution = solve_by_wg(wide_contact(cube(10), beta=1e-3), preconditioner="multigrid")
     # Sweeps are local to each rank, and here most of a rank's cells lie near another rank.
@@ -121,6 +128,8 @@ def test_splines_of_several_grids_join_into_a_space_that_coarsens_all_over(comm,
         assert functions @ fit == pytest.approx(quadratic, abs=1e-7)
 
 
+@coarse_mesh
+@inexact_elimination
 def test_a_small_graded_mesh_is_factored_and_a_large_one_shows_its_first_guess(capsys, comm):
     small = solve_by_wg(CASES["graded"](24))
     assert small.linear_iterations <= 2 * small.outer_iterations
@@ -203,6 +212,9 @@ def test_the_jump_matrix_gives_the_energy_of_the_form(dim, degree):
     assert gradient == pytest.approx(form.evaluate(values)[1], abs=1e-11 * energy)
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_slender_ring(save):
     """Many splines barely reach it, and are dependent there."""
     path = save(

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes, solve_by_wg, wide_contact
+from support.problems import solve_by_wg, wide_contact
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import InputError
 from wgocp.core.lifetime import lasting_comm
 from wgocp.linalg.krylov import LinearSystem
@@ -17,7 +18,7 @@ from wgocp.linalg.petsc_options import petsc_database
 from wgocp.linalg.repeated import factored
 from wgocp.linalg.second_order import SecondOrderSolver, SecondOrderTuning
 
-pytestmark = [pytest.mark.parallel, coarse_meshes]
+pytestmark = pytest.mark.parallel
 
 N = 31
 
@@ -199,6 +200,8 @@ def problem():
     ],
     ids=str,
 )
+@coarse_mesh
+@inexact_elimination
 def test_weak_galerkin_obeys(problem, preconditioner, options):
     (name,) = options
     with petsc_database("heat_", options):

@@ -8,7 +8,8 @@ import pytest
 import wgocp
 from support.dense import FreeMatrix
 from support.grids import cube, square
-from support.problems import coarse_meshes, solve_by_wg
+from support.problems import solve_by_wg
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import InputError, Schwarz
 from wgocp.analysis import cg_iterations, condition_number, errors
 from wgocp.fem.model import Model
@@ -16,7 +17,7 @@ from wgocp.linalg.matrices import as_vec
 from wgocp.linalg.schwarz import AdditiveSchwarz
 from wgocp.linalg.subdomains import subdomain_unknowns
 
-pytestmark = [pytest.mark.parallel, coarse_meshes]
+pytestmark = pytest.mark.parallel
 
 
 def disc(n, comm=MPI.COMM_WORLD):
@@ -92,6 +93,9 @@ class Watched(AdditiveSchwarz):
 
 @pytest.mark.parametrize("two_level", [False, True])
 @pytest.mark.parametrize("optimizer", ["auto", "tron", "gpcg"])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_our_subdomains_are_in_use_at_the_last_step(monkeypatch, comm, optimizer, two_level):
     watched = []
 
@@ -126,6 +130,9 @@ def test_our_subdomains_are_in_use_at_the_last_step(monkeypatch, comm, optimizer
         (cube, 4, Schwarz(3, 1, two_level=True)),
     ],
 )
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_the_solution_is_that_of_a_factorisation(mesh, n, preconditioner):
     tracking, bounds = [wgocp.Tracking("all", 1.0)], wgocp.Bounds(upper=0.7)
     problem = wgocp.ControlProblem(mesh(n), beta=1e-4, tracking=tracking, bounds=bounds)
@@ -148,6 +155,9 @@ def test_iterations_are_free_of_units():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("mesh", "upper"), [(square, None), (square, 2.5e-4), (disc, 2.5e-4)])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_two_levels_level_off_from_16_to_256_subdomains(mesh, upper):
     kappas = []
     for side in 4, 16:

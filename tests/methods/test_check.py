@@ -15,6 +15,7 @@ from support.known import bump
 from support.problems import WG, extremes, solve_by_wg, wide_contact
 from support.reference import StateAdjoint, difference, error
 from support.tuned import tuned
+from support.warned import coarse_mesh, overshoot
 from wgocp import AccuracyWarning, Bounds, ControlProblem, Dirichlet, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
@@ -60,6 +61,7 @@ def test_who_names_a_method_or_its_solver_is_told_the_size_and_place_of_the_drif
     assert stated(r"passes a bound by ([\d.]+),", caught) == pytest.approx(excess, rel=0.02)
 
 
+@coarse_mesh
 def test_locking_is_found_and_mended(comm, capsys):
     problem = ControlProblem(square(32), beta=cheap_core, tracking=ONE)
     with pytest.warns(AccuracyWarning, match="may differ from the optimal one|cost may be off"):
@@ -100,6 +102,7 @@ def test_a_round_rim_needs_no_control():
     assert solution.cost < 1e-6 and extremes(solution.control) == pytest.approx((0, 0), abs=1e-3)
 
 
+@coarse_mesh
 def test_stretched_cells():
     strip = wgocp.rectangle([[0, 0], [1, 0.01]], [32, 4])
     solution = wgocp.solve(ControlProblem(strip, beta=1e-10, tracking=ONE))
@@ -108,7 +111,7 @@ def test_stretched_cells():
     assert solution.cost == pytest.approx(0.002966, rel=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The state passes a bound")
+@coarse_mesh
 def test_a_bar_that_is_two_cells_thick():
     bar = wgocp.box([[0, 0, 0], [2, 0.2, 0.1]], [20, 3, 2])
     solution = wgocp.solve(ControlProblem(bar, beta=1.4e-6, tracking=ONE, bounds=Bounds(upper=0.6)))
@@ -172,7 +175,8 @@ def test_a_smooth_diffusion_that_vanishes_on_the_axis_draws_no_warning():
     assert error(wgocp.solve(problem).state, lambda x: mode(x) / (1 + 1e-2 * root**4)) < 5e-3
 
 
-@pytest.mark.filterwarnings("ignore:The state passes a bound")
+@coarse_mesh
+@overshoot
 def test_a_mesh_that_no_method_can_follow_is_warned_of():
     """No control in four cells across gives this state at all the nodes."""
 

@@ -6,8 +6,9 @@ import pytest
 import wgocp
 from support.grids import square
 from support.known import bump
-from support.problems import WG, coarse_meshes, solve_by_wg, total
+from support.problems import WG, solve_by_wg, total
 from support.reference import assert_converges, error, gather
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, ControlProblem, Points, Tracking
 
 BETA, WEIGHT, TARGET = 0.02, 3.0, 2.0
@@ -22,14 +23,14 @@ def miss(domain, where, point, g, **options):
 
 
 @pytest.mark.parametrize(("method", "below"), [(WG, 1.2e-2), (wgocp.InteriorPenalty(), 3e-2)])
-@coarse_meshes
+@coarse_mesh
+@inexact_elimination
 def test_centre_of_the_square(method, below):
     errors = [miss(square(n), CENTRE, [0.5, 0.5], 0.011600839772, method=method) for n in (16, 32)]
     assert_converges(errors, 1.6, 2.1, below)
 
 
 @pytest.mark.serial
-@coarse_meshes
 def test_centre_of_the_disc():
     g = 1 / (8 * np.pi)
     peak = WEIGHT * TARGET * g / (BETA + WEIGHT * g)
@@ -44,7 +45,6 @@ def test_centre_of_the_disc():
     assert solutions[1].evaluate([0, 0]) == pytest.approx(peak, rel=2e-4)
 
 
-@coarse_meshes
 def test_circle_in_the_disc():
     a = 0.45
     g = a / 4 * (2 * a**2 * np.log(a) + 1 - a**2)
@@ -76,7 +76,8 @@ def test_state_controls_and_costs_of_a_wave():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@coarse_meshes
+@coarse_mesh
+@inexact_elimination
 def test_a_bound_that_holds_one_vertex_takes_the_force_left_over(sign):
     domain, cap = square(12), 0.5
     tracking = Tracking(CENTRE, sign * TARGET, WEIGHT)
@@ -95,7 +96,9 @@ def test_a_bound_that_holds_one_vertex_takes_the_force_left_over(sign):
     assert bending == pytest.approx(stiffness * cap**2 / 2, rel=1e-6)
 
 
-@coarse_meshes
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_overshoot_is_the_excess_between_vertices():
     def cap(x):
         return 0.1 + 0.05 * x[0]

@@ -8,7 +8,8 @@ import pytest
 import wgocp
 from support.grids import cube, square
 from support.known import bump
-from support.problems import WG, coarse_meshes, extremes, projected, solve_by_wg, wave, wide_contact
+from support.problems import WG, extremes, projected, solve_by_wg, wave, wide_contact
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 
 HEATER = {
     "tracking": wgocp.Tracking("all", 1),
@@ -19,7 +20,6 @@ HEATER = {
 
 
 @pytest.mark.serial
-@coarse_meshes
 def test_a_projected_solution_is_met_at_second_order():
     points, errors = np.random.default_rng(0).uniform(size=(200, 2)), []
     for n in (16, 32, 64):
@@ -42,7 +42,9 @@ def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_meshes
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_steps_stay_level_under_refinement():
     for n in (32, 64, 96):
         solution = solve_by_wg(wide_contact(square(n), control_bounds=wgocp.Bounds(-5, 8)))
@@ -50,13 +52,12 @@ def test_steps_stay_level_under_refinement():
 
 
 @pytest.mark.serial
-@coarse_meshes
 def test_a_plateau_on_both_kinds_of_bounds_wastes_no_full_steps():
     assert solve_by_wg(wide_contact(square(48), **HEATER)).outer_iterations <= 12
 
 
 @pytest.mark.serial
-@coarse_meshes
+@coarse_mesh
 def test_a_bounded_control_in_3d_is_not_factored(capsys):
     problem = wide_contact(cube(8), beta=1e-3, control_bounds=wgocp.Bounds(0, 3))
     solution = wgocp.solve(problem, progress=True)
@@ -66,8 +67,10 @@ def test_a_bounded_control_in_3d_is_not_factored(capsys):
 
 
 @pytest.mark.serial
-@coarse_meshes
 @pytest.mark.parametrize("beta", [1e-4, 1e-7])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_steps_stay_few_where_both_bounds_bind_together(beta):
     for n in (16, 32):
         solution = solve_by_wg(wide_contact(square(n), **{**HEATER, "beta": beta}))
@@ -100,6 +103,7 @@ def needs(height):
     ],
 )
 @pytest.mark.parametrize("method", [None, WG, wgocp.StateAdjoint()], ids=["auto", "WG", "SA"])
+@coarse_mesh
 def test_bounds_that_conflict_are_reported(conflict, method):
     with pytest.raises(wgocp.InfeasibleError, match="infeasible"):
         wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict), method=method)
@@ -112,6 +116,7 @@ def test_bounds_that_leave_a_little_room_are_solved():
     assert wgocp.solve(problem).evaluate([[0.5, 0.5]]) == pytest.approx(0.07, abs=1e-12)
 
 
+@coarse_mesh
 def test_a_state_that_its_control_does_not_bring_about_is_warned_of():
     tracking, limits = wgocp.Tracking("all", wave), wgocp.Bounds(0, 15)
     problem = wgocp.ControlProblem(square(16), beta=1e-7, tracking=tracking, control_bounds=limits)

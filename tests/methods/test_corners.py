@@ -10,13 +10,12 @@ import pytest
 import wgocp
 from support import grids
 from support.grids import cube, cut, ell, regular, square
-from support.problems import WG, agreed_by_preconditioners, coarse_meshes, solve_by_wg
+from support.problems import WG, agreed_by_preconditioners, solve_by_wg
 from support.reference import StateAdjoint, assert_converges
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.fem.model import Model
-
-pytestmark = coarse_meshes
 
 BETA = 1e-3
 UNWEIGHTED = WeakGalerkin(weight_corners=False)
@@ -65,17 +64,24 @@ def serial(*values):
         serial(grids.coarse_annulus, (1, 2), 1.1, 2.1, 1e-2),
     ],
 )
+@coarse_mesh
+@inexact_elimination
 def test_non_convex_domains(make, sizes, slowest, fastest, below):
     assert_converges([miss(make(size)) for size in sizes], slowest, fastest, below)
 
 
 @pytest.mark.slow
 @pytest.mark.serial
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_the_l_at_a_hundred_thousand_unknowns():
     assert miss(ell(184)) < 6e-4
 
 
 @pytest.mark.serial
+@coarse_mesh
+@inexact_elimination
 def test_an_l_shaped_prism():
     coarse, fine = (miss(ell(n, cube)) for n in (8, 12))
     assert 1.0 < np.log(coarse / fine) / np.log(1.5) < 2.2 and fine < 0.025
@@ -99,12 +105,16 @@ SINGULAR = {
         ("small step", 0.6, 1.3, 2e-3),
     ],
 )
+@coarse_mesh
+@inexact_elimination
 def test_singular_points_of_the_data(name, slowest, fastest, below):
     assert_converges([miss(square(n), *SINGULAR[name]) for n in (24, 48)], slowest, fastest, below)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", ["L", *SINGULAR])
+@coarse_mesh
+@inexact_elimination
 def test_every_preconditioner_agrees(name):
     given = problem(ell(16)) if name == "L" else problem(square(16), **SINGULAR[name][0])
     assert agreed_by_preconditioners(given).converged
@@ -112,7 +122,8 @@ def test_every_preconditioner_agrees(name):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("n", "grid"), [(16, square), (4, cube)])
-@pytest.mark.filterwarnings("ignore:The diffusion jumps")  # In the tetrahedra.
+@coarse_mesh
+@inexact_elimination
 def test_the_weights_are_the_same_on_any_number_of_ranks(n, grid):
     shared = ell(n, grid)
     boundary = [Neumann(half_floor), Dirichlet("all", step)]
@@ -139,6 +150,7 @@ def test_convex_domains_get_the_published_form(make):
 
 
 @pytest.mark.serial
+@coarse_mesh
 def test_without_weights_the_error_on_an_l_grows_and_the_check_finds_it():
     coarse = miss(ell(16), method=UNWEIGHTED)
     with pytest.warns(AccuracyWarning, match="may differ from the optimal one"):

@@ -12,7 +12,8 @@ from dolfinx import fem
 import wgocp
 from support.grids import square
 from support.known import PI, bump, distance, grid, smooth, true_errors
-from support.problems import coarse_meshes, extremes, wide_contact
+from support.problems import extremes, wide_contact
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import (
     Bounds,
     Control,
@@ -25,8 +26,6 @@ from wgocp import (
 )
 from wgocp.core.parallel import on_root
 from wgocp.geometry.evaluate import evaluate_at_points, evaluate_in_cells
-
-pytestmark = coarse_meshes
 
 DATA = Path(__file__).parents[1] / "data" / "results-3"
 ORDERS = {  # Of the state and of the control, in L².
@@ -52,6 +51,9 @@ def orders(coarse, fine, ratio=2):
 @pytest.mark.parametrize(
     ("dim", "sizes"), [(2, (6, 12)), pytest.param(3, (3, 5), marks=pytest.mark.serial)]
 )
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_the_orders_of_each_degree(method, dim, sizes):
     errors = []
     for known in (smooth(n, dim) for n in sizes):
@@ -110,6 +112,9 @@ def with_every_term(n):
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("method", [WeakGalerkin(degree=3), StateAdjoint(degree=3)], ids=named)
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_varying_data_keep_the_orders(method):
     def control(x):
         return -100 * np.sin(PI * x[1]) * x[0] * (1 - x[0]) ** 2 / (2 + x[0])
@@ -151,6 +156,8 @@ def test_boundary_controls_gain_their_orders(kind, degree, order):
 
 
 @pytest.mark.parametrize("method", [WeakGalerkin(degree=3), StateAdjoint(degree=4)], ids=named)
+@coarse_mesh
+@inexact_elimination
 def test_bounds_hold_at_every_node_and_for_the_control_everywhere(method):
     problem = wide_contact(square(6), control_bounds=Bounds(-5, 8))
     solution = wgocp.solve(problem, method=method)
@@ -178,6 +185,7 @@ def test_every_solver_agrees(degree):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 3])
+@coarse_mesh
 def test_the_coupled_multigrid_agrees(degree):
     problem = wide_contact(grid(3, 3), beta=1e-3, control_bounds=Bounds(upper=6))
     costs = [
@@ -187,6 +195,7 @@ def test_the_coupled_multigrid_agrees(degree):
     assert costs[0] == pytest.approx(costs[1], rel=1e-7)
 
 
+@coarse_mesh
 def test_the_price_of_the_control_may_stand_in_the_extra_cost():
     expected = wgocp.solve(wide_contact(square(6)), method=StateAdjoint(degree=3))
     moved = wide_contact(square(6), beta=4e-5, extra_cost=lambda y, u: 3e-5 * u**2 * ufl.dx)
@@ -238,6 +247,7 @@ def lattice_of_vtk(dim, degree):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (2, 4), (3, 3)])
+@coarse_mesh
 def test_the_files_hold_the_fields_whole(folder, comm, dim, degree):
     solution = wgocp.solve(smooth(3, dim).problem, method=StateAdjoint(degree=degree))
     summary, loaded = wgocp.save(solution, folder), wgocp.load_results(folder)
@@ -265,6 +275,7 @@ def test_the_files_hold_the_fields_whole(folder, comm, dim, degree):
     )
 
 
+@coarse_mesh
 def test_listed_controls_of_a_higher_degree_are_saved_and_applied(folder, comm):
     file = wgocp.read_problem(DATA / "problem.toml")
     solution = wgocp.solve(file.problem, **file.options)

@@ -8,8 +8,9 @@ import ufl
 
 import wgocp
 from support.grids import cube, cut, floor, square, two_materials
-from support.problems import agreed_by_preconditioners, coarse_meshes, solve_by_wg
+from support.problems import agreed_by_preconditioners, solve_by_wg
 from support.reference import StateAdjoint, assert_converges, difference
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Equation, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 
@@ -119,7 +120,9 @@ def ceiling(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@coarse_meshes
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_converges_to_the_state_adjoint_solution(name):
     errors = [miss(name, solve_by_wg(problem(name, n)).state) for n in (16, 32)]
     assert_converges(errors, 1.5, 2.1, 2e-3)
@@ -127,7 +130,9 @@ def test_converges_to_the_state_adjoint_solution(name):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", CASES)
-@coarse_meshes
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_every_preconditioner_agrees(name):
     capped = problem(name, 12, bounds=wgocp.Bounds(upper=ceiling))
     assert agreed_by_preconditioners(capped).active
@@ -135,7 +140,7 @@ def test_every_preconditioner_agrees(name):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", CASES)
-@coarse_meshes
+@coarse_mesh
 def test_the_state_adjoint_method_converges_too_and_its_solvers_agree(name):
     def solve(n, preconditioner, **more):
         options = {"method": wgocp.StateAdjoint(), "preconditioner": preconditioner}
@@ -181,8 +186,9 @@ def slanted(x):
 
 
 @pytest.mark.parametrize("kind", ["callable", "own flux"])
-@coarse_meshes
 @pytest.mark.serial
+@coarse_mesh
+@inexact_elimination
 def test_a_jump_inside_cells_converges_with_a_warning(kind):
     errors = []
     for domain in map(square, (16, 64)):
@@ -207,6 +213,7 @@ def test_layers_thinner_than_cells_are_warned_of(data):
         wgocp.Solver(ControlProblem(square(8), beta=1, equation=Diffusion(**data)))
 
 
+@coarse_mesh
 def test_a_piece_whose_level_nothing_sets_is_refused():
     apart = cut(square(6), lambda x: abs(x[0] - 0.5) > 1 / 6)
     left, right = (Tracking(wgocp.Points([x, 0.5]), x) for x in (0.1, 0.9))

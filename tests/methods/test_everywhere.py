@@ -1,6 +1,5 @@
 """Bounds that hold between the nodes and within the steps, and those that a state starts on."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +8,11 @@ from scipy.optimize import LinearConstraint, minimize
 
 import wgocp
 from support.grids import cube, left, right, square
-from support.problems import coarse_meshes, extremes, wide_contact
+from support.problems import extremes, wide_contact
 from support.two_settings import PAD, two_settings
+from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot
 from wgocp import Bounds, Control, ControlProblem, Neumann, Time, Tracking
 from wgocp.geometry.evaluate import evaluate_at_points
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 POINTS = np.random.default_rng(0).random((40_000, 3))
 
@@ -65,12 +63,13 @@ def _cubic(mesh):
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:The weak-galerkin result is not accurate")
 @pytest.mark.parametrize("name", STEADY)
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_no_point_passes_a_bound_that_holds_everywhere(name):
     problem, cap, options = STEADY[name]()
-    with warnings.catch_warnings(action="ignore"):
-        at_nodes = wgocp.solve(problem, **options)
+    at_nodes = wgocp.solve(problem, **options)
     solution = wgocp.solve(everywhere(problem), **options)
     assert passed([solution.state], cap) < 1e-4 < passed([at_nodes.state], cap)
     assert solution.cost > at_nodes.cost or solution.method != at_nodes.method
@@ -86,20 +85,23 @@ def warming(steps, uniform=True, **changes):
 
 
 @pytest.mark.parametrize("uniform", [True, False])
+@coarse_mesh
+@long_steps
+@overshoot
 def test_they_hold_within_the_steps(uniform):
     def true_overshoot(solution):
         held = {"u": [u for u in solution.controls["u"] for _ in range(8)]}
         return wgocp.simulate(warming(40, uniform), held).overshoot
 
     problem = warming(5, uniform)
-    with warnings.catch_warnings(action="ignore"):
-        at_ends = wgocp.solve(problem)
+    at_ends = wgocp.solve(problem)
     solution = wgocp.solve(everywhere(problem))
     assert true_overshoot(solution) < 1e-4 < 1e-2 < true_overshoot(at_ends)
     assert solution.overshoot < 1e-4 and at_ends.cost < solution.cost
 
 
 @pytest.mark.serial
+@long_steps
 def test_holding_them_within_the_steps_costs_little_more_than_it_must():
     """The reference bounds the responses to each step's heating, after all shorter steps."""
 
@@ -125,13 +127,13 @@ def test_the_undershoot_between_the_nodes_does_not_make_heating_infeasible():
     assert max(passed([y], 1.1) for y in solution.states[1:]) > -0.01
 
 
+@coarse_mesh
 def test_a_wall_may_lie_on_the_cap_beside_a_jump():
     """The elements overshoot at such a corner on any mesh, which must not hold the wall back."""
     wall = Control(name="wall", dirichlet=left, uniform=True)
     data = {"beta": 1e-4, "tracking": Tracking("all", 1), "controls": wall}
     problem = ControlProblem(square(8), bounds=Bounds(upper=0.6, everywhere=True), **data)
-    with warnings.catch_warnings(action="ignore"):
-        assert wgocp.solve(problem, degree=4).controls["wall"] == pytest.approx(0.6, rel=1e-6)
+    assert wgocp.solve(problem, degree=4).controls["wall"] == pytest.approx(0.6, rel=1e-6)
 
 
 def test_a_solver_forgets_the_peaks_of_other_bounds():
@@ -187,6 +189,7 @@ def test_a_cap_that_the_state_starts_on_holds_far_from_the_controls():
     assert solution.cost == pytest.approx(wgocp.solve(_rod(20.001)).cost, rel=1e-3)
 
 
+@coarse_mesh
 def test_it_holds_where_a_heater_moves_to():
     def spot(x, t):
         return (abs(x[0] - (0.25 if t < 0.2 else 0.75)) < 0.125) * (abs(x[1] - 0.5) < 0.125)
@@ -205,6 +208,8 @@ def test_it_holds_where_a_heater_moves_to():
 
 
 @pytest.mark.parametrize("sink", [0, 1])
+@coarse_mesh
+@overshoot
 def test_a_hot_wall_may_undershoot_and_a_sink_may_not(sink):
     """The control is far from both, and too weak to make up for either."""
     problem = ControlProblem(

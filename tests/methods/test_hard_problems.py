@@ -10,8 +10,7 @@ from support.conforming import distance, least_cost, true_state
 from support.every_datum import interpolant
 from support.grids import cube, cut, square
 from support.problems import extremes
-
-pytestmark = pytest.mark.filterwarnings("ignore:The state passes a bound")  # Between the nodes.
+from support.warned import coarse_mesh, overshoot
 
 KINDS = ("coarse", "stretched", "graded", "curved", "non-convex", "fine", "3D")
 
@@ -83,6 +82,8 @@ def solve(seed, comm, **options):
 # With seed 162 the control is so cheap that its slacks can vanish far from its bounds.
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(35 if MPI.COMM_WORLD.size == 1 else 14), 162])
+@coarse_mesh
+@overshoot
 def test_the_default_is_within_two_percent(seed, comm):
     solution, true = solve(seed, comm)
     exact = solution.method == "state-adjoint"

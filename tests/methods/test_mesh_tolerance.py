@@ -8,13 +8,11 @@ import ufl
 
 import wgocp
 from support import plateau, random_problems
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, long_steps
 from wgocp import Bounds, Constraint, Control, ControlProblem, StateAdjoint, Time, Tracking
 from wgocp.adaptivity import mesh_tolerance
 from wgocp.core.arrays import global_max, global_min, global_sum, max_norm
 from wgocp.geometry.evaluate import evaluate_at_points
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 PATCH = wgocp.Polygon([[0.125, 0.25], [0.375, 0.25], [0.375, 0.75], [0.125, 0.75]])
 
@@ -88,6 +86,7 @@ def control_error(comm, rough, exact):
 
 
 @pytest.mark.parametrize("case", CONFORMING)
+@coarse_mesh
 def test_a_rough_control_is_near_keeps_its_bounds_and_gives_its_state(comm, case):
     problem = CONFORMING[case]()
     rough, exact = (
@@ -174,8 +173,9 @@ def test_the_control_of_a_wide_plateau_converges_to_the_exact_one():
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 @pytest.mark.parametrize("seed", [6002, 6008, 6017, 6029, 6033, 6037, 6043, 6044])
+@coarse_mesh
+@long_steps
 def test_random_problems_are_solved_to_a_tenth_of_their_error(seed):
     """The seeds are of problems that go to an iteration, which can stop early."""
     s = random_problems.draw(seed)

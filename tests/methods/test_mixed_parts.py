@@ -8,9 +8,8 @@ import ufl
 
 import wgocp
 from support.grids import floor, right
+from support.warned import allowing, coarse_mesh, long_steps, overshoot
 from wgocp import Bounds, Constraint, Control, Tracking
-
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 BASE = 293
 
@@ -72,6 +71,10 @@ def mixed(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 6, 61])
+@coarse_mesh
+@long_steps
+@overshoot
+@allowing("The diffusion jumps inside cells")
 def test_the_controls_give_the_state_and_no_neighbour_costs_less(seed):
     problem, degree, choices = mixed(seed)
     print(choices)

@@ -13,8 +13,9 @@ import wgocp
 from support import maurer_mittelmann, random_problems
 from support.conforming import dirichlet_nodes, distance
 from support.grids import cube, cut, left, square, two_materials
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
 from support.reference import assert_converges, difference
+from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot, thin_layers
 from wgocp import (
     Bounds,
     Control,
@@ -28,8 +29,6 @@ from wgocp import (
     WeakGalerkin,
 )
 
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:.*outweighs the diffusion")]
-
 
 def cubic(mesh, **changes):
     data = {"beta": 1e-4, "tracking": Tracking("all", 1), "bounds": Bounds(upper=0.8)}
@@ -40,6 +39,10 @@ def cubic(mesh, **changes):
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("name", maurer_mittelmann.CASES)
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_maurer_and_mittelmanns_costs(name):
     solution = wgocp.solve(maurer_mittelmann.problem(name, square(32)))
     assert solution.cost == pytest.approx(maurer_mittelmann.CASES[name][3], rel=1e-3)
@@ -80,6 +83,10 @@ def relative_error(function, exact):
     ("method", "capped", "of_state", "of_control"),
     [(WeakGalerkin(), True, 2, 1), (StateAdjoint(degree=3), False, 4, 3)],
 )
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_a_conductivity_of_the_state_at_its_rate(method, capped, of_state, of_control):
     errors, steps = [], []
     for n in (16, 32) if capped else (8, 16):
@@ -106,6 +113,10 @@ def test_an_accuracy_is_reached():
 
 @pytest.mark.slow
 @pytest.mark.serial
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_newton_steps_are_level_under_refinement():
     solutions = [wgocp.solve(cubic(square(n))) for n in (24, 48, 96)]
     assert {each.method for each in solutions} == {"weak-galerkin"}
@@ -116,6 +127,10 @@ def test_newton_steps_are_level_under_refinement():
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("grid", [square, cube])
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_the_control_gives_the_state_in_plain_dolfinx(grid):
     domain = grid(10 if grid is square else 3)
     equation = Equation(lambda y: (1 + y**2) * ufl.grad(y), lambda y: y * y.dx(0) + y**3)
@@ -141,6 +156,10 @@ def test_the_control_gives_the_state_in_plain_dolfinx(grid):
 
 
 @pytest.mark.slow
+@coarse_mesh
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_uniform_controls_against_a_search_over_simulations():
     """Of a flux and a Dirichlet value, which a graded mesh of two materials meets."""
     domain = two_materials(cut(square(6), move=lambda x: x**1.5), lambda x: x[0] < 0.36)
@@ -196,6 +215,9 @@ def test_radiation_in_kelvin_has_the_closed_form(aim):
     assert wgocp.simulate(problem, solution.controls).evaluate([[0, 0]]) == pytest.approx([900])
 
 
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
     domain, method = square(10), StateAdjoint()
     y = State(domain)
@@ -210,6 +232,9 @@ def test_a_linear_equation_written_with_the_state_has_the_linear_solution():
 
 
 @pytest.mark.parametrize("method", [WeakGalerkin(), StateAdjoint()])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_constant_terms_in_an_equation_count_as_sources(method):
     domain = square(10)
     x = ufl.SpatialCoordinate(domain.mesh)
@@ -246,6 +271,8 @@ def test_a_solver_takes_other_betas_and_targets():
 
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", range(4))
+@coarse_mesh
+@thin_layers
 def test_cold_starts_converge_to_the_state_of_their_control(seed):
     random, domain = np.random.default_rng(seed), square(8)
     a, b, c = (fem.Constant(domain.mesh, 10 ** random.uniform(-1, 1)) for _ in range(3))
@@ -263,8 +290,10 @@ def test_cold_starts_converge_to_the_state_of_their_control(seed):
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 @pytest.mark.parametrize("seed", [5112, pytest.param(28, marks=pytest.mark.slow)])
+@coarse_mesh
+@long_steps
+@thin_layers
 def test_steps_that_keep_being_cut_short_are_damped_and_converge(seed):
     """Without its concave part, the curvature leaves some directions nearly free."""
     s = random_problems.draw(seed)

@@ -9,8 +9,9 @@ import pytest
 import wgocp
 from support.grids import ell, regular, square
 from support.known import bump, pressed_disc
-from support.problems import agreed_by_preconditioners, coarse_meshes, total
+from support.problems import agreed_by_preconditioners, total
 from support.reference import assert_converges, error
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import BiharmonicProblem, Clamped, InteriorPenalty, SimplySupported, WeakGalerkin
 
 WG, IP = WeakGalerkin(), InteriorPenalty()
@@ -26,7 +27,8 @@ DEFLECTIONS = {SimplySupported: 0.00406235266, Clamped: 0.00126532}
         pytest.param(IP, Clamped, 32, 2.5e-2, marks=pytest.mark.serial),
     ],
 )
-@coarse_meshes
+@coarse_mesh
+@inexact_elimination
 def test_centre_deflection(method, edges, coarse, below):
     errors = []
     for n in (coarse, 2 * coarse):
@@ -48,6 +50,7 @@ def test_two_clamped_and_two_supported_edges():
     assert_converges([error(wgocp.solve(p).state, exact) for p in plates], 1.7, 2.1, 2.5e-3)
 
 
+@coarse_mesh
 def test_a_clamped_disc_pressed_against_a_ceiling():
     fields, force = pressed_disc()
 
@@ -67,7 +70,8 @@ def test_a_clamped_disc_pressed_against_a_ceiling():
 
 
 @pytest.mark.parametrize("method", [WG, IP])
-@coarse_meshes
+@coarse_mesh
+@inexact_elimination
 def test_every_preconditioner_agrees(method):
     plate = BiharmonicProblem(
         square(16), load=1.0, bounds=wgocp.Bounds(upper=8e-4), boundary=Clamped("all")
@@ -91,6 +95,7 @@ def test_a_very_obtuse_supported_corner_is_warned_of():
         wgocp.Solver(BiharmonicProblem(wgocp.polygon(regular(16), 0.09), load=1.0))
 
 
+@coarse_mesh
 def test_the_stabiliser_fits_stretched_cells_and_the_rest_is_warned_of():
     strip = wgocp.rectangle([[0, 0], [100, 1]], [32, 32])
     with pytest.warns(wgocp.AccuracyWarning, match=r"deflection is off .* at \((3|9\d)\.\d+, 0\.5"):
@@ -99,9 +104,10 @@ def test_the_stabiliser_fits_stretched_cells_and_the_rest_is_warned_of():
 
 
 @pytest.mark.parametrize(("method", "n"), [(WG, 4), (WG, 6), (IP, 12)])
+@coarse_mesh
 def test_the_warning_gives_about_the_true_error(method, n):
     plate = BiharmonicProblem(square(n), load=lambda x: 4 * np.pi**4 * bump(x))
-    with pytest.warns(wgocp.AccuracyWarning) as caught:
+    with pytest.warns(wgocp.AccuracyWarning, match="deflection is off") as caught:
         true = error(wgocp.solve(plate, method=method).state, bump)
     stated = float(re.search(r"estimated ([\d.]+)%", str(caught[0].message))[1]) / 100
     assert true / 2 < stated < 3 * true  # On very coarse meshes, other errors cancel a part.

@@ -8,11 +8,10 @@ import pytest
 import scipy.sparse
 
 import wgocp
-from support.problems import coarse_meshes, extremes, solve_by_wg
+from support.problems import extremes, solve_by_wg
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp.fem.model import Model
 from wgocp.linalg.matrices import own_rows
-
-pytestmark = coarse_meshes
 
 
 def random_problem(seed, comm):
@@ -77,6 +76,9 @@ def cost_by_clarabel(problem):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(16 if MPI.COMM_WORLD.size == 1 else 6))
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_random_problem(seed, comm):
     problem = random_problem(seed, comm)
     solution = solve_by_wg(problem)

@@ -7,10 +7,9 @@ from dolfinx import fem
 
 import wgocp
 from support import known
+from support.warned import inexact_elimination, overshoot
 from support.weak_forms import distance, total
 from wgocp import Bounds, Equation, InputError, WeakGalerkin, forms
-
-pytestmark = pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 
 
 def solved(problem, **method):
@@ -27,6 +26,8 @@ def capped(mesh, **more):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
+@overshoot
+@inexact_elimination
 def test_the_published_forms_give_the_control_and_the_cost_of_a_solution(dim, degree):
     mesh = known.grid(8 if dim == 2 else 3, dim).mesh
     equation = Equation(lambda y: 2 * ufl.grad(y), lambda y: y.dx(0) + 3 * y)
@@ -44,6 +45,8 @@ def test_the_published_forms_give_the_control_and_the_cost_of_a_solution(dim, de
 
 
 @pytest.mark.parametrize("kind", ["corner", "materials and walls", "nonlinear", "plate"])
+@overshoot
+@inexact_elimination
 def test_the_published_stabilizer_changes_nothing(kind):
     domain = known.grid(8)
     problem = {
@@ -61,6 +64,7 @@ def test_the_published_stabilizer_changes_nothing(kind):
     assert distance(passed.state, ours.state) < 1e-8 * distance(ours.state, 0)
 
 
+@inexact_elimination
 def test_another_stabilizer_is_the_one_that_is_solved():
     domain = known.grid(8)
     factor = fem.Constant(domain.mesh, 12.0)

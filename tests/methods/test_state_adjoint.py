@@ -11,22 +11,13 @@ import wgocp
 from support.conforming import distance, true_state
 from support.grids import cube, square
 from support.known import bump
-from support.problems import (
-    clipped,
-    coarse_meshes,
-    extremes,
-    projected,
-    total,
-    unclipped,
-    wide_contact,
-)
+from support.problems import clipped, extremes, projected, total, unclipped, wide_contact
 from support.reference import assert_converges, difference, error, gather
 from support.tuned import tuned
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, ControlProblem, Tracking
 from wgocp.optimize.interior.barrier import Barrier
 from wgocp.optimize.interior.simultaneous import SimultaneousIterate
-
-pytestmark = coarse_meshes
 
 METHOD = wgocp.StateAdjoint()
 SOLVERS = ("direct", "multigrid")
@@ -79,6 +70,7 @@ def test_rates_with_a_plateau_on_the_bound():
 
 @pytest.mark.parametrize("preconditioner", SOLVERS)
 @pytest.mark.parametrize(("grid", "n"), [(square, 12), (cube, 4)])
+@coarse_mesh
 def test_the_result_meets_the_optimality_conditions(grid, n, preconditioner):
     solution = solve(wide_contact(grid(n), **HEATER), preconditioner=preconditioner)
     assert solution.method == "state-adjoint" and solution.kkt_residual <= 1e-8
@@ -100,6 +92,7 @@ def test_any_number_of_ranks_gives_the_same(preconditioner):
     assert shared.evaluate(points) == pytest.approx(alone.evaluate(points), abs=1e-7)
 
 
+@coarse_mesh
 def test_large_3d_problems_are_not_factored():
     """The cube has several subdomains on its plateau, and aggregates below its P1 level."""
     problem = wide_contact(cube(6), bounds=Bounds(upper=0.02))
@@ -115,6 +108,9 @@ def test_large_3d_problems_are_not_factored():
 @pytest.mark.parametrize(
     ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 30)]
 )
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_subdomains_widen_where_gmres_is_slow_or_fails(whole, slow, most):
     """With subdomains that stay this small, it does not converge."""
     problem = wide_contact(square(24), **HEATER)
@@ -152,6 +148,8 @@ def test_short_steps_at_the_level_of_rounding_do_not_start_the_path_again(monkey
     assert max(gaps[4:]) < gaps[0]
 
 
+@coarse_mesh
+@overshoot
 def test_a_factorisation_takes_over_from_multigrid(comm, capsys):
     problem = wide_contact(cube(3))
     expected = solve(problem)
@@ -165,6 +163,7 @@ def test_a_factorisation_takes_over_from_multigrid(comm, capsys):
 
 
 @pytest.mark.parametrize("preconditioner", SOLVERS)
+@coarse_mesh
 def test_options_reach_tao_and_the_krylov_solver(preconditioner, folder, comm):
     problem = wide_contact(square(8))
     options = {name: f"ascii:{folder / name}::append" for name in ("tao_monitor", "ksp_view")}
@@ -204,6 +203,7 @@ def test_infeasibility_is_decided_on_both_sides_of_the_limit(preconditioner, upp
         attempt(0.0744)
 
 
+@coarse_mesh
 def test_a_level_that_only_a_bound_sets():
     """Everything is insulated, and the control has to carry off the source."""
     problem = ControlProblem(

@@ -15,9 +15,17 @@ import wgocp
 from support import all_at_once
 from support.conforming import dirichlet_nodes, matrix, vector
 from support.grids import cube, cut, floor, left, right, square, two_materials
-from support.problems import coarse_meshes, extremes
+from support.problems import extremes
 from support.reference import assert_converges, difference, gather
 from support.tuned import tuned
+from support.warned import (
+    allowing,
+    coarse_mesh,
+    inexact_elimination,
+    long_steps,
+    overshoot,
+    thin_layers,
+)
 from wgocp import (
     Bounds,
     Clock,
@@ -32,11 +40,6 @@ from wgocp import (
     Tracking,
 )
 from wgocp.methods.transient.memory import Allowance
-
-pytestmark = [
-    coarse_meshes,
-    pytest.mark.filterwarnings("ignore:The time steps are too long", "ignore:.*outweighs the diff"),
-]
 
 PATCH = wgocp.Polygon([[0.25, 0.25], [0.5, 0.25], [0.5, 0.75], [0.25, 0.75]])
 POINTS = np.random.default_rng(0).uniform(size=(20, 3))
@@ -55,6 +58,11 @@ def assert_is_the_state_of_its_controls(solution, tolerance=1e-7):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["field", "uniform", "uniform, varying"])
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_against_one_programme_of_all_steps(kind):
     """A source, a flux with a budget and a Dirichlet value. Even the matrices may vary."""
     varies, end, steps = kind != "uniform", 0.5, 4
@@ -278,6 +286,11 @@ def test_the_estimate_has_the_error_of_the_steps():
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("degree", "of_state", "of_control"), [(1, 2, 1), (2, 2, 1), (3, 4, 3)])
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_the_order_of_the_degree_in_space(degree, of_state, of_control):
     errors = []
     for n in (4, 8) if degree > 2 else (8, 16):
@@ -292,6 +305,7 @@ def test_the_order_of_the_degree_in_space(degree, of_state, of_control):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("uniform", [False, True])
+@coarse_mesh
 def test_a_long_horizon_approaches_the_steady_optimum(uniform):
     data = {"controls": Control(region=PATCH, uniform=uniform, lower=0, upper=100)}
     steady = wgocp.solve(heated(square(8), time=None, **data))
@@ -319,6 +333,11 @@ def test_ipopts_parabolic_example():
 
 
 @pytest.mark.slow
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_a_radiating_lump_against_an_ordinary_differential_equation():
     """It has one temperature, in kelvin, and is to follow a ramp that passes its cap."""
     body, steps, capacity, power = wgocp.rectangle([[0, 0], [0.1, 0.1]], [2, 2]), 10, 3.6e6, 3e7
@@ -371,6 +390,7 @@ def test_a_radiating_lump_against_an_ordinary_differential_equation():
 
 
 @pytest.mark.parametrize("uniform", [False, True])
+@coarse_mesh
 def test_a_bound_that_the_state_starts_on_does_not_lock_the_heater(uniform):
     """The steps are so short that the state undershoots."""
     data = {"time": Time(0.002, 4), "beta": 1e-6, "boundary": Neumann("all")}
@@ -398,12 +418,15 @@ def test_it_keeps_a_cooler_off_all_the_same(uniform, beta):
 
 
 @pytest.mark.parallel
+@coarse_mesh
 def test_controls_that_move_nothing_on_ranks_that_have_no_cells():
     equation = ConvectionDiffusion(lambda x, t: 1 + t)
     assert wgocp.solve(heated(square(1), equation=equation), degree=1).cost == pytest.approx(0.2)
 
 
 @pytest.mark.serial
+@coarse_mesh
+@long_steps
 def test_each_way_to_write_the_time_counts():
     mesh, control = square(3), Control(region=PATCH, uniform=True)
     t = Clock(mesh)
@@ -421,6 +444,8 @@ def test_each_way_to_write_the_time_counts():
     )
 
 
+@coarse_mesh
+@long_steps
 def test_a_preconditioner_without_room_takes_longer_or_says_so():
     problem = heated(square(6), 5, bounds=Bounds(upper=0.3))
     expected = wgocp.solve(problem)
@@ -432,7 +457,9 @@ def test_a_preconditioner_without_room_takes_longer_or_says_so():
         tuned(riccati=least)(problem)
 
 
-@pytest.mark.filterwarnings("ignore:The diffusion varies too fast")
+@long_steps
+@overshoot
+@allowing("The diffusion varies too fast")
 def test_stages_that_borrow_factors_give_the_same(monkeypatch):
     equation = ConvectionDiffusion(lambda x, t: 1 + t + 1e4 * x[0] ** 8 * (t > 0.33), [1, 0])
     problem = heated(square(4), equation=equation, controls=Control(region=PATCH, uniform=True))
@@ -466,6 +493,9 @@ CASES = {
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", CASES)
+@coarse_mesh
+@long_steps
+@overshoot
 def test_any_number_of_ranks_gives_the_same(name):
     shared = wgocp.solve(CASES[name](square(5)))
     assert_is_the_state_of_its_controls(shared)
@@ -479,6 +509,9 @@ def test_any_number_of_ranks_gives_the_same(name):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", ["cube", "graded", "stretched", "disc"])
+@coarse_mesh
+@long_steps
+@overshoot
 def test_off_the_unit_square(name):
     mesh = {
         "cube": lambda: cube(3),
@@ -502,6 +535,7 @@ def test_off_the_unit_square(name):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", range(4))
+@coarse_mesh
 def test_units_do_not_matter(seed):
     """Of the state, with a level as in kelvin, of the time and of the control."""
     unit, second, watt = 10 ** np.random.default_rng(seed).uniform(-5, 5, 3)
@@ -520,6 +554,7 @@ def test_units_do_not_matter(seed):
     assert wgocp.solve(scaled).cost == pytest.approx(plain.cost * second * unit**2, rel=1e-6)
 
 
+@coarse_mesh
 def test_a_solver_takes_other_betas_and_targets_and_keeps_its_data():
     mesh, control = square(4), Control(region=PATCH, uniform=True)
     slope = fem.Constant(mesh.mesh, 2.0)
@@ -536,6 +571,7 @@ def test_a_solver_takes_other_betas_and_targets_and_keeps_its_data():
 
 
 @pytest.mark.serial
+@long_steps
 def test_a_control_without_a_cost_converges_where_it_is_nearly_free():
     problem = ControlProblem(
         square(8),
@@ -565,6 +601,11 @@ def test_a_control_without_a_cost_converges_where_it_is_nearly_free():
 
 
 @pytest.mark.slow
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_a_bound_just_below_the_initial_state_is_kept_under_a_moving_source():
     def spot(x, t):
         return np.exp(-((x[0] - 0.15 - 3.5 * t) ** 2 + (x[1] - 0.5) ** 2) / 0.02)
@@ -577,6 +618,11 @@ def test_a_bound_just_below_the_initial_state_is_kept_under_a_moving_source():
 
 @pytest.mark.slow
 @pytest.mark.serial
+@coarse_mesh
+@long_steps
+@overshoot
+@inexact_elimination
+@thin_layers
 def test_betts_and_campbells_rod():
     """Finite differences, extrapolated, give 0.46601."""
     height = np.pi / 40

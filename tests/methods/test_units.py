@@ -6,11 +6,10 @@ import pytest
 import wgocp
 from support.every_datum import PROBES
 from support.grids import ell
-from support.problems import WG, coarse_meshes
+from support.problems import WG
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import Bounds, ControlProblem, Dirichlet, Neumann, Points, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
-
-pytestmark = coarse_meshes
 
 OPTIONS = {
     "WG": {"method": WG},
@@ -56,6 +55,9 @@ def in_units(make, options, length=1.0, size=1.0, shift=0.0):
 @pytest.mark.serial
 @pytest.mark.parametrize("shape", ["square", "L"])
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_units_do_not_matter(shape, options):
     def make(move):
         return ell(12, move=move) if shape == "L" else wgocp.rectangle(move(np.eye(2)), [12, 12])

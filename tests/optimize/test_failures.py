@@ -6,12 +6,10 @@ from dolfinx import fem
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes, wide_contact
+from support.problems import wide_contact
 from support.tuned import ALWAYS_LARGE, tuned
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg import coupled
-
-pytestmark = coarse_meshes
 
 
 def test_a_subdomain_that_cannot_be_factored_stops_all_ranks(monkeypatch, comm):

@@ -5,8 +5,9 @@ import pytest
 import wgocp
 from support.grids import square
 from support.problems import wave, wide_contact
+from support.warned import coarse_mesh, long_steps
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")]
+pytestmark = pytest.mark.parallel
 
 
 def heated(uniform, time=None):
@@ -59,6 +60,7 @@ def test_our_optimisers_are_not_replaced_by_a_python_type(route):
 
 @pytest.mark.parametrize("route", STEADY)
 @pytest.mark.parametrize("kind", ["cholesky", "lu"])
+@coarse_mesh
 def test_a_named_factorisation_solves_newtons_equations(route, kind, folder):
     view = folder / "ksp.txt"
     solution = solve(route, pc_type=kind, ksp_view=f":{view}")
@@ -67,6 +69,7 @@ def test_a_named_factorisation_solves_newtons_equations(route, kind, folder):
     assert f"type: {kind}" in view.read_text()
 
 
+@coarse_mesh
 def test_a_preconditioner_that_cannot_follow_a_hand_over_is_named():
     problem = wide_contact(square(4))
     with pytest.warns(UserWarning, match="pc_type jacobi was not used by the state-adjoint"):
@@ -77,13 +80,16 @@ def test_a_preconditioner_that_cannot_follow_a_hand_over_is_named():
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("prefix", ["", "heat_"])
-def test_an_option_that_nothing_reads_is_named_once(route, prefix, recwarn):
+@coarse_mesh
+@long_steps
+def test_an_option_that_nothing_reads_is_named_once(route, prefix):
     problem, options = ROUTES[route]()
     options = options | {"petsc_options_prefix": prefix}
     solver = wgocp.Solver(problem, petsc_options={"tao_max_it": 99, "ksp_rtoll": 0.1}, **options)
-    solver.solve()
-    solver.solve()
-    said = [str(each.message) for each in recwarn if each.category is UserWarning]
+    with pytest.warns(UserWarning, match="never used") as caught:
+        solver.solve()
+        solver.solve()
+    said = [str(each.message) for each in caught if each.category is UserWarning]
     assert said == ["These PETSc options were never used: ksp_rtoll"]
 
 

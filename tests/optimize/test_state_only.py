@@ -8,15 +8,14 @@ from petsc4py import PETSc
 
 import wgocp
 from support.grids import square
-from support.problems import WG, coarse_meshes, solve_by_wg, wave, wide_contact
+from support.problems import WG, solve_by_wg, wave, wide_contact
 from support.reference import gather
 from support.tuned import tuned
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp.core import jit
 from wgocp.fem.spaces import Spaces
 from wgocp.optimize.state_only.active_set import Watchdog
 from wgocp.optimize.tuning import StateOnlyTuning
-
-pytestmark = coarse_meshes
 
 PROBES = [[0.2, 0.3], [0.5, 0.5], [0.9, 0.85]]
 
@@ -29,7 +28,8 @@ def problem():
 @pytest.fixture(scope="module")
 def expected():
     """The solution by factorisation, which each rank finds on its own."""
-    return solve_by_wg(wide_contact(square(24, MPI.COMM_SELF)), preconditioner="direct")
+    with pytest.warns(wgocp.AccuracyWarning, match="weak-galerkin result is not accurate"):
+        return solve_by_wg(wide_contact(square(24, MPI.COMM_SELF)), preconditioner="direct")
 
 
 def assert_same(solution, expected):
@@ -57,6 +57,7 @@ def test_wide_contact_has_its_reference_cost(n, cost):
         ("gpcg", "two-level-schwarz"),
     ],
 )
+@inexact_elimination
 def test_every_solver_agrees_with_one_rank(problem, expected, optimizer, preconditioner):
     assert_same(solve_by_wg(problem, optimizer=optimizer, preconditioner=preconditioner), expected)
 
@@ -106,6 +107,7 @@ def test_an_unconverged_iterate_is_never_returned(problem, options):
 
 
 @pytest.mark.parallel
+@inexact_elimination
 def test_a_weak_preconditioner_cannot_fake_convergence(problem, expected):
     solution = solve_by_wg(problem, tolerance=1e-4, petsc_options={"pc_type": "jacobi"})
     assert solution.linear_iterations > 200
@@ -113,6 +115,7 @@ def test_a_weak_preconditioner_cannot_fake_convergence(problem, expected):
 
 
 @pytest.mark.parametrize("krylov", ["cg", "bcgs", "gmres", "minres", "richardson", "preonly"])
+@inexact_elimination
 def test_the_residual_bounds_the_error_with_any_krylov_type(problem, expected, krylov):
     options = {"tolerance": 1e-3, "petsc_options": {"ksp_type": krylov}}
     solution = solve_by_wg(problem, preconditioner="multigrid", **options)
@@ -139,6 +142,7 @@ def test_options_reach_every_object_and_are_taken_back(problem, folder):
 
 
 @pytest.mark.parallel
+@inexact_elimination
 def test_progress_is_shown_once(problem, comm, capsys):
     solution = solve_by_wg(problem, progress=True)
     assert comm.allreduce(capsys.readouterr().err.count("step ")) == solution.outer_iterations
@@ -146,6 +150,7 @@ def test_progress_is_shown_once(problem, comm, capsys):
 
 
 @pytest.mark.parallel
+@inexact_elimination
 def test_a_sweep_of_beta_neither_compiles_nor_assembles(problem, monkeypatch):
     betas = [1e-2, 1e-4, 1.0]
     fresh = [solve_by_wg(wide_contact(problem.mesh, beta=beta)) for beta in betas]
@@ -192,6 +197,9 @@ def test_bad_options_are_named(problem, options, cause):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("far", [1e3, 1e30])
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_a_huge_bound_acts_like_none(problem, far):
     def capped(elsewhere):
         bounds = wgocp.Bounds(-elsewhere, lambda x: np.where(x[0] < 0.6, 0.1, elsewhere))

@@ -8,7 +8,7 @@ from dolfinx import fem
 import wgocp
 from support.every_datum import SIZES, assert_same, full, interpolant, plain
 from support.grids import floor, square
-from support.problems import coarse_meshes
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import Bounds, Dirichlet, InputError, Neumann
 from wgocp import ConvectionDiffusion as Diffusion
 
@@ -85,7 +85,8 @@ def test_bad_statements(given, message):
         wgocp.Solver(plain(square(2), **given))
 
 
-@coarse_meshes
+@coarse_mesh
+@inexact_elimination
 def test_interior_penalty_takes_only_laplace_with_a_uniform_price():
     domain, method = square(4), wgocp.InteriorPenalty()
     constant = plain(domain, beta=fem.Constant(domain.mesh, 1e-3))
