@@ -70,7 +70,7 @@ class Solver:
         preconditioner: "multigrid", "direct" for a factorisation by MUMPS, or "auto" to choose
             between the two. Weak Galerkin and interior penalty also take "schwarz",
             "two-level-schwarz", or a `Schwarz` with its subdomains and overlap. A problem in time
-            is always factored.
+            takes only "auto" and "direct".
         tolerance: The bound on `Solution.kkt_residual` at which a solve has converged. An
             `accuracy` loosens it to suit each mesh. With "auto", a solve ends as soon as its error
             in the controls is under a tenth of the mesh's.
