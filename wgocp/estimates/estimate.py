@@ -20,7 +20,7 @@ from wgocp.estimates.cells import Cells
 from wgocp.estimates.controls import ControlError, Surroundings, control_errors
 from wgocp.estimates.fields import examine
 from wgocp.estimates.loads import tracking_density, tracking_rule_error
-from wgocp.estimates.sizes import Variation, variation_of
+from wgocp.estimates.sizes import Variation, noise_in, variation_of
 from wgocp.fem.controls.cellwise import CellActuator
 from wgocp.fem.data.roughness import remainder, rule_error
 from wgocp.fem.model import Model
@@ -175,7 +175,7 @@ class _Estimator:
         variance = self._integral(cells.mean(centred, centred))
         self._square = volume * size.deviation**2
         self._variation = min(self._integral(cells.mean(away, away)), 4 * variance)
-        self._is_flat = variance <= volume * self._model.noise**2
+        self._is_flat = variance <= volume * noise_in(self._model, self._result.state) ** 2
 
     def estimate(self) -> Estimate:
         control, size = self._worst_kind()

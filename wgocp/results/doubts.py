@@ -6,6 +6,7 @@ from wgocp.core.arrays import global_range, global_sum
 from wgocp.core.errors import percent
 from wgocp.driver import Outcome
 from wgocp.estimates.estimate import LARGE_ERROR
+from wgocp.estimates.sizes import noise_in
 from wgocp.fem.controls.wells import unresolved_wells
 from wgocp.methods.everywhere import TOLERANCE
 
@@ -47,7 +48,7 @@ def on_bounds(outcome: Outcome, overshoot: float) -> list[str]:
         return []
     states = outcome.states
     controls = outcome.controls
-    span = global_range(model.spaces.comm, states) + model.noise / TOLERANCE
+    span = global_range(model.spaces.comm, states) + noise_in(model, states) / TOLERANCE
     found = unresolved_wells(model, states[-len(controls) :], controls, span)
     found += model.vet(states)
     between = "between the nodes" + " or within the steps" * (outcome.steps is not None)
