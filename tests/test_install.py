@@ -51,14 +51,14 @@ while [ $# -gt 0 ]; do
 done
 mkdir -p "$prefix/bin" "$prefix/etc/conda/activate.d"
 [ -z "$INTERRUPT" ] || exit 1
-echo "made with$(grep -E '^  - (mpich|openmpi)' "$file" | tr -d -)" | tr -s ' '
+echo "made with $(grep -xE 'mpich|openmpi' "$file")"
 echo 'export ACTIVE=active$UNSET' >"$prefix/etc/conda/activate.d/compiler.sh"
 cd "$prefix/bin"
 printf '#!/bin/sh\necho "$ACTIVE ${CONDA_PREFIX##*/}: mpirun $*"' >mpirun
 printf '#!/bin/sh\ncase $* in *get_path*) dirname "$0" ;; *CC*) echo true ;; esac' >python3
 chmod +x mpirun python3
 """
-TOOLS = "bash cat chmod cksum cut dirname env grep ls make mkdir rm sed tr true"
+TOOLS = "bash cat chmod cksum cut dirname env grep ls make mkdir rm sed true"
 
 
 @pytest.fixture
