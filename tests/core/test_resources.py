@@ -16,9 +16,10 @@ from support.every_datum import ghostless
 from support.grids import square
 from support.launcher import MPIRUN
 from support.problems import WG, wide_contact
+from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp.core.lifetime import lasting_comm, release_memory
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")]
+pytestmark = pytest.mark.parallel
 
 
 class HeapUse(ctypes.Structure):
@@ -51,6 +52,9 @@ def free_communicators():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc")
+@coarse_mesh
+@overshoot
+@inexact_elimination
 def test_repeated_solves_leave_nothing_behind(comm):
     choices = [{"method": WG}, {}, {"preconditioner": "two-level-schwarz"}, {"optimizer": "gpcg"}]
     choices += [{"method": wgocp.StateAdjoint(), "preconditioner": "multigrid"}]
@@ -68,6 +72,8 @@ def test_repeated_solves_leave_nothing_behind(comm):
 
 
 @pytest.mark.parametrize("make", [square, ghostless])
+@coarse_mesh
+@overshoot
 def test_solutions_that_are_kept_share_their_communicators(make, comm):
     mesh = make(4)
     target = fem.Function(fem.functionspace(getattr(mesh, "mesh", mesh), ("P", 1)))

@@ -11,10 +11,12 @@ import scipy.io
 
 from support.meshing import count, measure, volumes
 from support.meshing import simplices as corners
+from support.warned import allowing
 from wgocp import InputError, read_mesh, read_problem
 from wgocp.core.parallel import on_root
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:.*split")]
+pytestmark = pytest.mark.parallel
+split_cells = allowing(".* cells were split")
 
 # Two boxes in a row, 1 and 2 long, in the order of nodes that Abaqus, Exodus and VTK share.
 NODES = np.array([[x, y, z] for x in (0, 1, 3) for y, z in ((0, 0), (1, 0), (1, 1), (0, 1))], float)
@@ -46,6 +48,7 @@ def assert_boxes(domain, **faces):
     assert {name: measure(domain, name, 2) for name in faces} == pytest.approx(faces)
 
 
+@split_cells
 def test_abaqus(write):
     domain = read_mesh(write("part.inp", ABAQUS))
     assert_boxes(domain, Inlet=1, Floor=3)
@@ -87,6 +90,7 @@ def write_hdf5(path):
 
 
 @pytest.mark.parametrize("writer", [write_classic, write_hdf5])
+@split_cells
 def test_exodus(comm, folder, writer):
     on_root(comm, lambda: writer(folder / "part.exo"))
     domain = read_mesh(folder / "part.exo")
@@ -95,6 +99,7 @@ def test_exodus(comm, folder, writer):
     assert not corners(domain, 2, domain.group("Floor").entities)[..., 2].any()
 
 
+@split_cells
 def test_med(comm, folder):
     def save():
         cells = [("hexahedron", BRICKS), ("quad", [[0, 1, 2, 3]])]
@@ -108,6 +113,7 @@ def test_med(comm, folder):
     assert measure(domain, "Both") == pytest.approx(3)
 
 
+@split_cells
 def test_vtu(comm, folder):
     data = {"pressure": [[0.5, 0.7]], "MaterialIDs": [[4, 7]]}
     mesh = meshio.Mesh(NODES, [("hexahedron", BRICKS)], cell_data=data)
@@ -128,12 +134,14 @@ NASTRAN = (
 )
 
 
+@split_cells
 def test_nastran(write):
     assert_boxes(read_mesh(write("part.bdf", NASTRAN)))
 
 
 @pytest.mark.parametrize(("suffix", "options"), [(".inp", {"SaveGroupsOfNodes": 1}), (".bdf", {})])
 @pytest.mark.parametrize("order", [1, 2])
+@split_cells
 def test_what_gmsh_exports_equals_its_own_file(save, folder, suffix, options, order):
     def draw(model, occ):
         occ.addSphere(0, 0, 0, 1)
