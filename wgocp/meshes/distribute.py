@@ -76,8 +76,16 @@ def distribute(comm: MPI.Comm, share: Share, source: Domain | None = None) -> Do
     return Domain.from_groups(mesh, map(on_new_mesh, share.groups), source)
 
 
-def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) -> Mesh:
-    """Create a mesh whose cells go to `owners`, and to their neighbours' as ghosts. Collective."""
+def bisecting_partitioner(comm: MPI.Comm, share: Share) -> Callable:
+    """Return a partitioner for DOLFINx's `create_mesh`, for cells of any kind. Collective.
+
+    DOLFINx's own may be ParMETIS, which aborts the job on a mesh of very few cells.
+    """
+    return _partitioner(comm, _partition(comm, share))
+
+
+def _partitioner(comm: MPI.Comm, owners: npt.NDArray[np.int32]) -> Callable:
+    """Return a partitioner that sends cells to `owners`, and to their neighbours' as ghosts."""
 
     def destinations(_comm: MPI.Comm, _parts: int, neighbours: Any, _ghosts: bool) -> Any:
         cells = np.repeat(np.arange(len(owners)), np.diff(neighbours.offsets))
@@ -88,16 +96,20 @@ def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) ->
         counts = 1 + np.bincount(cells, minlength=len(owners))
         return graph.adjacencylist(links, np.r_[0, counts.cumsum()].astype(np.int32))._cpp_object
 
+    return create_cell_partitioner(destinations, GhostMode.shared_facet, 2)
+
+
+def ghosted_mesh(comm: MPI.Comm, share: Share, owners: npt.NDArray[np.int32]) -> Mesh:
+    """Create a mesh whose cells go to `owners`, and to their neighbours' as ghosts. Collective."""
     dim = share.points.shape[1]
     element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    partitioner = create_cell_partitioner(destinations, GhostMode.shared_facet, 2)
     # `dolfinx.mesh.create_mesh` spends most of its time trying the cells as a list of arrays.
     mesh = cpp.mesh.create_mesh(
         comm,
         [share.cells.ravel()],
         [fem.coordinate_element(element.basix_element)._cpp_object],
         np.ascontiguousarray(share.points),
-        partitioner if comm.size > 1 else None,
+        _partitioner(comm, owners) if comm.size > 1 else None,
         2,
     )
     return Mesh(mesh, ufl.Mesh(element))

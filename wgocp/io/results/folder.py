@@ -42,7 +42,9 @@ READINGS = "readings.csv"
 PARTS = "parts"
 
 _STAGE = ".wgocp-unfinished"
-_PART = re.compile(rf"{PARTS}/((step-\d+-)?(solution|control-\d+)-\d+\.vtu|state-\d+\.npz)")
+_PART = re.compile(
+    rf"{PARTS}/((step-\d+-)?(solution|control-\d+)-\d+\.vtu|step-\d+-controls\.vtm|state-\d+\.npz)"
+)
 _OPTIONAL = {CONTROL_TABLE, CONTROL_FIELDS, SERIES, CONTROL_SERIES, SCHEDULE, READINGS}
 
 

@@ -15,11 +15,11 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import Mesh, create_mesh
 
 from wgocp.core.arrays import Array
 from wgocp.io.results.elements import described, element_of
-from wgocp.meshes.distribute import fetch_rows
+from wgocp.meshes.distribute import Share, bisecting_partitioner, fetch_rows
 from wgocp.meshes.domain import free_late
 from wgocp.meshes.functions import shared_function
 from wgocp.variational.parts import cell_dofs, parts_of
@@ -47,7 +47,7 @@ def functions_of(
         name: element_of(summary["elements"][name], cell) for name in arrays if name != "cells"
     }
     domain = ufl.Mesh(elements.pop("vertices"))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
+    partitioner = bisecting_partitioner(comm, Share(arrays["vertices"], arrays["cells"]))
     mesh = create_mesh(comm, arrays["cells"], domain, arrays["vertices"], partitioner)
     free_late(mesh)
     return {name: restored(mesh, each, name, arrays[name]) for name, each in elements.items()}
