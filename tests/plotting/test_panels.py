@@ -22,7 +22,7 @@ from support.grids import cube, floor, left, right, square
 from support.made_up import made_up
 from wgocp import Bounds, Constraint, Control, ControlProblem, Tracking
 from wgocp.plotting.courses import over_time
-from wgocp.plotting.page import RED
+from wgocp.plotting.page import RED, write
 from wgocp.plotting.picture import compose
 
 FIT = Path(wgocp.__file__).parent / "examples" / "fit" / "fit.toml"
@@ -138,7 +138,7 @@ def has_content(axes):
 
 
 @pytest.mark.parametrize("name", [*PROBLEMS, "accuracy"])
-def test_no_panel_is_empty_and_no_legend_or_panel_covers_another(name):
+def test_no_panel_is_empty_and_no_legend_or_panel_covers_another(name, folder):
     if (figure := drawn(name)[1]) is None:
         return
     panels = [each for each in figure.axes if each.get_title() or each.get_title("left")]
@@ -147,8 +147,18 @@ def test_no_panel_is_empty_and_no_legend_or_panel_covers_another(name):
     legends = [*figure.legends, *filter(None, (each.get_legend() for each in panels))]
     parts = [*legends, *panels, *(each.title for each in panels), *figure.texts]
     assert legends
-    for first, second in combinations(parts, 2):
-        assert not first.get_window_extent().overlaps(second.get_window_extent()), (first, second)
+    boxes = []
+
+    def measure(_):
+        boxes[:] = (each.get_window_extent().frozen() for each in (figure, *parts))
+
+    listener = figure.canvas.mpl_connect("draw_event", measure)  # Cropping moves things about.
+    write(figure, folder / "a.png")
+    figure.canvas.mpl_disconnect(listener)
+    page, *boxes = boxes
+    assert all(page.count_contains(each.corners()) == 4 for each in boxes)
+    for (first, box), (second, other) in combinations(zip(parts, boxes, strict=True), 2):
+        assert not box.overlaps(other), (first, second)
 
 
 def test_bounds_that_are_not_touched_show_how_far_away_they_are():

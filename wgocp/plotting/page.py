@@ -138,7 +138,7 @@ class Page:
             boxes = (axes.get_tightbbox() for axes in figure.axes)
             bottom = min(box.y0 for box in boxes if box) / figure.bbox.height
             legend.set_loc("upper center")
-            legend.set_bbox_to_anchor((0.5, bottom))
+            legend.set_bbox_to_anchor((0.5, bottom), figure.transFigure)
 
 
 def put_legend_beside(axes: Axes) -> None:
