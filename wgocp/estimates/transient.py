@@ -68,14 +68,14 @@ def _of_steps(
 
     time = model.time
     finer = tracking_costs(model, stages)
-    change = sum(cost - schedule.costs[name] for name, cost in finer.items())
+    change = sum(cost - schedule.result.costs[name] for name, cost in finer.items())
     forces = schedule.multipliers.ravel()
     of_cost = abs(_RICHARDSON * change - dot(comm, forces, drift[1:].ravel()))
     of_cost += dot(comm, abs(forces), abs(bulge).ravel()) * 2 / 3
     hessian = model.controls.hessian(beta)
     jump_energy = global_sum(comm, jumps * multiply(hessian, jumps))
     of_cost += _LINE_VARIANCE * time.step * jump_energy / 2
-    cost = abs(sum(schedule.costs.values()))
+    cost = abs(sum(schedule.result.costs.values()))
     return {
         "state": math.sqrt(of_state),
         "control": math.sqrt(max(of_kinds)),
@@ -112,7 +112,7 @@ def _of_mesh(model: TimeModel, schedule: Schedule, beta: float, variation: Varia
         unseen_cost += found.unseen_cost * len(group) / steps
     indicators, unseen = squares / np.where(sizes, sizes, 1.0)
     state, control = (math.sqrt(global_sum(comm, each)) for each in indicators)
-    cost = ratio(cost_error, abs(sum(schedule.costs.values())))
+    cost = ratio(cost_error, abs(sum(schedule.result.costs.values())))
     errors = {"state": state, "control": control, "cost": cost}
     return Estimate(errors, indicators, np.inf, unseen, unseen_cost)
 

@@ -4,9 +4,9 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from wgocp.core.arrays import Array, global_any
+from wgocp.core.arrays import global_any
 from wgocp.linalg.direct import forget_factors, is_mumps
-from wgocp.linalg.matrices import add, as_vec, blocks_of
+from wgocp.linalg.matrices import add, blocks_of
 
 
 def set_matrix(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
@@ -31,14 +31,6 @@ def forget_pattern(ksp: PETSc.KSP) -> None:
     ksp.setAttr("wgocp_matrix", None)
     if is_mumps(ksp.pc):
         forget_factors(ksp.pc)
-
-
-def solution_of(ksp: PETSc.KSP, rhs: Array) -> Array:
-    """Return what a solver makes of a right side. Collective."""
-    x = np.zeros(len(rhs))
-    with as_vec(np.array(rhs), ksp.comm) as b, as_vec(x, ksp.comm) as into:
-        ksp.solve(b, into)
-    return x
 
 
 def _fits(matrix: PETSc.Mat, kept: PETSc.Mat) -> bool:

@@ -213,20 +213,17 @@ class CoupledMultigrid:
         pc = PETSc.PC().create(self._comm)
         pc.setOptionsPrefix(f"{self._prefix}stiff_")
         pc.setOperators(matrix)
-        if self._x is None or (
-            self._is_wide and matrix.getSize()[0] <= 2 * tuning.whole_zone_nodes
-        ):
+        is_small = matrix.getSize()[0] <= 2 * tuning.whole_zone_nodes
+        if self._x is None or (self._is_wide and is_small):
             factor(pc, symmetric=True, must_be_exact=False)
             return pc
         first = matrix.getOwnershipRange()[0]
         x = self._x[self._zone]
         most = tuning.wide_subdomain_nodes if self._is_wide else tuning.subdomain_nodes
-        sets = [
-            PETSc.IS().createGeneral(
-                (first + 2 * nodes[:, None] + [0, 1]).astype(PETSc.IntType).ravel(), PETSc.COMM_SELF
-            )
-            for nodes in _bisect(x, np.arange(len(x)), most)
-        ]
+        sets = []
+        for nodes in _bisect(x, np.arange(len(x)), most):
+            pairs = (first + 2 * nodes[:, None] + [0, 1]).astype(PETSc.IntType)
+            sets.append(PETSc.IS().createGeneral(pairs.ravel(), PETSc.COMM_SELF))
         reason = "the stiff zone is cut into subdomains. Set stiff_sub_pc_type for those"
         refuse_options(pc.getOptionsPrefix(), ["pc_type"], reason)
         pc.setType("asm")

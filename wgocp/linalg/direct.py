@@ -295,7 +295,7 @@ def _larger_workspace(pc: PETSc.PC) -> int | None:
 def _failure(pc: PETSc.PC) -> LinearSolveError | None:
     """Return the error that says why the set-up of `pc` has failed, if it has. Collective."""
     if not is_mumps(pc):
-        if not global_any(pc.comm.tompi4py(), np.array(pc.getFailedReason() != 0)):
+        if not global_any(pc.comm.tompi4py(), pc.getFailedReason() != 0):
             return None
         return LinearSolveError(
             "the factorisation that the PETSc options chose met a zero pivot, or ran out of memory"

@@ -17,7 +17,7 @@ from wgocp.core.errors import InputError, LinearSolveError, NotConvexError
 from wgocp.core.lifetime import collect_garbage
 from wgocp.linalg.direct import direct, is_mumps, negative_pivots, require_factored
 from wgocp.linalg.level import GridLevel
-from wgocp.linalg.matrices import apply, as_vec
+from wgocp.linalg.matrices import apply, solution_of
 from wgocp.linalg.option_errors import blaming_options
 from wgocp.linalg.petsc_options import refuse_options, set_tolerances
 
@@ -205,15 +205,10 @@ class LinearSystem:
         level = self._penalised()
         rigid = self._penalty >= RIGID * level.diagonal
         rhs = np.where(rigid, 0.0, rhs)
-        step = np.zeros_like(rhs)
         set_tolerances(self.ksp, rtol=rtol, divtol=_NEVER_DIVERGED)
         self.ksp.setTolerances(atol=atol)
-        with (
-            blaming_options(self.ksp.prefix),
-            as_vec(rhs, level.comm) as b,
-            as_vec(step, level.comm) as x,
-        ):
-            self.ksp.solve(b, x)
+        with blaming_options(self.ksp.prefix):
+            step = solution_of(self.ksp, rhs)
         iterations = self.ksp.getIterationNumber()
         if self.ksp.getConvergedReason() < 0:
             self._fall_back(level)

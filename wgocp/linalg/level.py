@@ -125,9 +125,8 @@ class GridLevel:
         rows = patch
         for prolongation, stranded in self.prolongations[:_PATCH_LEVELS]:
             columns = multiply(prolongation, rows.astype(float), transposed=True) > 0
-            prolongations.append(
-                Prolongation(submatrix(prolongation, rows, columns), stranded[rows])
-            )
+            matrix = submatrix(prolongation, rows, columns)
+            prolongations.append(Prolongation(matrix, stranded[rows]))
             rows = columns
         return GridLevel(
             self.comm, self.symmetric.restricted(patch), prolongations, self.stiffness[patch]

@@ -84,6 +84,14 @@ def apply(pc: PETSc.PC, b: Array, transposed: bool = False) -> Array:
     return _act(pc, "applyTranspose" if transposed else "apply", b, len(b))
 
 
+def solution_of(ksp: PETSc.KSP, rhs: Array) -> Array:
+    """Return what a solver makes of a right side, from zero. Collective."""
+    x = np.zeros(len(rhs))
+    with as_vec(np.ascontiguousarray(rhs), ksp.comm) as b, as_vec(x, ksp.comm) as into:
+        ksp.solve(b, into)
+    return x
+
+
 def diagonal_of(matrix: PETSc.Mat) -> Array:
     """Return the diagonal of a square matrix. Collective."""
     diagonal = np.empty(matrix.getLocalSize()[0])

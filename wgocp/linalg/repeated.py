@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from wgocp.core.arrays import Array
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.direct import native_lu
-from wgocp.linalg.matrices import Shell, apply, as_vec, multiply, shell_matrix
+from wgocp.linalg.matrices import Shell, apply, multiply, shell_matrix, solution_of
 from wgocp.linalg.petsc_options import given_options
 from wgocp.linalg.second_order import SecondOrderSolver, SecondOrderTuning
 
@@ -100,7 +100,6 @@ class BorrowingSolver:
         if rhs.ndim > 1:
             return np.reshape([self.solve(row, rtol, transposed) for row in rhs], rhs.shape)
         comm = self._comm
-        x = np.zeros(len(rhs))
         ksp = PETSc.KSP().create(comm)
         operator = shell_matrix(comm, len(rhs), lambda v: multiply(self._matrix, v, transposed))
         try:
@@ -109,8 +108,7 @@ class BorrowingSolver:
             ksp.setTolerances(rtol=rtol, atol=0, max_it=_MAX_BORROWED_STEPS)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(Shell(lambda v: self._lender.solve(v.copy(), rtol, transposed)))
-            with as_vec(np.ascontiguousarray(rhs), comm) as b, as_vec(x, comm) as solution:
-                ksp.solve(b, solution)
+            x = solution_of(ksp, rhs)
             if ksp.getConvergedReason() > 0:
                 return x
         finally:

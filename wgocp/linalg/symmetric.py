@@ -225,6 +225,7 @@ def _renumbered(rows: csr_array, numbers: npt.NDArray, columns: int) -> csr_arra
 
 
 def _plus(matrix: PETSc.Mat | None, other: PETSc.Mat) -> PETSc.Mat:
+    """Return the sum, which unlike that of `matrices.plus` is one of the two, changed in place."""
     if matrix is None:
         return other
     add(matrix, other, within_pattern=False)

@@ -85,7 +85,8 @@ def plan(facts: Facts, options: SolverOptions) -> list[Attempt]:
     first = _in_state(WEAK_GALERKIN, facts, options)
     if not facts.controls or options.asks_for_state_only:
         return [first]
-    return [*mild, *[first] * (not is_over), *_by_state_adjoint(facts, options)]
+    in_state = [] if is_over else [*mild, first]
+    return [*in_state, *_by_state_adjoint(facts, options)]
 
 
 def may_be_mild(facts: Facts, options: SolverOptions) -> bool:

@@ -1,1 +1,1 @@
-"""Convex quadratic programmes and their solvers. PETSc matrices and NumPy arrays; no UFL."""
+"""Programmes, convex quadratic or smooth, and their solvers. PETSc and NumPy; no UFL."""

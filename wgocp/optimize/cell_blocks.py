@@ -92,9 +92,8 @@ class CellBlocks:
                 for i in range(rows.shape[1]):
                     step = -(g[left, i] + (own[:, i] * d[left]).sum(axis=1)) / own[:, i, i]
                     d[left, i] = np.clip(d[left, i] + step, lower[left, i], upper[left, i])
-                left = left[
-                    abs(d[left] - before).max(axis=1) > _SWEEP_RTOL * abs(d[left]).max(axis=1)
-                ]
+                changes = abs(d[left] - before).max(axis=1)
+                left = left[changes > _SWEEP_RTOL * abs(d[left]).max(axis=1)]
             move[rows] = d
             least += float((d * (g + np.einsum("cij,cj->ci", blocks, d) / 2)).sum())
         return move, self._comm.allreduce(least)

@@ -21,8 +21,10 @@ SUM_ROUNDING = 1e-13
 CERTIFICATE_RTOL = 1e-14
 """The relative error of an adjoint that is to be a certificate."""
 
+OUT_OF_REACH = 1e8
+"""A solution of so many times the expected size would keep no digit of the bounds."""
+
 _GREATEST_MISS = 1e4  # A miss of so many times the state is the quotient of rounding errors.
-_OUT_OF_REACH = 1e8  # A solution so many times the expected size would keep no digit of the bounds.
 
 
 class Certificate(NamedTuple):
@@ -76,7 +78,7 @@ def require_feasible(constraints: Constraints, certificate: Certificate, sizes: 
     """
     comm = constraints.comm
     z = np.where(abs(certificate.z) <= certificate.z_error, 0.0, certificate.z)
-    far = np.outer([-1, 1], _OUT_OF_REACH * sizes)
+    far = np.outer([-1, 1], OUT_OF_REACH * sizes)
     box = np.where(np.isfinite(constraints.bounds), constraints.bounds, far)
     margin = farkas_margin(comm, z, certificate.level, box)
     if margin > global_sum(comm, certificate.z_error * sizes) + certificate.level_error:

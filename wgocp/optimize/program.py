@@ -229,9 +229,8 @@ class ControlProgram[E: LinearEquation, J: Objective]:
         sums = np.zeros((2, len(units)))
         for each in self.constraints.distinct_matrices:
             sizes = each.sizes(units * ~misses)
-            sums += multiply(
-                map_entries(each.on_control, np.abs), np.array([sizes, sizes > 0]), True
-            )
+            factors = map_entries(each.on_control, np.abs)
+            sums += multiply(factors, np.array([sizes, sizes > 0]), transposed=True)
         return np.divide(sums[0], sums[1], out=units, where=misses & (sums[1] > 0))
 
     @cached_property
@@ -283,9 +282,8 @@ class ControlProgram[E: LinearEquation, J: Objective]:
     def switched_off(self, u: Array, multipliers: Array, limits: Array) -> Mask:
         """Mark the unknowns with a price that a force holds at zero, to within some limits."""
         lower = self.constraints.split(self.constraints.bounds)[1][0]
-        return (
-            (np.asarray(self.controls.prices) > 0) & (lower == 0) & (multipliers < 0) & (u < limits)
-        )
+        has_price = np.asarray(self.controls.prices) > 0
+        return has_price & (lower == 0) & (multipliers < 0) & (u < limits)
 
     @cached_property
     def shares(self) -> Array:

@@ -24,7 +24,8 @@ class Attempt(NamedTuple):
         optimizer: "active-set", "augmented-lagrangian", "mild-penalty", "interior-point",
             "reduced-dense", "reduced-low-rank", or the name of one of TAO's types.
         linear_solver: "multigrid", "direct", "riccati", "schwarz", "two-level-schwarz", or the
-            `pc_type` of your PETSc options.
+            `pc_type` of your PETSc options. It is "petsc" for a `FormProblem` whose options name
+            a `ksp_type` alone.
     """
 
     method: str

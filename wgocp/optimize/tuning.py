@@ -1,4 +1,4 @@
-"""The numbers that set how fast the optimisers are. No solution depends on them."""
+"""The numbers that set how fast the optimisers are. A unique solution does not depend on them."""
 
 import math
 from dataclasses import dataclass, field

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, max_norm
 from wgocp.core.errors import LinearSolveError
-from wgocp.linalg.changing import set_matrix, solution_of
+from wgocp.linalg.changing import set_matrix
 from wgocp.linalg.direct import factor
-from wgocp.linalg.matrices import apply, multiply, transpose
+from wgocp.linalg.matrices import apply, multiply, solution_of, transpose
 from wgocp.linalg.option_errors import blaming_options
 from wgocp.linalg.petsc_options import given_options
 from wgocp.optimize import route

@@ -22,7 +22,6 @@ class Schedule:
         trajectory: Both stages of each step.
         adjoint: Both stages of the adjoint. Their sum is its integral over the step.
         multipliers: The force of the bounds at the end of each step.
-        costs: The terms of the cost, by name.
     """
 
     result: Result
@@ -31,7 +30,6 @@ class Schedule:
     adjoint: Array
     controls: Array
     multipliers: Array
-    costs: dict[str, float]
 
     @classmethod
     def of(cls, model: TimeModel, result: Result, beta: float) -> "Schedule":
@@ -46,7 +44,7 @@ class Schedule:
         costs = {"control": costs["control"], "stabilizer": 0.0} | costs
         result = reported(model, replace(result, costs=costs), states[1:])
         multipliers = result.multiplier.reshape(shape[::2])
-        return cls(result, states, trajectory, adjoint, u, multipliers, result.costs)
+        return cls(result, states, trajectory, adjoint, u, multipliers)
 
     def at(self, n: int, length: float) -> Result:
         """Return a step of some length as a steady result, whose forces are rates."""
@@ -79,7 +77,6 @@ class Schedule:
             multiplier=self.multipliers.sum(axis=0),
             contact=contact.astype(np.int8),
             control_contact=self.result.control_contact,
-            costs=self.costs,
         )
 
     def storing(self, model: TimeModel, n: int) -> Array:

@@ -70,9 +70,8 @@ class WithinSteps:
         highest: dict[int, Peaks] = {}
         for t, state in self._nearby(n, y, finer):
             model.move_bounds(t)
-            excess = np.maximum(
-                excess, excess_at(spaces, bounds, state, samples) - excused[:, None]
-            )
+            at_points = excess_at(spaces, bounds, state, samples) - excused[:, None]
+            excess = np.maximum(excess, at_points)
             for each in find_peaks(spaces, bounds, state, model.boundary, least + excused.min()):
                 each = each._replace(excess=each.excess - excused[int(each.sign > 0)])
                 highest[each.sign] = highest.get(each.sign, each).plus(each)
@@ -101,7 +100,9 @@ class WithinSteps:
         """Yield the end of a step, and the ends of the shorter steps that it stands for."""
         model = self._model
         end = (n + 1) * PARTS
-        first = end - PARTS // 2 if n else PARTS if starts_outside(model) else 1
+        first = end - PARTS // 2
+        if n == 0:
+            first = PARTS if starts_outside(model) else 1
         yield model.time.instant(n + 1), y
         for part in range(first, min(end + PARTS // 2, len(finer) + 1)):
             yield model.time.instant(part / PARTS), finer[part - 1]

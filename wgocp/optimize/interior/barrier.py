@@ -66,7 +66,7 @@ class Barrier:
         margin: Array,
         gap: float,
         tuning: InteriorPointTuning,
-        forces: Array | None = None,
+        forces: Array | None,
     ) -> None:
         """Start on the central path.
 

@@ -44,9 +44,8 @@ def held_steps(iterate: SimultaneousIterate, guess: ActiveSet, most: int) -> Ite
 
         before = active_set
         is_kept = (before * iterate.multipliers > 0) | (lower == upper)
-        active_set = np.where(
-            before, before * is_kept, passed_bounds(iterate.values, iterate.bounds)
-        )
+        passed = passed_bounds(iterate.values, iterate.bounds)
+        active_set = np.where(before, before * is_kept, passed)
         changes = int(global_sum(iterate.comm, active_set != before))
 
         d, u = (conditions.constraints.split(each)[1] for each in (change, iterate.values))

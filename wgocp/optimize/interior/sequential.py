@@ -33,7 +33,7 @@ class SequentialIterate(Iterate):
         program: ControlProgram,
         system: KKTSystem,
         tuning: InteriorPointTuning,
-        guess: Guess | None = None,
+        guess: Guess | None,
     ) -> None:
         """Start from a guess, or else from the least controls within their bounds."""
         super().__init__(program.comm, program.constraints.bounds, system, tuning)

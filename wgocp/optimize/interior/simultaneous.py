@@ -73,9 +73,8 @@ class SimultaneousIterate(Iterate):
         if guess is None or guess.error == np.inf:
             self._approach_bounds()
             beyond = self._constraints.split(excess(self.values, self.bounds) / self.sizes())[0]
-            pressure = (
-                1 + (min(max_norm(self.comm, beyond), 1) / self.tuning.harmless_violation) ** 2
-            )
+            violation = min(max_norm(self.comm, beyond), 1)
+            pressure = 1 + (violation / self.tuning.harmless_violation) ** 2
             return PathStart(pressure * self.energy(), 1.0)
         u = self.conditions.program.with_misses(guess.state, guess.control)
         self._move_to(np.concatenate([self._constraints.outputs_of(guess.state, u), u]))

@@ -25,6 +25,7 @@ from wgocp.linalg.matrices import (
     multiply,
     product,
     set_diagonal,
+    solution_of,
     transpose,
 )
 from wgocp.optimize.cell_blocks import CellBlocks
@@ -128,11 +129,9 @@ class FactoredSystem(KKTSystem):
 
     def _solve(self, rhs: Array) -> Array:
         rhs = rhs * self._scaling
-        step = np.zeros_like(rhs)
-        with as_vec(rhs, self._comm) as b, as_vec(step, self._comm) as x:
-            self._ksp.solve(b, x)
-            if self._ksp.getConvergedReason() < 0 and self._distrust_small_pivots():
-                self._ksp.solve(b, x)
+        step = solution_of(self._ksp, rhs)
+        if self._ksp.getConvergedReason() < 0 and self._distrust_small_pivots():
+            step = solution_of(self._ksp, rhs)
         self.iterations += self._ksp.getIterationNumber()
         if self._ksp.getIterationNumber() == 0:  # A zero step would pass for convergence.
             step = apply(self._ksp.pc, rhs)

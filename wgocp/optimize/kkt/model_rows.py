@@ -48,9 +48,8 @@ class ModelRows:
             return np.empty(0)
         matrices = self._constraints.matrices[step]
         if id(matrices) not in self._squares:
-            self._squares[id(matrices)] = RowMatrices(
-                *(map_entries(m, np.square) for m in matrices)
-            )
+            squares = (map_entries(each, np.square) for each in matrices)
+            self._squares[id(matrices)] = RowMatrices(*squares)
         on_state, on_control, _ = self._squares[id(matrices)]
         left_out = of_controls * np.where(self._model.picks.any(axis=0), _OF_CARRIED, 1.0)
         return multiply(on_state, of_nodes) + multiply(on_control, left_out)

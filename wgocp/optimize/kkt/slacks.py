@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wgocp.core.arrays import Array
-from wgocp.linalg.matrices import block_matrix, diagonal_matrix, map_entries, multiply
+from wgocp.linalg.matrices import block_matrix, diagonal_matrix, map_entries, multiply, transpose
 from wgocp.optimize.constraints import Constraints
 from wgocp.optimize.equation import MatrixEquation
 from wgocp.optimize.infeasibility import SUM_ROUNDING, Certificate, level_of
@@ -73,7 +73,7 @@ class SlackEquation(MatrixEquation):
         if (0, 1) in hessian:
             no_rows = self._constraints.matrices[0].on_control.duplicate()
             blocks[0, 1] = block_matrix([[hessian[0, 1]], [no_rows]])
-            blocks[1, 0] = blocks[0, 1].transpose(PETSc.Mat())
+            blocks[1, 0] = transpose(blocks[0, 1])
         return blocks
 
     @cached_property

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, dot, global_any, ratio
 from wgocp.core.errors import NotConvexError
-from wgocp.linalg.matrices import Shell, as_vec, shell_matrix
+from wgocp.linalg.matrices import Shell, shell_matrix, solution_of
 from wgocp.linalg.petsc_options import given_options
 from wgocp.optimize.kkt.interface import KKTSystem, NewtonSolution, require_finite_step
 from wgocp.optimize.kkt.riccati import Riccati
@@ -108,17 +108,17 @@ class SweptSystem(KKTSystem):
         self._last_miss = ratio(np.sqrt(dot(comm, left, left)), size)
         self._last_iterations = 1
         self.iterations += 1
-        if self._last_miss <= rtol and not any(
-            n.startswith("ksp_") for n in given_options(self._prefix)
-        ):
+        if self._last_miss <= rtol and not self._has_users_options():
             return factor * x, factor * effect
         x = factor * x + self._gmres(left, rtol * size)
         return x, self._effect(x)
 
+    def _has_users_options(self) -> bool:
+        return any(name.startswith("ksp_") for name in given_options(self._prefix))
+
     def _gmres(self, rhs: Array, atol: float) -> Array:
         comm = self._comm
         most = self._tuning.max_iterations
-        x = np.zeros_like(rhs)
         ksp = PETSc.KSP().create(comm)
         try:
             ksp.setOptionsPrefix(self._prefix or None)
@@ -131,8 +131,7 @@ class SweptSystem(KKTSystem):
             has_own_rtol = PETSc.Options(ksp.prefix).hasName("ksp_rtol")
             ksp.setTolerances(rtol=0, atol=0 if has_own_rtol else atol, max_it=most)
             ksp.setFromOptions()
-            with as_vec(rhs, comm) as b, as_vec(x, comm) as solution:
-                ksp.solve(b, solution)
+            x = solution_of(ksp, rhs)
             self._last_iterations += ksp.getIterationNumber()
             self.iterations += ksp.getIterationNumber()
         finally:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Array, global_any, max_norm
 from wgocp.core.errors import LinearSolveError
-from wgocp.linalg.changing import forget_pattern, set_matrix, solution_of
+from wgocp.linalg.changing import forget_pattern, set_matrix
 from wgocp.linalg.direct import factor, negative_pivots
 from wgocp.linalg.matrices import (
     apply,
@@ -27,6 +27,7 @@ from wgocp.linalg.matrices import (
     plus,
     product,
     set_diagonal,
+    solution_of,
     submatrix,
     transpose,
 )

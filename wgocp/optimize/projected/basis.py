@@ -90,9 +90,8 @@ class _Krylov:
         if not np.isfinite(responses).all():
             raise LinearSolveError("the state of a control is not finite")
         _, values, vectors = np.linalg.svd(responses, full_matrices=False)
-        return (
-            self._comm.bcast((values[:, None] * vectors)[values > accuracy]) @ self._vectors[:done]
-        )
+        coordinates = self._comm.bcast((values[:, None] * vectors)[values > accuracy])
+        return coordinates @ self._vectors[:done]
 
     def _append(self, block: Array) -> Array:
         """Add what is new in some vectors, and return their coordinates."""

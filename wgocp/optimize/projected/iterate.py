@@ -10,7 +10,7 @@ import numpy as np
 from wgocp.core.arrays import Array
 from wgocp.core.errors import LinearSolveError, NotConvexError
 from wgocp.optimize.boxes import excess
-from wgocp.optimize.infeasibility import Conflict, farkas_margin
+from wgocp.optimize.infeasibility import OUT_OF_REACH, Conflict, farkas_margin
 from wgocp.optimize.interior.iterate import Iterate, PathStart
 from wgocp.optimize.interior.loop import interior_point
 from wgocp.optimize.kkt.conditions import NOMINAL_COST
@@ -23,7 +23,6 @@ from wgocp.optimize.tuning import ProjectionTuning
 _SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9)  # Of the pivots, which rounding may have made negative.
 _PROXIMAL = 1e-14  # Of a control's weight. It keeps the matrix regular where the cost is flat.
 _LEAST_SHARE = 1e-3  # No control counts as less than this part of one that would make the state.
-_OUT_OF_REACH = 1e8  # Times its size, for a control without a bound.
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # A step that is not finite ends it, with an error.
@@ -103,9 +102,8 @@ class _ChainIterate(Iterate):
 
     def start(self) -> PathStart:
         """Stay at a start that is good, with the error that its defect suggests."""
-        self._error = np.clip(
-            self.tuning.guess_caution * self.defect(), self.tuning.least_guess_error, 1
-        )
+        error = self.tuning.guess_caution * self.defect()
+        self._error = np.clip(error, self.tuning.least_guess_error, 1)
         if self._error == 1 and not self._chain.rows:
             self._approach_minimum()
         slope = self._slope()
@@ -129,9 +127,8 @@ class _ChainIterate(Iterate):
     def margins(self, error: float) -> Array:
         """Return margins that put each bound with a known force on the central path."""
         widths = self.bounds[1] - self.bounds[0]
-        margins = min(error, self.tuning.first_slack) * np.minimum(
-            self._sizes, np.where(widths > 0, widths, np.inf)
-        )
+        sizes = np.minimum(self._sizes, np.where(widths > 0, widths, np.inf))
+        margins = min(error, self.tuning.first_slack) * sizes
         product = self._gap / np.isfinite(self.bounds).sum()
         return margins / (1 + margins * abs(self._guess) / product)
 
@@ -156,7 +153,7 @@ class _ChainIterate(Iterate):
 
     def require_feasible(self, last_step: Array) -> None:
         chain = self._chain
-        far = _OUT_OF_REACH * self._sizes[chain.rows :]
+        far = OUT_OF_REACH * self._sizes[chain.rows :]
         room = np.clip(self._task.room, -far, far)
         beyond = excess(self.values, self.bounds)[: chain.rows]
         for forces in (beyond, self.multipliers[: chain.rows]):
@@ -193,6 +190,5 @@ class _ChainIterate(Iterate):
         peaks = abs(task.controls + d).reshape(chain.shape).max(axis=0)
         self._swing = task.size or (peaks / self._units).max() or 1.0
         of_controls = np.maximum(peaks, _LEAST_SHARE * self._swing * self._units)
-        self._sizes = np.append(
-            np.full(chain.rows, self._swing), np.tile(of_controls, chain.shape[0])
-        )
+        of_rows = np.full(chain.rows, self._swing)
+        self._sizes = np.append(of_rows, np.tile(of_controls, chain.shape[0]))

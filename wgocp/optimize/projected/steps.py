@@ -97,9 +97,8 @@ class _Projection:
         hessian = np.zeros((2, len(basis), 2, len(basis)))
         for tables, matrices in self._objective.tracking:
             if tables[n].any():
-                hessian += (
-                    tables[n][:, None, :, None] * self._small(matrices[n], basis, basis)[:, None]
-                )
+                small = self._small(matrices[n], basis, basis)
+                hessian += tables[n][:, None, :, None] * small[:, None]
         if (curvature := self._objective.curvature) is not None:
             for stage in (0, 1):
                 matrix = curvature.matrices[2 * n + stage]

@@ -17,7 +17,7 @@ from wgocp.core.arrays import Array, dot, global_sum, ratio
 from wgocp.core.errors import LinearSolveError
 from wgocp.linalg.direct import coarsest
 from wgocp.linalg.krylov import RIGID
-from wgocp.linalg.matrices import Shell, apply, as_vec, shell_matrix
+from wgocp.linalg.matrices import Shell, apply, shell_matrix, solution_of
 from wgocp.linalg.multigrid import multigrid
 from wgocp.optimize.boxes import excess
 from wgocp.optimize.program import Step
@@ -108,14 +108,11 @@ class _MildSystem:
     def step(self, forces: Array, penalty: Array) -> tuple[Array, int]:
         """Return a rough Newton step, and the cycles that it took."""
         program = self._program
-        comm = self._level.comm
         self._penalty = penalty
         penalty[program.unknowns] += RIGID * self._level.diagonal * program.fixed
         self._follow(penalty[program.unknowns])
         rhs = -(self._point.gradient + program.apply_transpose(forces)) * ~program.fixed
-        step = np.zeros_like(rhs)
-        with as_vec(rhs, comm) as b, as_vec(step, comm) as x:
-            self._ksp.solve(b, x)
+        step = solution_of(self._ksp, rhs)
         if self._ksp.getConvergedReason() < 0:
             raise LinearSolveError("multigrid does not converge under mild penalties")
         return step * ~program.fixed, self._ksp.getIterationNumber()
