@@ -7,13 +7,12 @@ import pytest
 
 import wgocp
 from support.grids import square
-from support.problems import coarse_meshes, wave, wide_contact
+from support.problems import wave, wide_contact
 from support.tuned import tuned
+from support.warned import coarse_mesh, long_steps
 from wgocp.io.results.summary import summarize
 from wgocp.methods.plan import Facts, plan
 from wgocp.optimize.options import SolverOptions, as_preconditioner
-
-pytestmark = coarse_meshes
 
 WG = ("weak-galerkin", "active-set", "multigrid")
 DENSE = ("state-adjoint", "reduced-dense", "direct")
@@ -82,7 +81,6 @@ def heated(uniform, time=None):
     return wgocp.ControlProblem(square(12), beta=1e-3, controls=heater, time=time, **data)
 
 
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 @pytest.mark.parametrize(
     ("problem", "options", "expected"),
     [
@@ -95,6 +93,8 @@ def heated(uniform, time=None):
         (lambda: heated(False, wgocp.Time(1, 3)), {}, [RICCATI]),
     ],
 )
+@coarse_mesh
+@long_steps
 def test_the_route_names_what_ran(problem, options, expected):
     solution = wgocp.solve(problem(), **options)
     assert list(solution.route) == expected
@@ -103,6 +103,7 @@ def test_the_route_names_what_ran(problem, options, expected):
     assert summarize(solution)["route"] == [dict(zip(keys, each, strict=True)) for each in expected]
 
 
+@coarse_mesh
 def test_the_route_names_a_solver_that_gave_way():
     solution = tuned(reduced={"max_steps": 1})(heated(uniform=False))
     assert list(solution.route) == [LOW_RANK, FACTORED]

@@ -6,13 +6,10 @@ import numpy as np
 import pytest
 
 import wgocp
-from support.problems import coarse_meshes
 from support.tuned import tuned
 from wgocp import Bounds, Control, ControlProblem, ConvectionDiffusion, Time, Tracking
 from wgocp.core.arrays import max_norm
 from wgocp.optimize.projected import model
-
-pytestmark = [coarse_meshes, pytest.mark.filterwarnings("ignore:The time steps are too long")]
 
 SMALL_MODEL = (("state-adjoint", "reduced-dense", "direct"),)
 by_sweeps = tuned(thresholds={"few_in_time": 0})
@@ -90,7 +87,6 @@ def test_the_sweeps_take_over_from_a_model_that_grows_too_large():
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore::wgocp.AccuracyWarning")
 def test_controls_that_reach_no_node_stay_off():
     problem = heaters(3, cells=(1, 1), boundary=())
     assert not schedule(wgocp.solve(problem, degree=1)).any()

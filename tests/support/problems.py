@@ -3,17 +3,12 @@
 from mpi4py import MPI
 
 import numpy as np
-import pytest
 
 import wgocp
 from support.known import bump
 from support.reference import difference
 
 WG = wgocp.WeakGalerkin()
-coarse_meshes = pytest.mark.filterwarnings(
-    "ignore:The .* result is not accurate", "ignore:The state passes a bound"
-)
-long_steps = pytest.mark.filterwarnings("ignore:The time steps are too long")
 
 
 def solve_by_wg(problem, **options):
