@@ -379,7 +379,6 @@ def test_a_constraint_holds_on_the_rim_of_a_disc_that_cuts_the_cells():
 
 
 @pytest.mark.parametrize("time", [None, Time(1, 2)], ids=["steady", "in time"])
-@coarse_mesh
 def test_an_extra_cost_is_a_tracking_term_in_other_words(time):
     mesh = square(3)
     aim = 3 + (wgocp.Clock(mesh) if time else 0)
@@ -404,7 +403,6 @@ def test_bounds_may_vary_in_time_and_a_solver_keeps_its_data():
     assert solver.solve().controls["u"] == pytest.approx([1, 1, 2, 2])
 
 
-@coarse_mesh
 def test_a_solver_takes_a_new_target_in_the_maximum_norm():
     solver = wgocp.Solver(lump(tracking=Tracking("all", 3, norm="max", name="all")))
     assert solver.solve().controls["u"] == pytest.approx(3)

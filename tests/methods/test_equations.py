@@ -213,7 +213,7 @@ def test_layers_thinner_than_cells_are_warned_of(data):
         wgocp.Solver(ControlProblem(square(8), beta=1, equation=Diffusion(**data)))
 
 
-@coarse_mesh
+@pytest.mark.measured
 def test_a_piece_whose_level_nothing_sets_is_refused():
     apart = cut(square(6), lambda x: abs(x[0] - 0.5) > 1 / 6)
     left, right = (Tracking(wgocp.Points([x, 0.5]), x) for x in (0.1, 0.9))
