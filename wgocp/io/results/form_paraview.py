@@ -4,6 +4,7 @@ from pathlib import Path
 
 import basix
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
@@ -12,8 +13,8 @@ from wgocp.io.results.paraview import (
     SIMPLEX_TYPES,
     Sections,
     mirrored,
-    write_collections,
     write_joined,
+    write_steps,
 )
 from wgocp.meshes.coordinates import pad_to_3d
 from wgocp.results.form_solution import shown_degree, shown_functions
@@ -56,14 +57,7 @@ def write_forms(solution: Solution, folder: Path) -> None:
         data = {}
         for name, function in functions.items():
             for label, values in read(function, name).items():
-                rows = values.reshape(len(x), values.shape[2])
-                data[label] = (
-                    pad_to_3d(rows)
-                    if rows.shape[1] == 2
-                    else rows[:, 0]
-                    if rows.shape[1] == 1
-                    else rows
-                )
+                data[label] = _as_vtk_takes(values.reshape(len(x), values.shape[2]))
         return {"PointData": data, "CellData": {}, **grid}
 
     assert solution.adjoint is not None
@@ -71,8 +65,12 @@ def write_forms(solution: Solution, folder: Path) -> None:
         sections({"adjoint": solution.adjoint} | shown_functions(solution)), mesh.comm, folder
     )
     if solution.states:
-        steps = (
-            {"solution": sections(shown_functions(solution, n))}
-            for n in range(len(solution.states))
-        )
-        write_collections(solution.times, steps, mesh.comm, folder)
+        steps = (sections(shown_functions(solution, n)) for n in range(len(solution.states)))
+        write_steps(solution.times, steps, mesh.comm, folder)
+
+
+def _as_vtk_takes(rows: npt.NDArray) -> npt.NDArray:
+    """Give a vector in the plane three components, and a scalar no axis for them."""
+    if rows.shape[1] == 2:
+        return pad_to_3d(rows)
+    return rows[:, 0] if rows.shape[1] == 1 else rows

@@ -5,7 +5,7 @@ and write it as text, or need a ParaView with ADIOS2.
 """
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
@@ -42,30 +42,14 @@ def write_fields(solution: Solution, folder: Path) -> None:
 
 def write_joined(sections: Sections, comm: MPI.Comm, folder: Path) -> None:
     """Write one piece for each rank that has cells, and a file that joins them. Collective."""
-    cells = len(sections["Cells"]["types"])
-    name = f"{PARTS}/solution-{comm.rank}.vtu"
-    pieces = comm.gather(name if cells else None)
-    with collective(comm):
-        if cells:
-            _write_piece(sections, folder / name)
-        if pieces:
-            _write_index(sections, list(filter(None, pieces)), folder / FIELDS)
+    pieces = _write_pieces(sections, f"{PARTS}/solution", comm, folder)
+    on_root(comm, lambda: _write_index(sections, pieces, folder / FIELDS))
 
 
 def write_controls(solution: Solution, folder: Path) -> None:
     """Write each named control on its own cells or facets, as a block of one file. Collective."""
     comm = solution.state.function_space.mesh.comm
-    root, blocks = _document("vtkMultiBlockDataSet")
-    for number, (name, setting) in enumerate(solution._settings.items(), start=1):
-        file = f"{PARTS}/control-{number}-{comm.rank}.vtu"
-        with collective(comm):
-            if len(setting.corners):
-                _write_piece(_simplices(setting), folder / file)
-        block = SubElement(blocks, "Piece", index=str(number - 1), name=_printable(name))
-        files = comm.gather(file if len(setting.corners) else None) or []
-        for index, piece in enumerate(filter(None, files)):
-            SubElement(block, "DataSet", index=str(index), file=piece)
-    on_root(comm, lambda: ElementTree(root).write(folder / CONTROL_FIELDS, xml_declaration=True))
+    _write_blocks(solution._settings, f"{PARTS}/", comm, folder / CONTROL_FIELDS)
 
 
 def write_series(solution: Solution, folder: Path) -> None:
@@ -73,42 +57,64 @@ def write_series(solution: Solution, folder: Path) -> None:
 
     A control is shown at the end of its step, and that of the first at time zero too.
     """
-    steps = (_pieces(solution, n) for n in range(len(solution.states)))
-    write_collections(solution.times, steps, solution.state.function_space.mesh.comm, folder)
+    comm = solution.state.function_space.mesh.comm
+    frames = [solution._frames[0], *solution._frames]
+
+    def step(n: int) -> Sections:
+        frame = frames[n]
+        fields = {"state": solution.states[n], "control": frame.control, "contact": frame.contact}
+        sections = _sections(fields)
+        if n == 0:
+            sections["PointData"]["contact"] *= 0
+        return sections
+
+    write_steps(solution.times, map(step, range(len(frames))), comm, folder)
+    if solution._settings:
+        files = [[f"{PARTS}/step-{n}-controls.vtm"] for n in range(len(frames))]
+        for n, (file,) in enumerate(files):
+            _write_blocks(frames[n].settings, f"step-{n}-", comm, folder / file)
+        on_root(comm, lambda: _write_collection(solution.times, files, folder / CONTROL_SERIES))
 
 
-def _pieces(solution: Solution, n: int) -> dict[str, Sections]:
-    frame = solution._frames[max(n - 1, 0)]
-    fields = {"state": solution.states[n], "control": frame.control, "contact": frame.contact}
-    pieces = {"solution": _sections(fields)}
-    if n == 0:
-        pieces["solution"]["PointData"]["contact"] *= 0
-    for number, setting in enumerate(frame.settings.values(), start=1):
-        if len(setting.corners):
-            pieces[f"control-{number}"] = _simplices(setting)
-    return pieces
-
-
-def write_collections(
-    times: npt.NDArray, steps: Iterable[dict[str, Sections]], comm: MPI.Comm, folder: Path
+def write_steps(
+    times: npt.NDArray, steps: Iterable[Sections], comm: MPI.Comm, folder: Path
 ) -> None:
-    """Write this rank's pieces at each time, by name, and the files that list them. Collective."""
-    collections = {name: _document("Collection") for name in (SERIES, CONTROL_SERIES)}
-    for n, (t, pieces) in enumerate(zip(times.tolist(), steps, strict=True)):
-        files = list[tuple[str, str]]()
-        with collective(comm):
-            for name, sections in pieces.items():
-                if len(sections["Cells"]["types"]):
-                    file = f"{PARTS}/step-{n}-{name}-{comm.rank}.vtu"
-                    files.append((name, file))
-                    _write_piece(sections, folder / file)
-        for part, (name, file) in enumerate(sorted(comm.reduce(files) or [], reverse=True)):
-            parent = collections[SERIES if name == "solution" else CONTROL_SERIES][1]
-            SubElement(parent, "DataSet", timestep=repr(t), part=str(part), file=file)
+    """Write this rank's piece at each time, and the file that lists them all. Collective."""
+    files = [
+        _write_pieces(sections, f"{PARTS}/step-{n}-solution", comm, folder)
+        for n, sections in enumerate(steps)
+    ]
+    on_root(comm, lambda: _write_collection(times, files, folder / SERIES))
+
+
+def _write_pieces(sections: Sections | None, stem: str, comm: MPI.Comm, folder: Path) -> list[str]:
+    """Write a file for each rank that has cells, and give rank 0 their names. Collective."""
+    names = []
     with collective(comm):
-        for name, (root, collection) in collections.items():
-            if len(collection):
-                ElementTree(root).write(folder / name, xml_declaration=True)
+        if sections and len(sections["Cells"]["types"]):
+            names.append(f"{stem}-{comm.rank}.vtu")
+            _write_piece(sections, folder / names[0])
+    return comm.reduce(names) or []
+
+
+def _write_blocks(settings: Mapping[str, Setting], prefix: str, comm: MPI.Comm, path: Path) -> None:
+    """Write a file with a named block for each control, and the ranks' pieces. Collective."""
+    root, blocks = _document("vtkMultiBlockDataSet")
+    for number, (name, setting) in enumerate(settings.items(), start=1):
+        sections = _simplices(setting) if len(setting.corners) else None
+        files = _write_pieces(sections, f"{prefix}control-{number}", comm, path.parent)
+        block = SubElement(blocks, "Piece", index=str(number - 1), name=_printable(name))
+        for index, file in enumerate(files):
+            SubElement(block, "DataSet", index=str(index), file=file)
+    on_root(comm, lambda: ElementTree(root).write(path, xml_declaration=True))
+
+
+def _write_collection(times: npt.NDArray, files: list[list[str]], path: Path) -> None:
+    root, collection = _document("Collection")
+    for t, parts in zip(times.tolist(), files, strict=True):
+        for part, file in enumerate(parts):
+            SubElement(collection, "DataSet", timestep=repr(t), part=str(part), file=file)
+    ElementTree(root).write(path, xml_declaration=True)
 
 
 def _printable(name: str) -> str:
