@@ -132,6 +132,24 @@ def test_a_loop_keeps_its_basis_and_copies_the_state_that_it_is_given(monkeypatc
     assert again.estimated_error == pytest.approx(expected.estimated_error, 1e-4)
 
 
+def test_controls_that_are_split_for_an_l1_cost_keep_their_basis_too(monkeypatch):
+    problem = heaters(controls=Control(region="all", uniform=True, l1=1e-3))
+    expected = wgocp.Solver(problem).solve(1e-3, estimate=False)
+    solver = wgocp.Solver(problem)
+    solver.solve(estimate=False)
+    monkeypatch.delattr(model, "response_basis")
+    assert solver.solve(1e-3, estimate=False).cost == pytest.approx(expected.cost, 1e-9)
+
+
+def test_a_vertex_counts_as_active_if_it_lies_on_each_bound_once():
+    target = Tracking("all", lambda x, t: np.where(t < 0.51, 9, -9) + 0 * x[0])
+    data = {"tracking": target, "bounds": Bounds(-1, 1), "boundary": wgocp.Neumann("all", 0)}
+    source = Control(region="all", uniform=True)
+    problem = heaters(cells=(2, 2), controls=source, time=Time(1, 2), **data)
+    solution = wgocp.Solver(problem).solve(estimate=False)
+    assert solution.active == 9
+
+
 def test_a_new_initial_state_goes_with_other_changes_and_a_bad_one_changes_nothing():
     problem = heaters()
     solver = wgocp.Solver(problem, tolerance="auto")

@@ -95,7 +95,7 @@ class StageAssembly:
     _stage: Stage
     _load: Array
 
-    def __init__(self, model: TimeModel, prefix: str, is_factored: bool, parts: int = 1) -> None:
+    def __init__(self, model: TimeModel, prefix: str, is_factored: bool, parts: int) -> None:
         """See `assemble_stages`."""
         self._model = model
         self._prefix = prefix

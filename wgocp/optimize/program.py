@@ -171,9 +171,10 @@ class ControlProgram[E: LinearEquation, J: Objective]:
         """
         equation = self.equation
         on_nodes, on_controls = self.constraints.pull_back(forces)
+        load = equation.with_nodes(None, on_nodes)
         if by_y is not None:
-            on_nodes = on_nodes + equation.at_nodes(by_y)
-        adjoint = equation.adjoint_of(equation.with_nodes(by_y, on_nodes), near)
+            load += by_y
+        adjoint = equation.adjoint_of(load, near)
         return adjoint, equation.on_controls(adjoint) + on_controls
 
     def minimum(

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from wgocp.core.arrays import Mask, global_any
 from wgocp.core.errors import LinearSolveError, warn
+from wgocp.core.lifetime import collect_garbage
 from wgocp.linalg.direct import FACTORISATIONS
 from wgocp.linalg.petsc_options import without_option
 from wgocp.optimize import route
@@ -89,6 +90,7 @@ def minimize_in_time(
         progress.say("making a small model of the steps")
         model = ProjectedModel(program, memory, tuning.projection)
         minimum, verdict = _in_controls(program, model, options, progress, origin.shift(guess))
+        collect_garbage(program.comm)  # TAO's context has held the iterate.
         return origin.restore(minimum), verdict
 
     of_model = tuning.rough_riccati if options.control_error else tuning.riccati

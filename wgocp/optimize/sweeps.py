@@ -12,7 +12,7 @@ Y is the next state. An array of shape (steps, 2, nodes) is a trajectory: it hol
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -62,10 +62,12 @@ class Sweeps:
         nodes: The number of this rank's unknowns of the state.
         controls: The number of this rank's unknowns of the controls, in one step.
         is_invariant: Whether all stages have the same matrices.
+        source: The same steps with the stated controls, if others have been substituted for those.
     """
 
-    def __init__(self, steps: Sequence[tuple[Stage, Stage]]) -> None:
+    def __init__(self, steps: Sequence[tuple[Stage, Stage]], source: Self | None = None) -> None:
         self.steps = steps
+        self.source = source
         first = steps[0][0]
         self.nodes, self.controls = first.control_matrix.getLocalSize()
         self.comm = first.matrix.comm.tompi4py()
@@ -109,12 +111,13 @@ class Sweeps:
     ) -> tuple[Array, Array, Array]:
         """Return the adjoints of a step's two stages, and the derivative by the state before it."""
         first, second = self.steps[n]
-        end = second.solver.solve(on_end, STAGE_RTOL, True)
+        end = second.solver.solve(on_end, STAGE_RTOL, transposed=True)
         carried = multiply(second.history, end, transposed=True)
-        middle = first.solver.solve(REACH * carried + on_middle, STAGE_RTOL, True)
+        middle = first.solver.solve(REACH * carried + on_middle, STAGE_RTOL, transposed=True)
         if second.of_start is not None:
             carried = multiply(second.of_start, end, transposed=True)
-        return middle, end, (1 - REACH) * carried + multiply(first.history, middle, True)
+        on_start = (1 - REACH) * carried + multiply(first.history, middle, transposed=True)
+        return middle, end, on_start
 
     def on_controls(self, n: int, middle: Array, end: Array) -> Array:
         """Return the derivative by the controls of a step, given the adjoints of its stages."""
@@ -227,8 +230,9 @@ class SteppedEquation(LinearEquation):
         matrices = {key: product(each, matrix) for key, each in matrices.items()}
         for key, each in stages.items():
             stages[key] = each._replace(control_matrix=matrices[id(each.control_matrix)])
+        steps = [(stages[id(a)], stages[id(b)]) for a, b in self.sweeps.steps]
         equation = copy(self)
-        equation.sweeps = Sweeps([(stages[id(a)], stages[id(b)]) for a, b in self.sweeps.steps])
+        equation.sweeps = Sweeps(steps, source=self.sweeps)
         equation._uncontrolled = self._uncontrolled
         return equation
 

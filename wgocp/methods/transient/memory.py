@@ -34,12 +34,12 @@ class Allowance(NamedTuple):
     dense: float
 
 
-def allowance(model: TimeModel, copies: float = 1.0) -> Allowance:
+def allowance(model: TimeModel, share: float = 1.0) -> Allowance:
     """Return what a model may spend, or raise `InputError` if it cannot fit. Collective.
 
     Args:
         model: The model.
-        copies: The share of the interior point method's arrays that is needed.
+        share: The part of the interior point method's arrays that is needed.
     """
     spaces = model.spaces
     comm = model.spaces.comm
@@ -49,7 +49,7 @@ def allowance(model: TimeModel, copies: float = 1.0) -> Allowance:
     entries = comm.allreduce(spaces.owned_cells) * spaces.V.dofmap.list.shape[1] ** 2
     matrices = 4 * steps if model.has_varying_matrices else _SHARED_MATRICES
     factor = _bytes_of_factors(model)
-    arrays = copies * 8 * steps * (_NUMBERS_PER_NODE * nodes + _NUMBERS_PER_CONTROL * controls)
+    arrays = share * 8 * steps * (_NUMBERS_PER_NODE * nodes + _NUMBERS_PER_CONTROL * controls)
     arrays += matrices * _BYTES_PER_ENTRY * entries / 2  # The cells share about half of them.
     shapes = 8 * _LEAST_SHAPES * nodes
     least_factors = int(spaces.dim == 2)  # In the plane they are always faster, and not large.

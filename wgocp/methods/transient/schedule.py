@@ -70,7 +70,8 @@ class Schedule:
             model.move_to_step(n, last.state, last.control)
             stored = project(spaces, self.storing(model, n))
             piecewise = model.piecewise_control()(last.state) + stored
-        contact = np.sign(self.result.contact.reshape(self.multipliers.shape).sum(axis=0))
+        sides = self.result.contact.reshape(self.multipliers.shape)
+        contact = np.where(sides.sum(axis=0) < 0, -1, sides.any(axis=0))  # A tie counts as upper.
         return replace(
             last,
             piecewise_control=piecewise,

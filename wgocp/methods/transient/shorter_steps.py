@@ -46,13 +46,17 @@ def effects_of(equation: SteppedEquation) -> Effects:
     """Return those at the ends of an equation's steps, to controls of these or of longer steps."""
 
     def at_ends(solve: Callable[[Array], Array], u: Array) -> Array:
-        held = u.repeat(equation.steps // len(u), axis=0)
-        return solve(held.ravel()).reshape(equation.shape)[:, 1]
+        return solve(_held(equation, u)).reshape(equation.shape)[:, 1]
 
     return Effects(partial(at_ends, equation.effect), partial(at_ends, equation.state_of))
 
 
 def replay(equation: SteppedEquation, u: Array, steps: int) -> Array:
     """Return the trajectory in such an equation, given the controls of the longer steps."""
-    held = u.reshape(steps, len(u.ravel()) // steps).repeat(equation.steps // steps, axis=0)
-    return equation.simulate(held.ravel()).reshape(equation.shape)
+    by_step = u.reshape(steps, u.size // steps)
+    return equation.simulate(_held(equation, by_step)).reshape(equation.shape)
+
+
+def _held(equation: SteppedEquation, u: Array) -> Array:
+    """Return the controls of an equation's steps, given a row for each of some longer steps."""
+    return u.repeat(equation.steps // len(u), axis=0).ravel()

@@ -5,7 +5,9 @@ the controls lie in the Krylov space of T from K⁻¹B, and n steps need some �
 are followed in that space, and their leading singular vectors are the basis.
 
 See Hochbruck and Lubich, On Krylov subspace approximations to the matrix exponential operator
-(1997), for that count.
+(1997), for that count. Later blocks count for less, and so may be solved for more roughly, as in
+van den Eshof and Hochbruck, Preconditioning Lanczos approximations to the matrix exponential
+(2006).
 """
 
 import math
@@ -25,6 +27,8 @@ from wgocp.optimize.tuning import ProjectionTuning
 
 _ROUNDING = 1e-13  # What is left of a vector that the others span.
 _SNAPSHOTS = 16  # After so many, the steps between them double.
+_OF_ACCURACY = 0.1  # What an iterative solve may add to the error of the responses.
+_ROUGHEST = 1e-3  # The greatest relative error of such a solve.
 _GROWTH = 1.15  # Of the Krylov space, from one test of its accuracy to the next.
 
 
@@ -73,18 +77,20 @@ class _Krylov:
         stage = self._stage
         images: list[Array] = []
         done = tested = 0
+        rtol = STAGE_RTOL
         while True:
             last = slice(done, self._count)
             loads = multiply(stage.history, self._vectors[last])
             done = self._count
-            images.append(self._append(stage.solver.solve(loads, STAGE_RTOL)))
+            images.append(self._append(stage.solver.solve(loads, rtol)))
             is_whole = self._count == done
             if is_whole or done >= _GROWTH * tested:
                 tested = done
                 responses = self._responses(np.vstack([_fitted(each, done) for each in images]))
-                error = np.linalg.norm(responses[:, last])
-                if is_whole or self._comm.bcast(error <= accuracy):
+                error = self._comm.bcast(np.linalg.norm(responses[:, last]))
+                if is_whole or error <= accuracy:
                     break
+                rtol = np.fmax(STAGE_RTOL, min(_OF_ACCURACY * accuracy / error, _ROUGHEST))
             if done > most:
                 raise LinearSolveError("the controls cause too many shapes for a small model")
         if not np.isfinite(responses).all():

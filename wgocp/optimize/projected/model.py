@@ -38,9 +38,10 @@ class ProjectedModel:
         first = offset(comm, sweeps.controls)
         self._own = slice(first, first + sweeps.controls)
         units = np.eye(comm.allreduce(sweeps.controls))[:, self._own]
-        if sweeps not in _BASES:
-            _BASES[sweeps] = response_basis(program.equation, units, memory, tuning)
-        self._basis = _BASES[sweeps]
+        stated = sweeps.source or sweeps  # Its controls cause the same states.
+        if stated not in _BASES:
+            _BASES[stated] = response_basis(program.equation, units, memory, tuning)
+        self._basis = _BASES[stated]
         self._chain = Chain(small_steps(program, self._basis, units, memory))
         self.diagonal = self._own_part(self._chain.diagonal)
         self._units = self._find_units()

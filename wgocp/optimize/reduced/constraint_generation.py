@@ -16,7 +16,7 @@ import numpy as np
 
 from wgocp.core.arrays import Array, dot, max_norm
 from wgocp.core.errors import LinearSolveError
-from wgocp.optimize.boxes import greatest_gain
+from wgocp.optimize.boxes import ActiveSet, greatest_gain
 from wgocp.optimize.infeasibility import Conflict, conflict_of, farkas_margin
 from wgocp.optimize.objective import require_finite
 from wgocp.optimize.program import LEVEL_ROUNDING, ControlProgram, Guess, Minimum, Step
@@ -108,28 +108,33 @@ class ConstraintGeneration:
                 idle = 0
             if idle == self._tuning.patience:
                 break
+            del correction, effect  # In time, each is as large as the states of all steps.
             is_due = self._model.is_cheap or residual < self._tuning.refresh_below
-            correction = self._correct_state() if is_due else np.zeros_like(effect)
+            correction = self._correct_state() if is_due else np.zeros_like(self._outputs)
         raise LinearSolveError("the steps in the controls alone make no headway")
 
     def minimum(self, tolerance: float) -> Minimum:
         """Return the iterate, whose state is right to a relative tolerance."""
         program = self._program
-        constraints = program.constraints
         dual = self._dual
         forces = self._held.forces
         is_stale = dual is None or len(dual.forces) < len(forces)
         if dual is None or is_stale or (abs(forces - dual.forces) > tolerance * forces.sum()).any():
             dual = self._true_dual(*program.objective.evaluate(self._y, self._u)[1:])
+        return program.minimum(self._y, dual.adjoint, *self._landed(dual, tolerance))
+
+    def _landed(self, dual: _Dual, tolerance: float) -> tuple[Array, Array, ActiveSet]:
+        """Return what `Constraints.land` makes of the iterate."""
+        constraints = self._program.constraints
         on_outputs = self._held.on_outputs(self._held.signs * dual.forces)
         multipliers = np.concatenate([on_outputs, -dual.slope])
         reach = constraints.spread(tolerance * self._size(self._outputs), 0)
-        landed = constraints.land(np.concatenate([self._outputs, self._u]), multipliers, reach)
-        return program.minimum(self._y, dual.adjoint, *landed)
+        return constraints.land(np.concatenate([self._outputs, self._u]), multipliers, reach)
 
     def _evaluate(self, by_model: bool) -> None:
         """Find the cost, and the gradient that gives the model the Lagrangian's true one."""
         objective = self._program.objective
+        energy = objective.state_energy(self._y + self._program.level)
         self._cost, by_y, by_u = objective.evaluate(self._y, self._u)
         require_finite(self._comm, self._cost, by_y, by_u)
         if by_model:
@@ -138,7 +143,6 @@ class ConstraintGeneration:
             self._dual = self._true_dual(by_y, by_u)
             self._gradient = self._dual.slope - self._model.on_controls(self._held.forces)
         self._room = self._box - self._u
-        energy = objective.state_energy(self._y + self._program.level)
         self._cost_floor = _COST_FLOOR * (abs(energy) + abs(self._cost))
 
     def _true_dual(self, by_y: Array, by_u: Array) -> _Dual:
