@@ -108,7 +108,7 @@ class ConstraintGeneration:
                 idle = 0
             if idle == self._tuning.patience:
                 break
-            del correction, effect  # In time, each is as large as the states of all steps.
+            del effect  # In time, it is as large as the states of all steps.
             is_due = self._model.is_cheap or residual < self._tuning.refresh_below
             correction = self._correct_state() if is_due else np.zeros_like(self._outputs)
         raise LinearSolveError("the steps in the controls alone make no headway")
