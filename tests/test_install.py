@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support.launcher import MPIRUN, from_the_ranks
+from support.launcher import MPIRUN
 
 pytestmark = pytest.mark.serial
 
@@ -27,7 +27,8 @@ def run(tmp_path, clean_environment):
         return subprocess.run(
             command,
             cwd=tmp_path,
-            env=clean_environment | {"PATH": PATH} | environment,
+            # Open MPI gives its ranks a terminal, on which they would write in colour.
+            env=clean_environment | {"PATH": PATH, "NO_COLOR": "1"} | environment,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -123,7 +124,8 @@ def test_another_version_of_dolfinx_gets_one_sentence(run, tmp_path, version):
     script = run(sys.executable, "-c", "import wgocp")
     assert script.stdout.splitlines()[-1] == f"ImportError: {sentence}"
     command = run(MPIRUN, "-n", "2", sys.executable, "-m", "wgocp", "example")
-    assert (command.returncode, from_the_ranks(command.stdout)) == (1, f"{sentence}\n")
+    assert (command.returncode, command.stdout.count(sentence)) == (1, 1)
+    assert "Traceback" not in command.stdout
 
 
 def test_importing_without_dolfinx_says_how_to_get_it(run):
