@@ -1,7 +1,7 @@
 """Time across the thresholds of the plan: `python benchmarks/cliffs.py`, on one rank.
 
 Each pair of problems lies on both sides of a threshold, or of a size at which one would be natural.
-The solves make no estimates, whose second solve only gets cheaper beyond its own threshold.
+The times include the estimates, whose second solve has thresholds of its own.
 """
 
 import math
@@ -31,6 +31,8 @@ PAIRS: list[tuple[str, Callable[[int], wgocp.ControlProblem], int, int]] = [
     ("Steps, five heaters", partial(heaters, 5, 32), 100, 400),
     ("Heaters, 30 steps", partial(heaters, n=32, steps=30), 32, 35),
     ("Heaters, steady", partial(heaters, n=10), 64, 70),
+    ("n, wide contact", CASES["wide"], 54, 56),
+    ("n, a heater", CASES["heater"], 54, 56),
     ("n, a patch", CASES["patch"], 48, 56),
     ("n, a wall", CASES["wall"], 17, 18),
     ("n, a heater in a cube", CASES["heater in a cube"], 7, 8),
@@ -44,7 +46,7 @@ def main() -> None:
     row("What grows", "From", "To", "Last solvers", "Factor in time", 'With "auto"')
     row(*["---"] * 6)
     for name, make, *sizes in PAIRS:
-        wgocp.Solver(make(4)).solve(estimate=False)
+        wgocp.solve(make(4))
         factors = []
         solvers = []
         for tolerance in (1e-8, "auto"):
@@ -58,7 +60,7 @@ def main() -> None:
 def _solve(
     make: Callable[[int], wgocp.ControlProblem], tolerance: float | str, size: int
 ) -> wgocp.Solution:
-    return wgocp.Solver(make(size), tolerance=tolerance).solve(estimate=False)
+    return wgocp.solve(make(size), tolerance=tolerance)
 
 
 def _last_solvers(solution: wgocp.Solution) -> str:

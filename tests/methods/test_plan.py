@@ -35,6 +35,8 @@ IN_TIME = replace(HEATERS, steps=20)
         (SOURCE, [WG, FACTORED]),
         (replace(SOURCE, dim=3), [WG, CYCLED, FACTORED]),
         (replace(SOURCE, dim=3, has_control_bounds=True), [CYCLED, FACTORED]),
+        (replace(SOURCE, degree=3), [WG, FACTORED]),
+        (replace(SOURCE, degree=3, has_control_bounds=True), [FACTORED]),
         (replace(SOURCE, method="weak-galerkin"), [WG]),
         (replace(SOURCE, controls=0), [WG]),
         (replace(SOURCE, degree=1), [FACTORED]),

@@ -111,9 +111,13 @@ def _mild(method: str, facts: Facts, options: SolverOptions) -> list[Attempt]:
 
 
 def _passes_over_weak_galerkin(facts: Facts, options: SolverOptions) -> bool:
-    """Tell whether it cannot state the problem, or would factor a large matrix at each step."""
+    """Tell whether it cannot state the problem, or would be the slower.
+
+    With bounds on the control it factors a matrix at each step, and above degree 2 it may take
+    hundreds of steps to find their active set.
+    """
     is_open = options.preconditioner == "auto" and options.optimizer == "auto"
-    is_dear = facts.has_control_bounds and _is_large(facts, options)
+    is_dear = facts.has_control_bounds and (facts.degree > 2 or _is_large(facts, options))
     is_dear |= bool((facts.points or facts.pointwise_rows) and facts.controls)
     return facts.obstacle is not None or facts.degree == 1 or (is_open and is_dear)
 
