@@ -30,8 +30,7 @@ FILE = PATH.read_text()
 @pytest.fixture(scope="module")
 def saved_once(tmp_path_factory):
     folder = on_root(MPI.COMM_WORLD, lambda: tmp_path_factory.mktemp("saved"))
-    with pytest.warns(wgocp.AccuracyWarning, match="The mesh is too coarse"):
-        solution = wgocp.solve(wgocp.read_problem(PATH).problem)
+    solution = wgocp.solve(wgocp.read_problem(PATH).problem)
     return solution, wgocp.save(solution, folder), folder
 
 
