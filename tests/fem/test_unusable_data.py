@@ -2,16 +2,16 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_mesh, locate_entities, meshtags
+from dolfinx.mesh import locate_entities, meshtags
 
 import wgocp
 from support.every_datum import assert_same, ghostless, interpolant, plain
 from support.grids import square
+from support.one_cell import one_cell
 from support.warned import coarse_mesh
 from wgocp import InputError, Tracking
 
@@ -51,10 +51,7 @@ def test_a_complex_function_on_another_mesh_is_refused():
 @pytest.mark.parametrize("ranks", [MPI.COMM_SELF, MPI.COMM_WORLD], ids=["whole", "shared"])
 def test_a_cell_whose_map_cannot_be_inverted_stops_all_ranks(ranks):
     """The kite is nearly a triangle, and its bilinear map does not reach the corner (1, 1)."""
-    count = 1 if ranks.rank == 0 else 0
-    corners = np.array([[0, 0], [1.9, 0], [0, 1.9], [0.96, 0.96]])[: 4 * count]
-    element = ufl.Mesh(basix.ufl.element("P", "quadrilateral", 1, shape=(2,)))
-    kite = create_mesh(ranks, np.array([[0, 1, 2, 3]])[:count], element, corners)
+    kite = one_cell(ranks, [[0, 0], [1.9, 0], [0, 1.9], [0.96, 0.96]], cell="quadrilateral")
     cap = wgocp.Bounds(upper=interpolant(kite, lambda x: 1 + x[0]))
     with pytest.raises(InputError, match=r"cannot be evaluated .* less distorted"):
         wgocp.Solver(plain(square(4), bounds=cap))

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
-import ufl
 from dolfinx import mesh as meshes
 
+from support.one_cell import one_cell
 from wgocp.core.errors import InputError
 from wgocp.geometry.cover import cover
 from wgocp.geometry.locate import locate_points
@@ -330,10 +330,7 @@ def test_each_tagged_entity_counts_once(tdim, dim, expected):
 
 @cache
 def one_triangle():
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
-    count = 3 if COMM.rank == 0 else 0
-    cells, x = np.arange(count).reshape(-1, 3), np.array([[0.0, 0], [0, 1], [1, 0]])[:count]
-    return Domain(meshes.create_mesh(COMM, cells, element, x))
+    return Domain(one_cell(COMM, [[0, 0], [0, 1], [1, 0]]))
 
 
 @pytest.mark.parametrize("make", [one_triangle, lambda: unit(2, 16, grading=5)])

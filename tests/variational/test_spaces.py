@@ -12,6 +12,7 @@ from ufl import avg, div, dot, dS, ds, dx, grad, jump, pi
 
 import wgocp
 from support.forward import require_minimum
+from support.one_cell import one_cell
 from support.warned import coarse_mesh
 from support.weak_forms import (
     Poisson,
@@ -245,7 +246,7 @@ def test_a_node_between_two_bounds_takes_the_tighter():
 
 @pytest.mark.parallel
 def test_ranks_that_have_no_cells(folder):
-    own = Poisson(square(1, "quadrilateral"))
+    own = Poisson(one_cell(COMM, [[0, 0], [1, 0], [0, 1], [1, 1]], cell="quadrilateral"))
     offset = own.number(0)
     limits = [
         Constraint(own.y, upper=0.5),
