@@ -38,7 +38,7 @@ def _blas() -> str:
 
 def _address_of_dgemm(path: str) -> int | None:
     """Look for the product of matrices in a library and in those that it links to."""
-    return ctypes.cast(getattr(ctypes.CDLL(path), "dgemm_", None), ctypes.c_void_p).value
+    return ctypes.cast(getattr(ctypes.CDLL(path), "dgemm_", 0), ctypes.c_void_p).value
 
 
 def _dotted(numbers: Sequence[int]) -> str:
