@@ -10,7 +10,6 @@ import ufl
 import wgocp
 from support.grids import cube, floor, right
 from support.reference import assert_converges
-from support.warned import coarse_mesh, inexact_elimination, overshoot
 from wgocp import (
     Bounds,
     Constraint,
@@ -119,9 +118,6 @@ def test_an_insulated_cylinder_keeps_the_heat_that_it_is_given():
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_a_cylinder_equals_its_solve_in_3d(save):
     def draw(model, occ):
         occ.addCylinder(0, 0, 0, 0, 1, 0, 1)
@@ -156,9 +152,6 @@ def test_a_cylinder_equals_its_solve_in_3d(save):
 
 @pytest.mark.slow
 @pytest.mark.measured
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_refinement_keeps_the_axis():
     problem = ControlProblem(
         cylinder(4),
@@ -170,7 +163,7 @@ def test_refinement_keeps_the_axis():
     solution = wgocp.solve(problem, accuracy=2e-2)
     fine = wgocp.solve(ControlProblem(**vars(problem) | {"mesh": cylinder(48)}))
     assert solution.accuracy_reached and solution.problem.mesh.axisymmetric
-    assert solution.cost == pytest.approx(fine.cost, rel=2e-2)
+    assert solution.cost == pytest.approx(fine.cost, rel=2e-3)
 
 
 @pytest.mark.parallel

@@ -15,7 +15,7 @@ from support.grids import cube, floor, left, right, square
 from support.problems import extremes
 from support.reference import assert_converges, difference, error, gather
 from support.tuned import ALWAYS_LARGE, NEVER_FEW, NEVER_REDUCED, tuned
-from support.warned import coarse_mesh, inexact_elimination, overshoot
+from support.warned import coarse_mesh
 from wgocp import Bounds, Control, ControlProblem, Disc, Neumann, Polygon, Robin, Tracking
 
 PATCH = Polygon([[1 / 8, 1 / 4], [3 / 8, 1 / 4], [3 / 8, 3 / 4], [1 / 8, 3 / 4]])
@@ -99,8 +99,6 @@ def padded(function):
 @pytest.mark.parametrize("uniform", [False, True], ids=["field", "uniform"])
 @pytest.mark.parametrize("kind", ["region", "flux", "dirichlet"])
 @coarse_mesh
-@overshoot
-@inexact_elimination
 def test_rates(kind, uniform, dim, sizes):
     of_state, of_control = [], []
     for n in sizes:
@@ -172,9 +170,6 @@ def test_a_heater_on_a_patch_is_a_source_that_is_held_at_zero_elsewhere():
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("seeds", [range(1, 5), range(10, 14), (400, 406, 417)], ids=str)
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_random_mixes_against_clarabel(seeds, each_solver):
     for seed in seeds:
         case = actuated.draw(seed, *((2, 8) if seed < 400 else (3, 4)))
@@ -189,9 +184,6 @@ def test_random_mixes_against_clarabel(seeds, each_solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [39, 54, 115])
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_multigrid_does_not_pass_a_wrong_result_for_beta_zero(seed):
     """On these, its own residual falls below the tolerance far from the solution."""
     solve = tuned(thresholds=NEVER_FEW["thresholds"] | ALWAYS_LARGE)

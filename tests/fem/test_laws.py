@@ -9,7 +9,7 @@ import ufl
 
 import wgocp
 from support.grids import left, right, square
-from support.warned import allowing, coarse_mesh, inexact_elimination, overshoot
+from support.warned import allowing
 from wgocp import (
     Control,
     ControlProblem,
@@ -53,9 +53,6 @@ def test_latent_heat_is_paid_even_if_one_step_crosses_the_melting_range(steps):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_stefans_melting_front():
     """A wall at 1 melts a solid that stands at its melting point, with a Stefan number of 1."""
     speed = scipy.optimize.brentq(

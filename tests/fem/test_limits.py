@@ -12,7 +12,7 @@ import wgocp
 from support import mixes
 from support.grids import cube, left, right, square
 from support.tuned import NEVER_REDUCED, tuned
-from support.warned import coarse_mesh, inexact_elimination, long_steps, overshoot, thin_layers
+from support.warned import coarse_mesh, long_steps, thin_layers
 from wgocp import Bounds, Constraint, Control, ControlProblem, Neumann, Time, Tracking
 from wgocp.geometry.evaluate import evaluate_at_points
 
@@ -58,8 +58,6 @@ def test_mixes_of_all_kinds_agree_with_clarabel(seed, solve):
 @pytest.mark.parametrize("seed", range(200, 230))
 @coarse_mesh
 @long_steps
-@overshoot
-@inexact_elimination
 def test_more_mixes_agree_with_clarabel(seed, solve):
     assert_like_clarabel(seed, solve)
 
@@ -412,10 +410,6 @@ def test_a_solver_takes_a_new_target_in_the_maximum_norm():
 
 @pytest.mark.measured
 @pytest.mark.slow
-@coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
 def test_an_accuracy_with_a_bound_on_the_gradient():
     """All heat leaves by the left, so the slope there is the total of the source."""
     boundary = [Neumann("all"), wgocp.Dirichlet(left, 0)]

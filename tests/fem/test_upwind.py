@@ -10,7 +10,7 @@ from support.conforming import distance
 from support.grids import left, square
 from support.problems import extremes
 from support.reference import assert_converges, difference
-from support.warned import coarse_mesh, inexact_elimination, overshoot, thin_layers
+from support.warned import coarse_mesh, thin_layers
 from wgocp import Bounds, Control, ControlProblem, ConvectionDiffusion, Tracking
 
 LENGTH, HEIGHT, WATER, INLET, CAP = 0.2, 0.01, 0.6, 20, 80
@@ -88,9 +88,6 @@ def rise_per_flux(peclet):
 @pytest.mark.slow
 @pytest.mark.measured
 @pytest.mark.parametrize("peclet", [1e5, 1e6])
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_the_true_peak_of_a_fast_channel_lies_at_its_cap(peclet):
     solution = wgocp.solve(channel(peclet), accuracy=1e-2)
     assert solution.accuracy_reached

@@ -13,7 +13,7 @@ from dolfinx.mesh import locate_entities, meshtags
 import wgocp
 from support.every_datum import SIZES, assert_same, full, ghostless, interpolant, plain
 from support.grids import floor, square
-from support.warned import coarse_mesh, inexact_elimination, overshoot
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import AccuracyWarning, InputError, Neumann, Tracking
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretization
@@ -24,8 +24,6 @@ from wgocp.methods.state_adjoint.discretization import StateAdjointDiscretizatio
 @pytest.mark.parametrize("kind", ["constant", "function", "callable"])
 @pytest.mark.parametrize("make", [lambda n: square(n).mesh, ghostless], ids=["ghosts", "none"])
 @coarse_mesh
-@overshoot
-@inexact_elimination
 def test_changes_after_assembly_reach_nothing(make, kind, folder):
     mesh, factor = make(6), [1.0]
     constant, function = fem.Constant(mesh, 1.0), interpolant(mesh, lambda x: x[0] ** 0)

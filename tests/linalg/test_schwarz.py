@@ -156,7 +156,6 @@ def test_iterations_are_free_of_units():
 @pytest.mark.slow
 @pytest.mark.parametrize(("mesh", "upper"), [(square, None), (square, 2.5e-4), (disc, 2.5e-4)])
 @coarse_mesh
-@overshoot
 @inexact_elimination
 def test_two_levels_level_off_from_16_to_256_subdomains(mesh, upper):
     kappas = []

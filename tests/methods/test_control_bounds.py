@@ -43,7 +43,6 @@ def test_both_kinds_of_bounds_hold_with_every_preconditioner(preconditioner):
 @pytest.mark.slow
 @pytest.mark.serial
 @coarse_mesh
-@overshoot
 @inexact_elimination
 def test_steps_stay_level_under_refinement():
     for n in (32, 64, 96):
@@ -103,7 +102,6 @@ def needs(height):
     ],
 )
 @pytest.mark.parametrize("method", [None, WG, wgocp.StateAdjoint()], ids=["auto", "WG", "SA"])
-@coarse_mesh
 def test_bounds_that_conflict_are_reported(conflict, method):
     with pytest.raises(wgocp.InfeasibleError, match="infeasible"):
         wgocp.solve(wide_contact(square(24), beta=1e-2, **conflict), method=method)

@@ -12,7 +12,7 @@ from support import grids
 from support.grids import cube, cut, ell, regular, square
 from support.problems import WG, agreed_by_preconditioners, solve_by_wg
 from support.reference import StateAdjoint, assert_converges
-from support.warned import coarse_mesh, inexact_elimination, overshoot
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import AccuracyWarning, ControlProblem, Dirichlet, Neumann, Tracking, WeakGalerkin
 from wgocp import ConvectionDiffusion as Diffusion
 from wgocp.fem.model import Model
@@ -72,9 +72,6 @@ def test_non_convex_domains(make, sizes, slowest, fastest, below):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_the_l_at_a_hundred_thousand_unknowns():
     assert miss(ell(184)) < 6e-4
 

@@ -13,7 +13,7 @@ import wgocp
 from support.grids import square
 from support.known import PI, bump, distance, grid, smooth, true_errors
 from support.problems import extremes, wide_contact
-from support.warned import coarse_mesh, inexact_elimination, overshoot
+from support.warned import coarse_mesh, inexact_elimination
 from wgocp import (
     Bounds,
     Control,
@@ -52,8 +52,6 @@ def orders(coarse, fine, ratio=2):
     ("dim", "sizes"), [(2, (6, 12)), pytest.param(3, (3, 5), marks=pytest.mark.serial)]
 )
 @coarse_mesh
-@overshoot
-@inexact_elimination
 def test_the_orders_of_each_degree(method, dim, sizes):
     errors = []
     for known in (smooth(n, dim) for n in sizes):
@@ -112,9 +110,6 @@ def with_every_term(n):
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("method", [WeakGalerkin(degree=3), StateAdjoint(degree=3)], ids=named)
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_varying_data_keep_the_orders(method):
     def control(x):
         return -100 * np.sin(PI * x[1]) * x[0] * (1 - x[0]) ** 2 / (2 + x[0])

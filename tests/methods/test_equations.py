@@ -120,9 +120,6 @@ def ceiling(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_converges_to_the_state_adjoint_solution(name):
     errors = [miss(name, solve_by_wg(problem(name, n)).state) for n in (16, 32)]
     assert_converges(errors, 1.5, 2.1, 2e-3)

@@ -39,10 +39,6 @@ def cubic(mesh, **changes):
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("name", maurer_mittelmann.CASES)
-@coarse_mesh
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_maurer_and_mittelmanns_costs(name):
     solution = wgocp.solve(maurer_mittelmann.problem(name, square(32)))
     assert solution.cost == pytest.approx(maurer_mittelmann.CASES[name][3], rel=1e-3)
@@ -83,10 +79,6 @@ def relative_error(function, exact):
     ("method", "capped", "of_state", "of_control"),
     [(WeakGalerkin(), True, 2, 1), (StateAdjoint(degree=3), False, 4, 3)],
 )
-@coarse_mesh
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_a_conductivity_of_the_state_at_its_rate(method, capped, of_state, of_control):
     errors, steps = [], []
     for n in (16, 32) if capped else (8, 16):
@@ -113,10 +105,6 @@ def test_an_accuracy_is_reached():
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_mesh
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_newton_steps_are_level_under_refinement():
     solutions = [wgocp.solve(cubic(square(n))) for n in (24, 48, 96)]
     assert {each.method for each in solutions} == {"weak-galerkin"}
@@ -129,8 +117,6 @@ def test_newton_steps_are_level_under_refinement():
 @pytest.mark.parametrize("grid", [square, cube])
 @coarse_mesh
 @overshoot
-@inexact_elimination
-@thin_layers
 def test_the_control_gives_the_state_in_plain_dolfinx(grid):
     domain = grid(10 if grid is square else 3)
     equation = Equation(lambda y: (1 + y**2) * ufl.grad(y), lambda y: y * y.dx(0) + y**3)
@@ -156,10 +142,6 @@ def test_the_control_gives_the_state_in_plain_dolfinx(grid):
 
 
 @pytest.mark.slow
-@coarse_mesh
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_uniform_controls_against_a_search_over_simulations():
     """Of a flux and a Dirichlet value, which a graded mesh of two materials meets."""
     domain = two_materials(cut(square(6), move=lambda x: x**1.5), lambda x: x[0] < 0.36)

@@ -14,7 +14,7 @@ from support.known import bump
 from support.problems import clipped, extremes, projected, total, unclipped, wide_contact
 from support.reference import assert_converges, difference, error, gather
 from support.tuned import tuned
-from support.warned import coarse_mesh, inexact_elimination, overshoot
+from support.warned import coarse_mesh, overshoot
 from wgocp import Bounds, ControlProblem, Tracking
 from wgocp.optimize.interior.barrier import Barrier
 from wgocp.optimize.interior.simultaneous import SimultaneousIterate
@@ -108,9 +108,6 @@ def test_large_3d_problems_are_not_factored():
 @pytest.mark.parametrize(
     ("whole", "slow", "most"), [(0, 4, 30), (50_000, 4, 20), (50_000, np.inf, 30)]
 )
-@coarse_mesh
-@overshoot
-@inexact_elimination
 def test_subdomains_widen_where_gmres_is_slow_or_fails(whole, slow, most):
     """With subdomains that stay this small, it does not converge."""
     problem = wide_contact(square(24), **HEATER)

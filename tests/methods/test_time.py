@@ -21,7 +21,6 @@ from support.tuned import tuned
 from support.warned import (
     allowing,
     coarse_mesh,
-    inexact_elimination,
     long_steps,
     overshoot,
     thin_layers,
@@ -58,11 +57,6 @@ def assert_is_the_state_of_its_controls(solution, tolerance=1e-7):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["field", "uniform", "uniform, varying"])
-@coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_against_one_programme_of_all_steps(kind):
     """A source, a flux with a budget and a Dirichlet value. Even the matrices may vary."""
     varies, end, steps = kind != "uniform", 0.5, 4
@@ -287,10 +281,6 @@ def test_the_estimate_has_the_error_of_the_steps():
 @pytest.mark.serial
 @pytest.mark.parametrize(("degree", "of_state", "of_control"), [(1, 2, 1), (2, 2, 1), (3, 4, 3)])
 @coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_the_order_of_the_degree_in_space(degree, of_state, of_control):
     errors = []
     for n in (4, 8) if degree > 2 else (8, 16):
@@ -333,10 +323,6 @@ def test_ipopts_parabolic_example():
 
 
 @pytest.mark.slow
-@coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
 @thin_layers
 def test_a_radiating_lump_against_an_ordinary_differential_equation():
     """It has one temperature, in kelvin, and is to follow a ramp that passes its cap."""
@@ -601,11 +587,6 @@ def test_a_control_without_a_cost_converges_where_it_is_nearly_free():
 
 
 @pytest.mark.slow
-@coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_a_bound_just_below_the_initial_state_is_kept_under_a_moving_source():
     def spot(x, t):
         return np.exp(-((x[0] - 0.15 - 3.5 * t) ** 2 + (x[1] - 0.5) ** 2) / 0.02)
@@ -618,11 +599,6 @@ def test_a_bound_just_below_the_initial_state_is_kept_under_a_moving_source():
 
 @pytest.mark.slow
 @pytest.mark.serial
-@coarse_mesh
-@long_steps
-@overshoot
-@inexact_elimination
-@thin_layers
 def test_betts_and_campbells_rod():
     """Finite differences, extrapolated, give 0.46601."""
     height = np.pi / 40

@@ -9,7 +9,6 @@ from ufl import dx
 import wgocp
 from support import weak_forms
 from support.reference import assert_converges
-from support.warned import coarse_mesh
 from support.weak_forms import Poisson, distance, square
 from wgocp import Bounds, Constraint, Tracking
 
@@ -22,7 +21,6 @@ def first_part(solution):
     "make", [weak_forms.stokes_with_speed_limit, weak_forms.elasticity_with_limit]
 )
 @pytest.mark.parametrize("sizes", [(8, 16), pytest.param((16, 32), marks=pytest.mark.slow)])
-@coarse_mesh
 def test_a_limit_on_the_length_of_a_vector(make, sizes):
     known = [make(n) for n in sizes]
     found = [wgocp.solve(each.problem) for each in known]

@@ -13,7 +13,6 @@ from ufl import avg, div, dot, dS, ds, dx, grad, jump, pi
 import wgocp
 from support.forward import require_minimum
 from support.one_cell import one_cell
-from support.warned import coarse_mesh
 from support.weak_forms import (
     Poisson,
     boundary,
@@ -59,7 +58,6 @@ def reloaded(solution, folder, points):
         for c in MESHES
     ],
 )
-@coarse_mesh
 def test_each_cell(cell, folder):
     """−Δy + y = u with no flux, whose optimal control for a cosine is a cosine."""
     own = Poisson(MESHES[cell](), control=("P", 2))
