@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_interval, locate_entities, meshtags
+from dolfinx.mesh import create_submesh, create_unit_interval, locate_entities, meshtags
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
@@ -64,7 +64,8 @@ def untouched():
 
 def in_a_solid():
     controls = [Control(flux=left), Control(name="lamp", flux=right, uniform=True, upper=2)]
-    return replace(untouched(), mesh=cube(2), control_bounds=Bounds(), controls=controls)
+    problem = replace(untouched(), mesh=cube(2), control_bounds=Bounds())
+    return replace(problem, controls=controls, boundary=wgocp.Robin("all", 2))
 
 
 def with_forms(mesh, on="all", time=None):
@@ -88,12 +89,18 @@ def forms_in_time():
     return with_forms(mesh, wgocp.Tagged(1, half), wgocp.Time(1, 3))
 
 
+def forms_on_a_surface():
+    mesh = cube(2).mesh
+    return with_forms(create_submesh(mesh, 2, locate_entities(mesh, 2, left))[0])
+
+
 PROBLEMS = {
     "in time": in_time,
     "untouched": untouched,
-    "solid": lambda: replace(in_a_solid(), boundary=wgocp.Robin("all", 2)),
+    "solid": in_a_solid,
     "fit": lambda: wgocp.read_problem(FIT).problem,
     "forms in time": forms_in_time,
+    "forms on a surface": forms_on_a_surface,
     "forms on a line": lambda: with_forms(create_unit_interval(MPI.COMM_WORLD, 12)),
 }
 
@@ -144,21 +151,23 @@ def test_no_panel_is_empty_and_no_legend_or_panel_covers_another(name, folder):
     panels = [each for each in figure.axes if each.get_title() or each.get_title("left")]
     assert len(panels) >= 3
     assert [each.get_title() for each in panels if not has_content(each)] == []
-    legends = [*figure.legends, *filter(None, (each.get_legend() for each in panels))]
-    parts = [*legends, *panels, *(each.title for each in panels), *figure.texts]
-    assert legends
-    boxes = []
+    own = [(each, each.get_legend()) for each in panels if each.get_legend()]
+    assert own or figure.legends
+    parts = [*panels, *figure.legends, *figure.texts]
+    faults = ["not drawn"]
 
-    def measure(_):
-        boxes[:] = (each.get_window_extent().frozen() for each in (figure, *parts))
+    def look(event):
+        boxes = {each: each.get_tightbbox(event.renderer) for each in parts}
+        faults[:] = [
+            each for each in parts if figure.bbox.count_contains(boxes[each].corners()) < 4
+        ]
+        faults.extend((a, b) for a, b in combinations(parts, 2) if boxes[a].overlaps(boxes[b]))
+        faults.extend(a for a, legend in own if legend.get_window_extent().overlaps(a.bbox))
 
-    listener = figure.canvas.mpl_connect("draw_event", measure)  # Cropping moves things about.
+    listener = figure.canvas.mpl_connect("draw_event", look)  # Cropping moves things about.
     write(figure, folder / "a.png")
     figure.canvas.mpl_disconnect(listener)
-    page, *boxes = boxes
-    assert all(page.count_contains(each.corners()) == 4 for each in boxes)
-    for (first, box), (second, other) in combinations(zip(parts, boxes, strict=True), 2):
-        assert not box.overlaps(other), (first, second)
+    assert faults == []
 
 
 def test_bounds_that_are_not_touched_show_how_far_away_they_are():
@@ -192,7 +201,8 @@ def test_in_time_all_is_drawn_against_its_limit():
         assert (limits(at_end, "x"), at_end.get_xlabel()) == ([0.5], "at $t$ = 0.4")
 
 
-def test_walls_and_sources_in_time_show_all_steps(comm):
+@pytest.mark.parallel
+def test_walls_and_sources_in_time_show_all_steps():
     solution, figure = drawn("in time")
     scene = compose(solution)
     along = np.linspace(-7 / 8, 7 / 8, 8)  # From the upper left corner, down and to the right.

@@ -11,6 +11,7 @@ from wgocp.plotting.page import STYLE, Page, Picture
 from wgocp.plotting.raster import Canvas
 
 _ASPECT = 1.4  # Of a panel that has no canvas.
+_INK = 40_000  # The area of all dots on a surface, in square points.
 
 
 @mpl.rc_context(STYLE)
@@ -73,8 +74,9 @@ def _draw_at_points(page: Page, scene: FormScene, contact_title: str) -> None:
             axes.plot(*broken, solid_capstyle="round")
         else:
             order = np.argsort(np.delete(x, plane, axis=1).sum(axis=1))
-            dots = axes.scatter(*flat(x[order]), c=panel.values.ravel()[order], s=4, linewidths=0)
-            axes.figure.colorbar(dots, ax=axes)
+            area = np.clip(_INK / len(x), 4, 150)
+            dots = axes.scatter(*flat(x[order]), c=panel.values.ravel()[order], s=area, lw=0)
+            panels.colorbar(axes, _ASPECT, dots)
     if any(map(len, scene.contact.values())):
         axes = chart(contact_title)
         axes.plot(*flat(x), "-" if is_line else ".", color="0.8", ms=2)

@@ -102,8 +102,11 @@ class Page:
             room = (columns * (width + 1.4), width / aspect + 2 / 3)
         else:
             width = min(3.2, 4.5 * aspect)
-            columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
-            room = (max(columns * (width + 0.9), 7), width / aspect + 1.2)
+            columns = 2 if count == 4 else min(count, 3)
+            room = (
+                max(columns * (width + 0.9), 7),
+                width / aspect + (0.6 if self._has_charts else 1.2),
+            )
         rows = -(-count // columns)
         figure.set_size_inches(room[0], rows * room[1])
         places = figure.add_gridspec(rows, columns)
@@ -112,7 +115,8 @@ class Page:
             if shares_labels:
                 axes.label_outer()
         self._annotate()
-        ConstrainedLayoutEngine(h_pad=0.07, compress=aspect == self._aspect).execute(figure)
+        layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07, compress=not self._has_charts)
+        layout.execute(figure)
         figure.set_layout_engine(None)
         self._close_up()
         return figure
