@@ -67,7 +67,7 @@ for axes, (title, overlap) in zip(figure.subplots(1, 3), OVERLAPS.items(), stric
     axes.set(title=title, xlabel="$h$")
     axes.set_xticks(sizes, [f"1/{n}" for n in meshes])
     axes.set_xticks([], minor=True)
-    axes.legend(frameon=False)
 
 if MPI.COMM_WORLD.rank == 0:
+    figure.legend(handles=axes.lines, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig("condition_numbers.png", dpi=150)

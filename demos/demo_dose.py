@@ -13,7 +13,8 @@ At the end, each point of the tumour must have a dose of 60 minutes, and no poin
 it more than 5. Of all schedules that do this, we seek the one with the least $\int u_1^2 + u_2^2$.
 The lower bound on the dose is not convex, so that minimum is a local one.
 
-The picture shows the last temperature and the dose, where the limits bind, and the schedule.
+The picture shows the last temperature and the dose, where the limits bind in the tumour and the
+nerve, the schedule, and the two doses against their limits.
 """
 
 from mpi4py import MPI

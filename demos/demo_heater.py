@@ -19,7 +19,8 @@ Nowhere may the plate pass 80 °C, and the foil can neither cool nor exceed its 
 $T \le 80$ and $0 \le u \le 3 \cdot 10^6$, in °C and W/m³. The inner corner and the ends of the seam
 between the metals make the temperature singular. wgocp finds these places and treats them itself.
 
-The picture shows the temperature, the power of the foil and the vertices that reach 80 °C.
+The picture shows the temperature, the power of the foil, the vertices that reach 80 °C, and the
+range of the power against its limits.
 """
 
 from mpi4py import MPI

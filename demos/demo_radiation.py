@@ -20,8 +20,8 @@ subject to $T \le 925$ and $0 \le u \le 2 \cdot 10^7$. Both nonlinear terms are 
 symbol `wgocp.State`, and UFL takes all their derivatives for Newton's method. As a check, the heat
 that the bar radiates must equal what the heater gives.
 
-The picture shows the temperature of the bar, the power of its heater and the vertices that reach
-925 K.
+The picture shows the temperature of the bar, the power of its heater, the vertices that reach
+925 K, and the range of the power against its limits.
 """
 
 from mpi4py import MPI

@@ -11,7 +11,8 @@ $$
 
 We try both on a problem whose optimal state is $\sin \pi x_0 \sin \pi x_1$.
 
-The picture shows the errors of the state in $L^2$, and in the norm of the weak Laplacian.
+The picture shows the errors of the state in $L^2$, and in the norm of the weak Laplacian. The
+two stabilisers hardly differ.
 """
 
 import warnings
@@ -63,18 +64,18 @@ meshes = [8, 16, 32, 64]
 sizes = [1 / n for n in meshes]
 figure = Figure(figsize=(7.5, 3.6), layout="constrained")
 panels = dict(zip(("L2", "w"), figure.subplots(1, 2), strict=True))
-for name, method in methods.items():
+for (name, method), style in zip(methods.items(), ("o-", "x--"), strict=True):
     found = [measure(method, n) for n in meshes]
     columns = {norm: [each[norm] for each in found] for norm in panels}
     if MPI.COMM_WORLD.rank == 0:
         print(f"{name}\n\n{convergence_table(sizes, columns)}\n")
     for (norm, axes), order in zip(panels.items(), (2, 1), strict=True):
         assert np.log2(columns[norm][-2] / columns[norm][-1]) > order - 0.1
-        axes.loglog(sizes, columns[norm], "o-", label=name)
+        axes.loglog(sizes, columns[norm], style, fillstyle="none", label=name)
         axes.set(title=f"Error in the {norm} norm", xlabel="$h$")
         axes.set_xticks(sizes, [f"1/{n}" for n in meshes])
         axes.set_xticks([], minor=True)
 
 if MPI.COMM_WORLD.rank == 0:
-    panels["L2"].legend(frameon=False)
+    figure.legend(handles=axes.lines, loc="outside lower center", ncols=2, frameon=False)
     figure.savefig("stabilizer.png", dpi=150)

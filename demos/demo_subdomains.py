@@ -100,7 +100,7 @@ for axes, (title, case) in zip(figure.subplots(1, 4, sharey=True), cases.items()
 
 if MPI.COMM_WORLD.rank == 0:
     figure.axes[0].set_ylabel("iterations")
-    figure.axes[0].legend(frameon=False)
+    figure.legend(handles=axes.lines, loc="outside lower center", ncols=2, frameon=False)
     figure.savefig("subdomains.png", dpi=130)
 
 # A rank's subdomain is far wider than four cells. Its overlap then has to grow with it.

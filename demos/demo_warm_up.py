@@ -18,8 +18,8 @@ $$
 subject to $T \le 210$ at all places and times. The heaters start at their full power, and are
 turned down only as far as that limit demands. As a check, `wgocp.simulate` applies the schedule.
 
-The picture shows the plate at the end, and the vertices that reach the limit at some time. Below
-them are the settings of the heaters and the extremes of the temperature, against time.
+The picture shows the plate at the end, the mean of the sources, and the vertices that reach the
+limit at some time. Below them are the settings and the extremes of the temperature, against time.
 """
 
 from mpi4py import MPI

@@ -74,8 +74,14 @@ def table(text, title):
 
 
 def check_biharmonic(text):
+    square = table(text, "Square")
     by_an_independent_code = [11.79, 3.073]
-    assert table(text, "Square")["ours"][:2] == pytest.approx(by_an_independent_code, rel=5e-4)
+    assert square["parallel"][:2] == pytest.approx(by_an_independent_code, rel=5e-4)
+    order = {name: -np.diff(np.log2(square[name])) for name in ("parallel", "diamonds")}
+    assert order["parallel"] == pytest.approx(2, abs=0.07)
+    # A strip that breaks the stencil gives the paper's order, though not its digits.
+    assert order["diamonds"] == pytest.approx(1.55, abs=0.04)
+    assert square["diamonds"] / square["paper"] == pytest.approx(1.165, abs=0.035)
     orders = table(text, "Cube")["order"][1:]
     assert ((orders > 1.5) & (orders < 2)).all()
 
