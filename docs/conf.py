@@ -23,7 +23,7 @@ extensions = [
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes_action = "D"  # Dashes alone: the quotes in docstrings are those of strings.
-mathjax3_config = {"output": {"displayOverflow": "linebreak", "linebreaks": {"inline": False}}}
+mathjax3_config = {"output": {"displayOverflow": "scale", "linebreaks": {"inline": False}}}
 
 default_role = "literal"
 autodoc_member_order = "bysource"

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import wgocp
-from support.launcher import MPIRUN
+from support.launcher import MPIRUN, from_the_ranks
 
 pytestmark = pytest.mark.serial
 
@@ -156,7 +156,7 @@ def test_a_demo_runs_alone_on_one_rank_and_on_two(name, tmp_path, clean_environm
             text=True,
             timeout=280,
         )
-        assert (result.returncode, result.stderr) == (0, "")
+        assert (result.returncode, from_the_ranks(result.stderr)) == (0, "")
         assert {path.name for path in folder.iterdir()} == {DEMOS[name].name, *pictures(name)}
         assert all((folder / each).read_bytes().startswith(b"\x89PNG") for each in pictures(name))
         if check := globals().get(f"check_{name}"):

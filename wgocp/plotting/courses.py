@@ -75,7 +75,7 @@ def limit_courses(
     for key, figures in solution.constraints.items():
         if key in left_out:
             continue
-        span = (figures["value"],) * 2
+        span: tuple[float, ...] = (figures["value"],) * 2
         if key in controls:
             span = tuple(solution._figures[controls[key]][end] for end in ("min", "max"))
         lower = -np.inf if figures["lower"] is None else figures["lower"]

@@ -55,8 +55,8 @@ def _draw_gauge(axes: Axes, limit: LimitCourse, color: str) -> None:
 def _draw_course(axes: Axes, course: npt.NDArray, color: str) -> None:
     """Draw the worst value and its bound against the time."""
     times, values, bounds = course.T
+    is_throughout = np.isfinite(course[1:, 1]).all()
     values = np.where(np.isclose(values, bounds, _ON_BOUND, 0), bounds, values)
-    is_throughout = np.isfinite(values[1:]).all()
     axes.plot(times, values, color=color, marker="" if is_throughout else "o")
     axes.plot(times, bounds, marker="" if is_throughout else "_", ms=16, **LIMIT)
     axes.set(xlabel="$t$", xlim=(0, 1.03 * times[-1]))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -74,8 +75,9 @@ def _near(bounds: Iterable[float], values: npt.NDArray) -> list[float]:
 
 
 def _draw_limits(axes: Axes, bounds: list[float], label: str, color: str) -> None:
+    style: dict[str, Any] = LIMIT | {"color": color}
     for number, bound in enumerate(bounds):
-        axes.axhline(bound, label=None if number else label_of(label), **LIMIT | {"color": color})
+        axes.axhline(bound, label=None if number else label_of(label), **style)
 
 
 def _finish(axes: Axes, timeline: Timeline, title: str) -> None:
