@@ -75,7 +75,8 @@ def _draw_at_points(page: Page, scene: FormScene, contact_title: str) -> None:
         else:
             order = np.argsort(np.delete(x, plane, axis=1).sum(axis=1))
             area = np.clip(_INK / len(x), 4, 150)
-            dots = axes.scatter(*flat(x[order]), c=panel.values.ravel()[order], s=area, lw=0)
+            right, up = flat(x[order])
+            dots = axes.scatter(right, up, c=panel.values.ravel()[order], s=area, lw=0)
             panels.colorbar(axes, _ASPECT, dots)
     if any(map(len, scene.contact.values())):
         axes = chart(contact_title)
