@@ -13,7 +13,7 @@ CONDA_MPI ?=
 export CONDA_MPI
 
 # What check-conda runs on three ranks: partitions, messages and files, with few forms to compile.
-QUICK_TESTS := tests/meshes tests/io/test_paraview.py
+QUICK_TESTS := tests/meshes tests/io/test_paraview.py -k 'not steady and not each_kind'
 
 RUN := bash scripts/with-env
 
