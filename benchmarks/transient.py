@@ -1,7 +1,7 @@
 """Control in time: `python benchmarks/transient.py [PART ...]`, on one rank.
 
 The parts are sweeps, warmup, again, radiating and peer. Each time runs from the problem to the
-result, with a warm form cache.
+result, with a warm form cache. The part large runs only if it is named, and is meant for `mpirun`.
 """
 
 import resource
@@ -13,6 +13,8 @@ from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+
+from mpi4py import MPI
 
 from cases import PATCH, heated, square
 from measure import timed
@@ -26,6 +28,7 @@ CASES = {
     "five heaters": (1.2, [{"region": wgocp.Disc(c, 0.1), "uniform": True} for c in CENTRES]),
     "field on a patch": (1.5, [{"region": PATCH}]),
 }
+EXAMPLE = Path(wgocp.__file__).parent / "examples" / "hotplate"
 PENALTY = 1e3  # Over the weight of the tracking.
 
 
@@ -86,16 +89,27 @@ def sweeps() -> None:
 def warmup() -> None:
     """Time the example, with ten times its steps, and on its mesh refined once."""
     header("Case", "Unknowns", "Steps", "Seconds", "Ratio", "GB")
-    example = Path(wgocp.__file__).parent / "examples" / "hotplate"
-    first = wgocp.read_problem(example / "warmup.toml").problem
+    first = wgocp.read_problem(EXAMPLE / "warmup.toml").problem
     longer = replace(first, time=replace(first.time, steps=400))
-    finer = replace(first, mesh=wgocp.read_mesh(example / "hotplate.msh", refinements=1))
+    finer = replace(first, mesh=wgocp.read_mesh(EXAMPLE / "hotplate.msh", refinements=1))
     wgocp.solve(replace(first, time=replace(first.time, steps=2)))
     times = []
     for case, each in (("warm-up", first), ("more steps", longer), ("refined", finer)):
         solution, seconds = clocked(partial(wgocp.solve, each))
         times.append(seconds)
         row(case, solution.unknowns, each.time.steps, seconds, seconds / times[0], _gigabytes())
+
+
+def large() -> None:
+    """Solve the example on its mesh refined twice, and add up the memory of the ranks."""
+    comm = MPI.COMM_WORLD
+    first = wgocp.read_problem(EXAMPLE / "warmup.toml").problem
+    finer = replace(first, mesh=wgocp.read_mesh(EXAMPLE / "hotplate.msh", refinements=2))
+    solution, seconds = clocked(partial(wgocp.solve, finer))
+    gigabytes = comm.allreduce(_gigabytes())
+    if comm.rank == 0:
+        header("Ranks", "Unknowns", "Cost", "Seconds", "GB")
+        row(comm.size, solution.unknowns, f"{solution.cost:.7g}", seconds, gigabytes)
 
 
 def again() -> None:
@@ -150,4 +164,4 @@ PARTS = {part.__name__: part for part in (sweeps, warmup, again, radiating, peer
 if __name__ == "__main__":
     warnings.simplefilter("ignore", wgocp.AccuracyWarning)
     for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+        {**PARTS, "large": large}[name]()
