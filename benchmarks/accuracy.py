@@ -206,7 +206,7 @@ def main() -> None:
                 flush=True,
             )
         for degree, curve in curves.items():
-            style = {"color": str(0.8 - 0.18 * degree), "marker": ".", "label": f"peer, P{degree}"}
+            style = {"color": "0.45", "marker": " .^sx"[degree], "label": f"peer, P{degree}"}
             axes.loglog(*np.transpose(curve)[::-1], linewidth=1, **style)
         axes.loglog(*np.transpose(list(ours.values()))[::-1], "o-", color="#b2182b", label="wgocp")
         axes.set_title(case.title, fontsize=10)

@@ -12,6 +12,7 @@ from support.warned import coarse_mesh, long_steps
 from wgocp import Bounds, Constraint, Control, ControlProblem, StateAdjoint, Time, Tracking
 from wgocp.adaptivity import mesh_tolerance
 from wgocp.core.arrays import global_max, global_min, global_sum, max_norm
+from wgocp.fem.limits.watch import Watch
 from wgocp.geometry.evaluate import evaluate_at_points
 
 PATCH = wgocp.Polygon([[0.125, 0.25], [0.375, 0.25], [0.375, 0.75], [0.125, 0.75]])
@@ -105,8 +106,9 @@ def test_a_rough_control_is_near_keeps_its_bounds_and_gives_its_state(comm, case
     extent = global_max(comm, true) - global_min(comm, true)
     assert max_norm(comm, y - true) < (1e-6 if case == "nonlinear" else 1e-9) * extent
     assert global_max(comm, true) <= problem.bounds.upper + 1e-4 * extent
-    for name, figures in rough.constraints.items():
-        assert name == "bounds" or figures["miss"] <= 1e-4 * abs(figures["value"])
+    assert rough.constraints["bounds"]["miss"] == 0
+    for figures in rough.constraints.values():
+        assert figures["miss"] <= 1e-4 * abs(figures["value"])
     expected = exact.constraints["bounds"]["sensitivity"]
     assert rough.constraints["bounds"]["sensitivity"] == pytest.approx(expected, 0.15, 1e-9)
 
@@ -184,6 +186,14 @@ def test_random_problems_are_solved_to_a_tenth_of_their_error(seed):
     samples = (random_problems.sample(s, each) for each in (rough, exact))
     error = random_problems.true_errors(*samples)["control"]
     assert 0 < error < exact.estimated_error["control"] / 10
+
+
+@pytest.mark.parametrize(("excess", "miss"), [(3e-5, 0), (2e-4, 2e-4)])
+def test_a_bound_counts_as_missed_only_past_what_is_allowed(comm, excess, miss):
+    watch = Watch(comm, allowed=1e-4)
+    watch.see(np.array([1 + excess]), np.array([[0.0], [1.0]]), None, swing=1.0)
+    figures = watch.summary(None, None)[0]
+    assert (figures["value"], figures["miss"]) == pytest.approx((1 + excess, miss))
 
 
 def test_another_word_is_refused():

@@ -53,11 +53,16 @@ def report(
     controls: Array,
     forces: Forces | None,
     nodes: Mask | np.bool_ = np.True_,
+    allowed: float = 0.0,
 ) -> Report:
-    """Report on the state and the controls of each step, with the bounds at some `nodes`."""
+    """Report on the state and the controls of each step.
+
+    The bounds on the state count at some `nodes`, and as missed only by more than is `allowed`.
+    """
     spaces = model.spaces
     time = model.problem.time
     watches = defaultdict[str, Watch](lambda: Watch(spaces.comm))
+    watches[BOUNDS] = Watch(spaces.comm, allowed)
     l1 = 0.0
     for n in model.each_end():
         l1 += dot(spaces.comm, model.controls.l1, abs(controls[n]))

@@ -26,9 +26,11 @@ class _Worst(NamedTuple):
 class Watch:
     """The worst values of one limit, on both sides and in each step."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Comm, allowed: float = 0.0) -> None:
+        """Take the miss that the solver was allowed to leave, besides its noise."""
         self._comm = comm
         self._steps: list[list[_Worst]] = []
+        self._allowed = allowed
         self._noise = 0.0
         self._is_equality = True
 
@@ -48,14 +50,14 @@ class Watch:
     def misses(self) -> Array:
         """Return the greatest miss in each step."""
         excesses = np.array([max(each.excess for each in step) for step in self._steps])
-        return np.where(excesses > self._noise, excesses, 0.0)
+        return self._counted(excesses)
 
     def summary(self, forces: Array | None, times: Array | None) -> tuple[dict[str, Any], Array]:
         """Return the figures and the course of the side that is missed, pressed on, or nearer."""
         excesses = np.array([[each.excess for each in step] for step in self._steps])
         greatest = excesses.max(axis=0)
         pressures = [0.0 if forces is None else self._pressure(forces, sign) for sign in _SIGNS]
-        misses = np.where(greatest > self._noise, greatest, 0.0)
+        misses = self._counted(greatest)
         side = max((1, 0), key=lambda i: (misses[i], pressures[i], greatest[i]))
         step = int(np.argmax(excesses[:, side] >= greatest[side] - self._noise))
         worst = self._steps[step][side]
@@ -73,6 +75,9 @@ class Watch:
         }
         course = np.array([[each[side].value, each[side][2 + side]] for each in self._steps])
         return figures, np.where(np.isfinite(excesses[:, [side]]), course, np.nan)
+
+    def _counted(self, excesses: Array) -> Array:
+        return np.where(excesses > max(self._noise, self._allowed), excesses, 0.0)
 
     def _pressure(self, forces: Array, sign: int) -> float:
         return global_sum(self._comm, np.maximum(sign * forces, 0))
