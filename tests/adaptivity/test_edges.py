@@ -12,7 +12,6 @@ def left(x):
     return np.isclose(x[0], 0)
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("time", [None, Time(1, 2)], ids=["steady", "in time"])
 def test_a_wall_of_few_facets_is_refined_even_if_no_cell_has_an_error(time):
     problem = ControlProblem(

@@ -200,7 +200,6 @@ def test_infeasibility_is_decided_on_both_sides_of_the_limit(preconditioner, upp
         attempt(0.0744)
 
 
-@coarse_mesh
 def test_a_level_that_only_a_bound_sets():
     """Everything is insulated, and the control has to carry off the source."""
     problem = ControlProblem(

@@ -57,6 +57,9 @@ from wgocp.problem.shapes import Points
 CURVATURE = ""
 """The name of `Model.curvature` among the costs. No tracking term can have it."""
 
+NOT_UNIQUE = "The state may not be unique"
+"""The start of the warning that only bounds set the level of the state."""
+
 _MILD_CONTRAST = 100  # In β κ², the coefficient of the fourth-order problem.
 _SOLVER_NOISE = 1e-6  # Of the distance to the targets.
 _ROUNDING = 1e-11
@@ -494,7 +497,7 @@ class Model:
         if where := spaces.name_one(spaces.midpoints[floating & unbounded]):
             raise InputError(f"The state is not unique: the part of the domain at {where} {cause}.")
         where = spaces.name_one(spaces.midpoints[floating])
-        return [f"The state may not be unique: the part at {where} {cause}."]
+        return [f"{NOT_UNIQUE}: the part at {where} {cause}."]
 
     def _cells_without(self, nodes: Mask, cells: Mask | bool = False) -> Mask:
         """Mark the cells of each connected part that has none of the marked `nodes` or `cells`."""

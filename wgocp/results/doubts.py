@@ -8,13 +8,15 @@ from wgocp.driver import Outcome
 from wgocp.estimates.estimate import LARGE_ERROR
 from wgocp.estimates.sizes import noise_in
 from wgocp.fem.controls.wells import unresolved_wells
+from wgocp.fem.model import NOT_UNIQUE
 from wgocp.methods.everywhere import TOLERANCE
 
 
 def on_errors(outcome: Outcome) -> list[str]:
     """Return a warning on the steps, the mesh or both, if the state's error is large."""
     estimate = outcome.estimate
-    if estimate is None:
+    is_arbitrary = any(each.startswith(NOT_UNIQUE) for each in outcome.warnings)
+    if estimate is None or is_arbitrary:  # No finer mesh would fix its level.
         return []
     spaces = outcome.model.spaces
     drift = estimate.of_steps[0]
