@@ -161,7 +161,9 @@ def test_a_conductivity_is_found_in_few_steps_on_any_mesh(n):
     assert solution.outer_iterations <= 15
 
 
-def test_a_start_at_which_a_missed_constraint_has_no_slope(own):
+@pytest.mark.parametrize("n", [3, 5, 6, 7])
+def test_a_start_at_which_a_missed_constraint_has_no_slope(n):
+    own = Poisson(square(n))
     centre = wgocp.Points([[0.5, 0.5]])
     squared, plain = (
         wgocp.solve(own.problem(cost=own.effort(), constraints=Constraint(*limit, on=centre)))

@@ -1,5 +1,6 @@
 """From the model of a `FormProblem` to a local minimum, or to the reason that there is none."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,11 @@ def search(model: FormModel, frames: Array, options: SolverOptions, progress: Pr
 
 
 def _minimum(
-    program: FormProgram, frames: Array, options: SolverOptions, progress: Progress
+    program: FormProgram,
+    frames: Array,
+    options: SolverOptions,
+    progress: Progress,
+    suffices: Callable[[Array], bool] = lambda _: False,
 ) -> LocalMinimum:
     model = program.model
     solver = model.equation.solver
@@ -84,7 +89,8 @@ def _minimum(
     optimizer = route.REDUCED_DENSE if is_reduced else route.INTERIOR_POINT
     progress.enter(route.Attempt(route.FORMS, optimizer, solver.name))
     try:
-        return local_minimum(program, _first_point(program, frames), is_reduced, options, progress)
+        first = _first_point(program, frames)
+        return local_minimum(program, first, is_reduced, options, progress, suffices)
     except LinearSolveError as error:
         raise ConvergenceError(
             f"No convergence at the values that the state and the controls begin with: {error}. "
@@ -123,6 +129,8 @@ def _feasible_frames(
 ) -> Array | None:
     """Minimise the misses of the hard constraints alone, from near the first values.
 
+    That stops once none is missed, since the barrier would then push the controls away for ever.
+
     Returns:
         Frames that miss none, or `None` if that search fails too.
 
@@ -142,19 +150,21 @@ def _feasible_frames(
         for each in hard
     ]
     relaxed = FormProgram(model, is_chosen, (), softened)
+
+    def misses_at(x: Array) -> dict[str, float]:
+        figures = findings(model, relaxed.unknowns.frames(x), ~is_chosen).constraints
+        return {key: figures[key]["miss"] for key in relaxed.prices if figures[key]["miss"]}
+
+    start = model.near(model.first)
     try:
-        least = _minimum(relaxed, model.near(model.first), options, Progress(False, comm))
+        least = _minimum(relaxed, start, options, Progress(False, comm), lambda x: not misses_at(x))
     except (ConvergenceError, InputError):
         return None
-    frames = relaxed.unknowns.frames(least.iterate.x)
-    if least.iterate.cost < _TRUE_MISS:
-        return frames
+    misses = [f"{key!r} by {miss:.3g}" for key, miss in misses_at(least.iterate.x).items()]
+    if least.iterate.cost < _TRUE_MISS or not misses:
+        return relaxed.unknowns.frames(least.iterate.x)
     if least.verdict.failure is not None:
         return None
-    figures = findings(model, frames, ~is_chosen).constraints
-    misses = [
-        f"{key!r} by {figures[key]['miss']:.3g}" for key in relaxed.prices if figures[key]["miss"]
-    ]
     is_linear = model.equation.is_linear and all(each.quantity.is_linear for each in hard)
     raise InfeasibleError(
         f"No controls meet the constraints. Those that come nearest miss {' and '.join(misses)}."

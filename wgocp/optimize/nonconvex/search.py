@@ -1,5 +1,6 @@
 """The search for a local minimum: interior point steps, and a check of where they end."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from wgocp.core.arrays import Array
@@ -28,11 +29,17 @@ class LocalMinimum(NamedTuple):
 
 
 def local_minimum(
-    program: SmoothProgram, x: Array, is_reduced: bool, options: SolverOptions, progress: Progress
+    program: SmoothProgram,
+    x: Array,
+    is_reduced: bool,
+    options: SolverOptions,
+    progress: Progress,
+    suffices: Callable[[Array], bool],
 ) -> LocalMinimum:
     """Search from a point that solves the state equation. Collective.
 
-    If it `is_reduced`, Newton's equations are solved in the controls alone.
+    If it `is_reduced`, Newton's equations are solved in the controls alone. It ends early, with no
+    minimum, at the first point that `suffices`.
     """
     tuning = options.tuning.nonconvex
     with open_tao(program.comm, options) as run:
@@ -41,7 +48,8 @@ def local_minimum(
         )
         iterate = FeasibleIterate(program, system, tuning, x)
         for _ in range(tuning.max_saddles):
-            verdict = run.draw(interior_point(iterate, run.tolerance), progress.step)
+            steps = interior_point(iterate, run.tolerance)
+            verdict = run.draw(steps, progress.step, lambda _: suffices(iterate.x))
             if verdict.failure is not None:
                 return LocalMinimum(iterate, verdict)
             direction, curvature = system.softest()
