@@ -27,9 +27,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-# Waiting ranks spin or yield, and the job starves when cores are short. This makes them sleep.
+# MPICH's waiting ranks spin, and starve the working one when cores are short. This makes them sleep.
 SLEEP_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
-SLEEP_WHEN_IDLE += OMPI_MCA_threads_pthreads_yield_strategy=nanosleep
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
 for-ranks = $(shell [ $(1) -gt $(CORES) ] && echo $(SLEEP_WHEN_IDLE))
 
