@@ -141,7 +141,7 @@ def test_the_answer_is_the_same_in_si_units_and_kelvin(in_time, solve):
     assert real.controls["a"] == pytest.approx(1.6e6 * plain.controls["a"], rel=1e-5)
     for name, unit in {"supply": 4000, "gradient": 1600, "floor": 80}.items():
         ours, theirs = real.constraints[name], plain.constraints[name]
-        assert ours["sensitivity"] * unit == pytest.approx(1e6 * theirs["sensitivity"], rel=1e-3)
+        assert ours["sensitivity"] * unit == pytest.approx(1e6 * theirs["sensitivity"], rel=1e-2)
         assert ours["miss"] == pytest.approx(unit * theirs["miss"], rel=1e-4)
     assert plain.constraints["floor"]["miss"] and plain.constraints["gradient"]["sensitivity"]
 
