@@ -24,7 +24,7 @@ def read_rows(model: TimeModel, points: Sequence[PointBounds] = ()) -> list[list
     bounds_vary = not model.varies.isdisjoint({"bounds", "boundary"})
 
     def steps() -> Iterator[list[Rows]]:
-        last: list[Rows] = []
+        last: dict[str, Rows] = {}
         for n in model.each_end():
             if points:
                 model.point_bounds = _padded(model, points[n], most)
@@ -32,8 +32,9 @@ def read_rows(model: TimeModel, points: Sequence[PointBounds] = ()) -> list[list
                 if n == 0 or bounds_vary:
                     model.require_room()
                 rows = all_rows(model)
-            last = list(map(_sharing_bounds, rows, last or rows))
-            yield last
+            rows = [_sharing_bounds(each, last.get(each.name, each)) for each in rows]
+            last = {each.name: each for each in rows}
+            yield rows
 
     try:
         return list(steps())
